@@ -1,0 +1,188 @@
+"""Arrays as sources: NumPy, SciPy sparse, h5py, Zarr, and anything else that can be sliced."""
+
+import itertools
+import math
+import mmap
+import os
+import threading
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from oocpi.storage.arrays import Array
+from oocpi.storage.errors import InputError
+from oocpi.storage.sizes import MIB
+
+from .raw import raw_source, stored_type
+from .sources import DenseSource, Entries, Request, SparseSource
+from .symmetry import complex_matrix, tolerance_of_type
+
+
+def load_array(array: Any, request: Request) -> DenseSource | SparseSource:
+    if hasattr(array, "tocoo"):
+        return _scipy_source(array, request)
+    if np.ma.is_masked(array):
+        raise request.error("has masked entries; fill them in first")
+    if isinstance(array, list | tuple | np.matrix) or hasattr(array, "to_numpy"):
+        try:
+            array = np.asarray(array)
+        except ValueError as error:
+            raise request.error("has rows of different lengths; oocpi needs a square matrix") from error
+    if not all(hasattr(array, name) for name in ("shape", "dtype", "__getitem__")):
+        raise InputError(
+            f"a {type(array).__name__} is not a matrix that oocpi can read; pass a path, a NumPy or SciPy "
+            "sparse array, an h5py dataset or a Zarr array"
+        )
+    return sliced_source(array, request)
+
+
+def sliced_source(array: Any, request: Request) -> DenseSource:
+    given = np.dtype(array.dtype)
+    if given.kind == "c" and len(array.shape) == 2 and min(array.shape):
+        raise complex_matrix(request, f"entry (0, 0) is {array[0, 0]}")
+    dtype = stored_type(request, given)
+    rows = request.declare(array.shape, dtype.itemsize)
+    transposed = isinstance(array, np.ndarray) and not array.flags.c_contiguous and array.flags.f_contiguous
+    if place := _place_in_file(array):
+        source = raw_source(request, *place, rows, given)
+        source.transposed, source.lasting = transposed, True
+        return source
+    array = array.T if transposed else array
+    chunk, width = getattr(array, "chunks", None), rows
+    if chunk and isinstance(chunk[0], int):
+        # Slabs of a few chunks bound what the library decodes at once: as stored, decoded, and cut.
+        size = math.prod(chunk) * given.itemsize
+        width = chunk[1] * max(1, MIB // size)
+        request.hold(3 * size, "to decode one chunk of the source")
+    else:
+        chunk = (1, rows)
+    # The libraries gain little from several threads, and each thread would hold chunks of its own.
+    lock = threading.Lock()
+
+    def read(start: int, stop: int, out: Array) -> None:
+        tall = chunk[0] * max(1, MIB // (chunk[0] * width * given.itemsize))
+        edges = [start, *range(start // tall * tall + tall, stop, tall), stop]
+        with lock, np.errstate(over="ignore"):
+            for (top, bottom), first in itertools.product(
+                itertools.pairwise(edges), range(0, out.shape[1], width)
+            ):
+                last = min(first + width, out.shape[1])
+                try:
+                    out[top - start : bottom - start, first:last] = array[top:bottom, first:last]
+                except (OSError, RuntimeError, ValueError) as error:
+                    raise request.error(
+                        f"cannot be read at row {top} ({error}); it may be damaged"
+                    ) from error
+
+    plain = (
+        isinstance(array, np.ndarray) and given == dtype and array.flags.c_contiguous and array.flags.aligned
+    )
+    return DenseSource(
+        rows=rows,
+        tolerance=tolerance_of_type(given),
+        dtype=dtype,
+        read=read,
+        transposed=transposed,
+        chunk_rows=chunk[0],
+        lasting=True,
+        array=np.asarray(array) if plain else None,
+    )
+
+
+def _place_in_file(array: Any) -> tuple[str, int] | None:
+    """The file and offset of an array that lies there as plain rows, and is faster read from there.
+
+    Reading a memory map through its pages would also count them all against the budget.
+    """
+    if isinstance(array, np.memmap) and isinstance(array.base, mmap.mmap) and array.mode != "c":
+        place = str(array.filename), array.offset
+    elif type(array).__module__.startswith("h5py") and array.file.mode == "r" and array.file.driver == "sec2":
+        plain = array.chunks is None and not array.external and not array.is_virtual
+        # An unwritten dataset has no storage, and then its offset means nothing.
+        if not plain or array.id.get_storage_size() != array.nbytes:
+            return None
+        place = array.file.filename, array.id.get_offset()
+    else:
+        return None
+    # The name may lead to another file by now, and HDF5 has number types that NumPy does not.
+    first = array[:, 0] if isinstance(array, np.ndarray) and np.isfortran(array) else array[0]
+    same = (
+        os.path.isfile(place[0]) and np.fromfile(place[0], array.dtype, len(first), offset=place[1]).tobytes()
+    )
+    return place if same == first.tobytes() else None
+
+
+def batch_size(request: Request) -> int:
+    """Entries to take from a source at once. Each is held in several forms of 8 bytes."""
+    return min(2**20, request.memory // 256)
+
+
+def checked_entries(request: Request, size: int, rows: Array, columns: Array, values: Array) -> Entries:
+    if not len(rows) == len(columns) == len(values):
+        raise request.error("is malformed: its arrays of indices and values differ in length")
+    for indices in (rows, columns):
+        if indices.dtype.kind not in "iu":
+            raise request.error(f"is malformed: its indices are of type {indices.dtype}, not integers")
+        if len(indices) and not 0 <= indices.min() <= indices.max() < size:
+            bad = indices[(indices < 0) | (indices >= size)][0]
+            raise request.error(f"is malformed: it has the index {bad}, outside a matrix of {size} rows")
+    with np.errstate(over="ignore"):
+        return Entries(rows, columns, values.astype(np.float64))
+
+
+def coordinate_batches(
+    request: Request, size: int, rows: Any, columns: Any, values: Any
+) -> Iterator[Entries]:
+    """Batches from three arrays that can be sliced, in order."""
+    step, count = batch_size(request), max(array.shape[0] for array in (rows, columns, values))
+    for first in range(0, count, step):
+        parts = (np.asarray(array[first : first + step]) for array in (rows, columns, values))
+        yield checked_entries(request, size, *parts)
+        request.progress("reading", 16 * min(first + step, count), 16 * count)
+
+
+def compressed_batches(
+    request: Request, size: int, pointers: Any, indices: Any, values: Any, by_columns: bool
+) -> Iterator[Entries]:
+    """Batches from CSR or CSC arrays, which are sliced in order and never held whole."""
+    step, count = batch_size(request), indices.shape[0]
+    malformed = request.error("is malformed: its row pointers do not rise from 0 to the number of entries")
+    if pointers.shape != (size + 1,):
+        raise malformed
+    edges = np.asarray(pointers[0:1]).astype(np.int64)
+    if edges[0] != 0:
+        raise malformed
+    for first_row in range(0, size, step):
+        edges = np.append(edges[-1], np.asarray(pointers[first_row + 1 : first_row + step + 1], np.int64))
+        if np.any(np.diff(edges) < 0) or edges[-1] > count:
+            raise malformed
+        for first in range(edges[0], edges[-1], step):
+            last = min(first + step, int(edges[-1]))
+            lengths = np.diff(np.clip(edges, first, last))
+            major = np.repeat(np.arange(first_row, first_row + len(lengths)), lengths)
+            minor = np.asarray(indices[first:last])
+            pair = (minor, major) if by_columns else (major, minor)
+            yield checked_entries(request, size, *pair, np.asarray(values[first:last]))
+            request.progress("reading", 12 * last, 12 * count)
+
+
+def _scipy_source(matrix: Any, request: Request) -> SparseSource:
+    rows = request.declare(matrix.shape)
+    if matrix.dtype.kind == "c" and matrix.nnz:
+        entries = matrix.tocoo()
+        raise complex_matrix(request, f"entry ({entries.row[0]}, {entries.col[0]}) is {entries.data[0]}")
+    stored_type(request, matrix.dtype)
+    if matrix.format in ("csr", "csc"):
+        arrays = (matrix.indptr, matrix.indices, matrix.data)
+        batches = compressed_batches(request, rows, *arrays, matrix.format == "csc")
+    else:
+        if matrix.format != "coo":
+            request.hold(32 * matrix.nnz, f"to copy a {matrix.format} matrix (CSR, CSC and COO need no copy)")
+        entries = matrix.tocoo(copy=False)
+        batches = coordinate_batches(request, rows, entries.row, entries.col, entries.data)
+    if matrix.dtype.kind == "b":
+        # SciPy adds booleans by "or", so a repeat counts once.
+        present = (Entries(i[v != 0], j[v != 0], None) for i, j, v in batches)
+        return SparseSource(rows=rows, tolerance=0.0, batches=present, pattern=True)
+    return SparseSource(rows=rows, tolerance=tolerance_of_type(matrix.dtype), batches=batches)

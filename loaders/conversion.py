@@ -1,0 +1,53 @@
+"""From any source to a store that appears under its name only when whole."""
+
+import os
+import shutil
+from pathlib import Path
+
+from oocpi.storage.errors import StoreError
+from oocpi.storage.store import is_store
+from oocpi.storage.writer import StoreWriter
+
+from .dense_conversion import convert_dense
+from .sources import DenseSource, Request, SparseSource
+from .sparse_conversion import convert_sparse
+
+
+def require_replaceable(target: Path, force: bool) -> None:
+    """Refuse to write a store over anything but a store, and over that without `force`."""
+    if not os.path.lexists(target):
+        return
+    if not is_store(str(target)):
+        raise StoreError(
+            f"{target} exists and is not an oocpi store, so it is left alone, even with --force; "
+            "choose another name, or remove it yourself"
+        )
+    if not force:
+        raise StoreError(f"{target} already exists; pass --force to replace it, or choose another name")
+
+
+def write_draft(source: DenseSource | SparseSource, request: Request, suffix: str) -> Path:
+    """Write the store in the request's work folder, and return its path."""
+    draft = request.folder / f"draft{suffix}"
+    writers: list[StoreWriter] = []
+
+    def begin() -> StoreWriter:
+        if writers:
+            writers.pop().abandon()
+            shutil.rmtree(draft) if draft.is_dir() else draft.unlink()
+        writers.append(StoreWriter(str(draft), request.options.layout))
+        return writers[0]
+
+    try:
+        if isinstance(source, DenseSource):
+            convert_dense(source, request, begin)
+        else:
+            convert_sparse(source, request, begin)
+    except BaseException:
+        for writer in writers:
+            writer.abandon()
+        raise
+    for path in request.folder.iterdir():
+        if path.name in ("keys", "slots", "values", "input"):
+            path.unlink()
+    return draft

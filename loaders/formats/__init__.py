@@ -1,0 +1,87 @@
+"""The input formats. Each is one module and one line in `FORMATS`.
+
+A module has `recognises(probe)` and `load(path, request)`. They are asked in the table's order.
+"""
+
+import importlib
+import os
+import shutil
+import stat
+import sys
+from functools import cached_property
+from types import ModuleType
+from typing import Any
+
+from oocpi.storage.sizes import KIB
+
+from ..arrays import load_array
+from ..sources import DenseSource, Request, SparseSource, require_choice
+from ..text import TextFile
+
+FORMATS = {
+    "npy": "npy",
+    "mtx": "matrix_market",
+}
+
+
+class Probe:
+    """The ways of looking at a file's start, each taken at most once."""
+
+    def __init__(self, path: str, request: Request) -> None:
+        self.path, self.request = path, request
+        self.name = os.path.basename(path.rstrip("/\\")).lower()
+
+    @cached_property
+    def magic(self) -> bytes:
+        """The first bytes as they are on disk; none for a folder."""
+        if os.path.isdir(self.path):
+            return b""
+        with open(self.path, "rb") as file:
+            return file.read(KIB)
+
+    @cached_property
+    def text(self) -> bytes:
+        """The first lines, decompressed and decoded."""
+        return next(TextFile(self.path, self.request).chunks(64 * KIB), b"") if self.magic else b""
+
+
+def _module(name: str) -> ModuleType:
+    return importlib.import_module(f"{__name__}.{FORMATS[name]}")
+
+
+def open_source(source: Any, request: Request) -> DenseSource | SparseSource:
+    """Begin reading a path or an array."""
+    if isinstance(source, DenseSource | SparseSource):
+        request.declare((source.rows,) * 2, source.dtype.itemsize if isinstance(source, DenseSource) else 0)
+        return source
+    if not isinstance(source, str | os.PathLike):
+        return load_array(source, request)
+    chosen = request.options.format
+    require_choice("format", chosen, (None, *FORMATS))
+    try:
+        path = _rereadable(os.fspath(source), request)
+        probe = Probe(path, request)
+        if not probe.magic and not os.path.isdir(path):
+            raise request.error("is empty; check how it was written")
+    except FileNotFoundError as error:
+        raise request.error("does not exist; check the name") from error
+    except (PermissionError, NotADirectoryError) as error:
+        raise request.error(f"cannot be read ({error.strerror}); check its name and permissions") from error
+    chosen = chosen or next((name for name in FORMATS if _module(name).recognises(probe)), None)
+    if chosen is None:
+        raise request.error(
+            f"is not a store, nor in a format that oocpi recognises; if it is one of {', '.join(FORMATS)}, "
+            "name it with --format"
+        )
+    return _module(chosen).load(path, request)
+
+
+def _rereadable(path: str, request: Request) -> str:
+    """Standard input and pipes are copied to a scratch file, since formats look ahead and read again."""
+    if path != "-" and stat.S_IFMT(os.stat(path).st_mode) in (stat.S_IFREG, stat.S_IFDIR):
+        return path
+    copy = request.folder / "input"
+    with open(sys.stdin.fileno() if path == "-" else path, "rb", closefd=path != "-") as stream:
+        with open(copy, "wb") as file:
+            shutil.copyfileobj(stream, file)
+    return str(copy)

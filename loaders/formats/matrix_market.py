@@ -1,0 +1,211 @@
+"""MatrixMarket files, coordinate and array, with the liberties that real ones take."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from oocpi.storage.arrays import Floats
+
+from ..raw import raw_source, spill_values
+from ..records import Grammar, Records, read_records
+from ..scanner import INDEX, VALUE
+from ..sources import DenseSource, Entries, Request, SparseSource
+from ..symmetry import complex_matrix, tolerance_of_text
+from ..text import TextFile, shown
+from . import Probe
+
+_EXAMPLE = "'%%MatrixMarket matrix coordinate real symmetric'"
+_WORDS = {
+    "object": ("matrix", "vector"),
+    "format": ("coordinate", "array"),
+    "field": ("real", "double", "integer", "pattern", "complex"),
+    "symmetry": ("general", "symmetric", "hermitian", "skew-symmetric"),
+}
+
+
+def recognises(probe: Probe) -> bool:
+    start = probe.text.lstrip().lower()
+    return start.startswith((b"%%", b"%matrixmarket")) or re.search(r"\.mtx(\.\w+)?$", probe.name) is not None
+
+
+@dataclass(frozen=True)
+class Header:
+    """`count` is the number of lines of entries that follow line `line`."""
+
+    coordinate: bool
+    pattern: bool
+    symmetric: bool
+    rows: int
+    count: int
+    line: int
+
+
+def load(path: str, request: Request) -> DenseSource | SparseSource:
+    file = TextFile(path, request)
+    header = _read_header(file, request)
+    return (_coordinate_source if header.coordinate else _array_source)(file, header, request)
+
+
+def _read_header(file: TextFile, request: Request) -> Header:
+    lines = ((number, line.strip()) for number, line in file.lines() if line.strip(b" \t\x1a"))
+    number, banner = next(lines, (1, b""))
+    layout, field, symmetry = _read_banner(number, banner, request)
+    coordinate = layout == "coordinate"
+    comment = None
+    for number, line in lines:
+        if not line.startswith((b"%", b"#")):
+            break
+        comment = number, line.lstrip(b"%#")
+    else:
+        raise request.error("expected a size line, but the file ends; it is cut short", number + 1)
+    first_entry = line
+    if coordinate and comment and _is_commented_size(comment[1], line, field == "pattern"):
+        number, line = comment
+        request.note(f"the size line is commented out; line {number} is taken for it")
+    else:
+        first_entry = next((entry for _, entry in lines if not entry.startswith(b"%")), b"")
+    sizes = _read_sizes(number, line, 2 + coordinate, request)
+    if field == "complex":
+        raise complex_matrix(request, f"its first entry is {shown(first_entry)}")
+    rows = request.declare((sizes[0], sizes[1]), 0 if coordinate else 8)
+    if symmetry == "skew-symmetric":
+        raise request.error(
+            f"is unsymmetric: its banner says skew-symmetric, so the entry {shown(first_entry)} is mirrored "
+            "with the opposite sign. Such a matrix has no real eigenvalues but 0; oocpi needs a symmetric one"
+        )
+    symmetric = symmetry != "general"
+    count = sizes[2] if coordinate else rows * (rows + 1) // 2 if symmetric else rows * rows
+    return Header(coordinate, field == "pattern", symmetric, rows, count, number)
+
+
+def _read_banner(number: int, banner: bytes, request: Request) -> tuple[str, str, str]:
+    words = banner.decode(errors="replace").lower().split()
+    if not words or words[0] not in ("%%matrixmarket", "%matrixmarket"):
+        remedy = (
+            "correct it" if banner.startswith(b"%%") else "add one, or for an edge list pass --format edges"
+        )
+        raise request.error(
+            f"expected a banner such as {_EXAMPLE} but found {shown(banner)}; {remedy}", number
+        )
+    for position, (name, choices) in enumerate(_WORDS.items(), 1):
+        if position >= len(words):
+            raise request.error(
+                f"the banner is cut short: it has no {name}; expected the like of {_EXAMPLE}", number
+            )
+        if words[position] not in choices:
+            found = shown(words[position].encode())
+            raise request.error(
+                f"the banner's {name} is {found}; expected one of {', '.join(choices)}", number
+            )
+    if words[1] == "vector":
+        raise request.error("holds a vector, not a matrix; oocpi needs a square symmetric matrix")
+    if words[2:4] == ["array", "pattern"]:
+        raise request.error("an array cannot have the field 'pattern'; expected real or integer", number)
+    return words[2], words[3], words[4]
+
+
+def _is_commented_size(comment: bytes, line: bytes, pattern: bool) -> bool:
+    """Whether the last comment reads as a size line, and the line after it does not."""
+
+    def is_size(text: bytes) -> bool:
+        fields = text.split()[:3]
+        return len(fields) == 3 and all(map(bytes.isdigit, fields)) and fields[0] == fields[1]
+
+    sizes, fields = comment.split(), line.split()
+    if not is_size(comment) or len(sizes) != 3 or len(fields) != (2 if pattern else 3):
+        return False
+    # "1 1 4" may be either. As the first entry it is far likelier than as a second size line.
+    return not is_size(line) or (fields[0] == b"1" and sizes[0] != b"1")
+
+
+def _read_sizes(number: int, line: bytes, count: int, request: Request) -> list[int]:
+    fields = [field.removeprefix(b"+") for field in line.split()]
+    expected = "rows, columns and entries" if count == 3 else "rows and columns"
+    if len(fields) < count or not all(field.isdigit() for field in fields[:count]):
+        raise request.error(
+            f"expected a size line of {expected}, each a whole number that is not negative, "
+            f"but found {shown(line)}",
+            number,
+        )
+    if any(len(field.lstrip(b"0")) > 19 for field in fields[:count]):
+        raise request.error(f"the size in {shown(line)} is too large; check the size line", number)
+    if len(fields) > count:
+        request.note(f"line {number}: {shown(b' '.join(fields[count:]))} after the {expected} is ignored")
+    return [int(field.lstrip(b"0") or b"0") for field in fields[:count]]
+
+
+def _counted(file: TextFile, header: Header, grammar: Grammar) -> Iterator[Records]:
+    """The records, which must be as many as the header says."""
+    seen, last = 0, None
+    for last in read_records(file, header.line, grammar):
+        if seen + len(last) > header.count:
+            raise file.request.error(
+                f"there are more entries than the {header.count:,} that line {header.line} calls for; "
+                "correct the size line, or remove the extra entries",
+                last.line_of(header.count - seen),
+            )
+        seen += len(last)
+        yield last
+    if seen < header.count:
+        raise file.request.error(
+            f"the file ends after {seen:,} entries, but line {header.line} calls for {header.count:,}; "
+            "it is cut short, or its size line is wrong",
+            last.line_of(len(last) - 1) if last else header.line,
+        )
+
+
+def _coordinate_source(file: TextFile, header: Header, request: Request) -> SparseSource:
+    grammar = Grammar((INDEX, INDEX, VALUE), "a row, a column and a value")
+    if header.pattern:
+        grammar = Grammar((INDEX, INDEX), "a row and a column, since the banner says 'pattern'")
+
+    def batches() -> Iterator[Entries]:
+        digits = 0
+        for records in _counted(file, header, grammar):
+            indices = records.integers
+            if indices.min() < 1 or indices.max() > header.rows:
+                record, field = np.argwhere((indices < 1) | (indices > header.rows))[0]
+                raise request.error(
+                    f"the {('row', 'column')[field]} index {indices[record, field]} is out of range; "
+                    f"expected 1 to {header.rows}, since MatrixMarket counts from 1",
+                    records.line_of(record),
+                )
+            indices -= 1
+            digits = max(digits, records.digits)
+            yield Entries(indices[:, 0], indices[:, 1], None if header.pattern else records.values[:, 0])
+        source.tolerance = tolerance_of_text(digits)
+
+    def find(row: int, column: int) -> int | None:
+        for records in read_records(file, header.line, grammar, None):
+            for record in np.flatnonzero((records.integers == (row + 1, column + 1)).all(axis=1)):
+                return records.line_of(record)
+        return None
+
+    source = SparseSource(
+        rows=header.rows,
+        tolerance=0.0,
+        origin=1,
+        batches=batches(),
+        mirrored=header.symmetric,
+        pattern=header.pattern,
+        find=find,
+    )
+    return source
+
+
+def _array_source(file: TextFile, header: Header, request: Request) -> DenseSource:
+    digits = 0
+
+    def values() -> Iterator[Floats]:
+        nonlocal digits
+        for records in _counted(file, header, Grammar((VALUE,), "one value")):
+            digits = max(digits, records.digits)
+            yield records.values
+
+    # The file runs down the columns, so its lower triangle is the upper one of what is read.
+    triangle = "upper" if header.symmetric else None
+    source = raw_source(request, spill_values(request, values()), 0, header.rows, np.dtype(float), triangle)
+    source.transposed, source.origin, source.tolerance = True, 1, tolerance_of_text(digits)
+    return source

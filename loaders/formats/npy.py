@@ -1,0 +1,37 @@
+"""NumPy's .npy files."""
+
+import tokenize
+from typing import IO, Any
+
+import numpy as np
+
+from ..raw import raw_source, stored_type
+from ..sources import DenseSource, Request
+from ..symmetry import complex_matrix
+from . import Probe
+
+
+def recognises(probe: Probe) -> bool:
+    return probe.magic.startswith(b"\x93NUMPY")
+
+
+def read_header(file: IO[bytes], request: Request) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:
+    """Shape, whether the order is Fortran's, and type. Leaves `file` at the first value."""
+    try:
+        if np.lib.format.read_magic(file) == (1, 0):
+            return np.lib.format.read_array_header_1_0(file)
+        return np.lib.format.read_array_header_2_0(file)
+    except (ValueError, TypeError, SyntaxError, tokenize.TokenError) as error:
+        raise request.error(f"does not have a valid .npy header ({error}); save it again") from error
+
+
+def load(path: str, request: Request) -> DenseSource:
+    with open(path, "rb") as file:
+        shape, fortran_order, dtype = read_header(file, request)
+        offset = file.tell()
+        if dtype.kind == "c" and len(first := np.fromfile(file, dtype, 1)):
+            raise complex_matrix(request, f"entry (0, 0) is {first[0]}")
+    rows = request.declare(shape, stored_type(request, dtype).itemsize)
+    source = raw_source(request, path, offset, rows, dtype)
+    source.transposed, source.lasting = fortran_order, True
+    return source

@@ -1,0 +1,178 @@
+"""The compiled scanner behind every line-based format. It accepts a number whole or not at all."""
+
+import math
+
+import numpy as np
+from numba import types
+
+from oocpi.storage.arrays import Array, Bytes
+from oocpi.storage.compiled import compiled
+
+# What a field is. An ID is an INDEX that may not start with a redundant zero, which would make it a name.
+SKIP, INDEX, ID, VALUE, NAME = range(5)
+# How a scan ends.
+DONE, MISSING_FIELD, EXTRA_FIELD, BAD_FIELD, OVERFLOW = range(5)
+
+_TAB, _LF, _CR, _END_OF_FILE, _SPACE, _QUOTE = 9, 10, 13, 26, 32, 34
+_HASH, _PERCENT, _PLUS, _MINUS, _ZERO, _NINE = 35, 37, 43, 45, 48, 57
+_D, _E = 100, 101
+
+# No float64 needs more digits than this to be rounded correctly, given one more that marks the rest.
+_MAX_DIGITS = 780
+_POWERS = np.array([float(10**exponent) for exponent in range(23)])
+_strtod = types.ExternalFunction("strtod", types.float64(types.uintp, types.uintp))
+
+
+@compiled
+def _number(text: Bytes, at: int, stop: int, decimal: int, scratch: Bytes) -> tuple[float, int]:
+    """text[at:stop] as (value, significant digits). Digits are 0 for an integer and -1 for no number."""
+    negative = text[at] == _MINUS
+    if negative or text[at] == _PLUS:
+        at += 1
+    mantissa = digits = exponent = 0
+    seen = fraction = False
+    while at < stop:
+        byte = text[at]
+        if _ZERO <= byte <= _NINE:
+            seen = True
+            exponent -= fraction
+            if digits or byte != _ZERO:
+                if digits < 18:
+                    mantissa = mantissa * 10 + (np.int64(byte) - _ZERO)
+                if digits <= _MAX_DIGITS:
+                    scratch[digits] = byte
+                    digits += 1
+                else:
+                    exponent += 1
+                    scratch[_MAX_DIGITS] = max(scratch[_MAX_DIGITS], byte)
+        elif byte == decimal and not fraction:
+            fraction = True
+        else:
+            break
+        at += 1
+    if seen and at < stop and (text[at] | 32 == _E or text[at] | 32 == _D):
+        sign = -1 if text[at + 1] == _MINUS else 1
+        at += 2 if text[at + 1] == _MINUS or text[at + 1] == _PLUS else 1
+        power, seen, fraction = 0, False, True
+        while at < stop and _ZERO <= text[at] <= _NINE:
+            power, seen = min(power * 10 + (np.int64(text[at]) - _ZERO), 10**9), True
+            at += 1
+        exponent += sign * power
+    if not seen or at != stop:
+        return 0.0, -1
+    if digits == 0:
+        value = 0.0
+    elif digits <= 15 and abs(exponent) <= 22:
+        # Both operands are exact, so the one operation rounds correctly.
+        value = mantissa * _POWERS[exponent] if exponent >= 0 else mantissa / _POWERS[-exponent]
+    else:
+        # The digits go to the C library with no decimal mark, which keeps the locale out of it.
+        power = min(abs(exponent), 9999)
+        scratch[digits], scratch[digits + 1] = _E, _MINUS if exponent < 0 else _PLUS
+        for place in range(4):
+            scratch[digits + 5 - place] = _ZERO + power % 10
+            power //= 10
+        scratch[digits + 6] = 0
+        value = _strtod(scratch.ctypes.data, 0)
+    return -value if negative else value, digits if fraction else 0
+
+
+@compiled
+def scan(
+    text: Bytes,
+    roles: Array,
+    separator: int,
+    decimal: int,
+    open_ended: bool,
+    comments: bool,
+    integers: Array,
+    values: Array,
+    spans: Array,
+    starts: Array,
+) -> tuple[int, int, int, int, int, int, int]:
+    """Read one record from each line of `text` that is not blank or a comment.
+
+    `text` ends with a line end. Fields are split at `separator`, or at blanks if it is 0, and may be
+    quoted. With `open_ended`, fields after those in `roles` are ignored. `integers`, `values` and `spans`
+    (start and stop of each NAME) receive the fields end to end, and `starts` each record's offset.
+
+    Returns (outcome, records, lines, most significant digits, field, field start, field stop).
+    """
+    scratch = np.empty(_MAX_DIGITS + 16, np.uint8)
+    at = records = lines = most_digits = integer_count = value_count = span_count = 0
+    while at < len(text):
+        start = at
+        while text[at] == _SPACE or text[at] == _TAB or text[at] == _END_OF_FILE or 0 < separator == text[at]:
+            at += 1
+        ignored = text[at] == _LF or text[at] == _CR
+        ignored |= comments and (text[at] == _PERCENT or text[at] == _HASH)
+        field = 0
+        if not ignored:
+            at = start
+        while not ignored:
+            while (text[at] == _SPACE or text[at] == _TAB) and text[at] != separator:
+                at += 1
+            first, whole, plain = at, 0, True
+            if text[at] == _QUOTE:
+                first, plain = at + 1, False
+                at += 1
+                while text[at] != _LF and text[at] != _CR and (text[at] != _QUOTE or text[at + 1] == _QUOTE):
+                    at += 2 if text[at] == _QUOTE else 1
+                last = at
+                at += text[at] == _QUOTE
+                while text[at] == _SPACE and separator:
+                    at += 1
+                if last == at or not (text[at] <= _SPACE or text[at] == separator):
+                    return BAD_FIELD, records, lines, most_digits, field, first - 1, at
+            else:
+                while _ZERO <= text[at] <= _NINE:
+                    whole = whole * 10 + (np.int64(text[at]) - _ZERO)
+                    at += 1
+                last = at
+                while text[at] != _LF and text[at] != _CR:
+                    blank = text[at] == _SPACE or text[at] == _TAB or text[at] == _END_OF_FILE
+                    if text[at] == separator if separator else blank:
+                        break
+                    at += 1
+                    if not blank:
+                        last, plain = at, False
+            role = roles[field] if field < len(roles) else SKIP
+            if first == last and role != SKIP:
+                return MISSING_FIELD, records, lines, most_digits, field, first, last
+            if first < last and field >= len(roles):
+                return EXTRA_FIELD, records, lines, most_digits, field, first, last
+            if role == NAME:
+                spans[span_count], spans[span_count + 1] = first, last
+                span_count += 2
+            elif role != SKIP:
+                value, digits = float(whole), 0
+                # Nineteen digits wrap round only to a negative number.
+                plain &= last - first <= (15 if role == VALUE else 19) and whole >= 0
+                if not plain:
+                    value, digits = _number(text, first, last, decimal, scratch)
+                if role == VALUE:
+                    values[value_count] = value
+                    value_count += 1
+                    most_digits = max(most_digits, digits)
+                else:
+                    if not plain and (abs(value) > 2.0**53 or value != math.floor(value)):
+                        digits = -1
+                    if role == ID and text[first] == _ZERO and _ZERO <= text[first + 1] <= _NINE:
+                        digits = -1
+                    integers[integer_count] = whole if plain else np.int64(value)
+                    integer_count += 1
+                if digits < 0 or math.isinf(value):
+                    outcome = BAD_FIELD if digits < 0 else OVERFLOW
+                    return outcome, records, lines, most_digits, field, first, last
+            field += 1
+            ended = text[at] == _LF or text[at] == _CR
+            if field >= len(roles) and (ended or open_ended):
+                starts[records] = start
+                records += 1
+                break
+            at += not ended
+        while text[at] != _LF and text[at] != _CR:
+            at += 1
+        at += 2 if text[at] == _CR and at + 1 < len(text) and text[at + 1] == _LF else 1
+        lines += 1
+    return DONE, records, lines, most_digits, 0, 0, 0

@@ -1,0 +1,191 @@
+"""What a format module is given, and the two kinds of matrix it can hand back."""
+
+import contextlib
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from oocpi.storage.arrays import Array, Floats
+from oocpi.storage.budget import Budget
+from oocpi.storage.errors import InputError
+from oocpi.storage.events import Listener, Note, Progress
+from oocpi.storage.labels import Labels
+from oocpi.storage.manifest import LAYOUTS, MAX_ROWS
+from oocpi.storage.sizes import MIB
+from oocpi.storage.staging import work_folder
+
+SYMMETRIZE_RULES = ("mean", "max", "lower", "upper")
+# Blocks of this size are read at the disk's full rate, and several fit in a small budget.
+BLOCK_BYTES = 16 * MIB
+# The least that conversion works in. It is shared out in fractions, so any more is put to use.
+MIN_WORKING = 4 * MIB
+# A dense block is held this many times over: as read, as mirrored, and in the library that writes it.
+BLOCK_COPIES = 8
+
+
+@dataclass(frozen=True, kw_only=True)
+class InputOptions:
+    """How to read a source and cut it into blocks. The names are those of `oocpi.convert`."""
+
+    symmetrize: str | None = None
+    dataset: str | None = None
+    format: str | None = None
+    layout: str = "rows"
+    block_rows: int | None = None
+
+    def __post_init__(self) -> None:
+        require_choice("symmetrize", self.symmetrize, (None, *SYMMETRIZE_RULES))
+        require_choice("layout", self.layout, LAYOUTS)
+        require_count("block_rows", self.block_rows, 1)
+
+
+def require_choice(name: str, value: object, choices: Iterable[object]) -> None:
+    choices = list(choices)
+    if value not in choices:
+        listed = ", ".join(str(choice) for choice in choices if choice is not None)
+        raise InputError(f"{name} cannot be {value!r}; choose one of {listed}")
+
+
+def require_count(name: str, value: object, least: int) -> None:
+    if value is not None and not (isinstance(value, int | np.integer) and value >= least):
+        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}")
+
+
+@dataclass
+class Request:
+    """One reading of one source: its options, its memory and its scratch space.
+
+    `place` gives the folder to spill in. `reserve` gives the bytes that the work after conversion needs
+    for a matrix of so many rows, so that a budget too small for it is refused before any work.
+    """
+
+    name: str
+    options: InputOptions
+    budget: Budget
+    threads: int
+    listener: Listener
+    cleanup: contextlib.ExitStack
+    place: Callable[[], Path]
+    target: str = ""
+    reserve: Callable[[int], int] = lambda rows: 0
+    notes: list[str] = field(default_factory=list)
+    # Bytes that a format module keeps for the whole conversion.
+    held: int = 0
+    _reserved: int = 0
+
+    @cached_property
+    def folder(self) -> Path:
+        return self.cleanup.enter_context(work_folder(self.place(), self.target))
+
+    @property
+    def memory(self) -> int:
+        """Bytes that each stage of the conversion may use."""
+        return MIN_WORKING + self.budget.spare(MIN_WORKING + self.held)
+
+    @property
+    def block_bytes(self) -> int:
+        room = self.budget.working - max(self.held, self._reserved)
+        return min(BLOCK_BYTES, max(room, MIN_WORKING) // BLOCK_COPIES)
+
+    def hold(self, size: int, purpose: str) -> None:
+        """Set `size` bytes aside until the conversion ends."""
+        self.budget.require(self.held + size + MIN_WORKING, purpose)
+        self.held += size
+
+    def declare(self, shape: tuple[int, ...], dense_itemsize: int = 0) -> int:
+        """Check a matrix's shape, before anything is allocated for it. Returns the number of rows."""
+        if len(shape) != 2:
+            what = "a vector" if len(shape) == 1 else f"an array of {len(shape)} dimensions"
+            raise self.error(f"holds {what}, not a matrix; oocpi needs a square symmetric matrix")
+        rows, columns = map(int, shape)
+        if rows != columns:
+            raise self.error(
+                f"is not square: it has {rows} rows and {columns} columns. Eigenvalues need a square "
+                "symmetric matrix; for a data matrix X, form X·Xᵀ first"
+            )
+        if rows == 0:
+            raise self.error("is empty: it has no rows; check how it was written")
+        if rows > MAX_ROWS:
+            raise self.error(f"is too large: it declares {rows} rows, and the limit is {MAX_ROWS}")
+        self._reserved = self.reserve(rows)
+        block = min(self.options.block_rows or 1, rows) * rows * dense_itemsize
+        # Dense conversion also keeps a few numbers for each row.
+        needed = max(MIN_WORKING, BLOCK_COPIES * block + (64 * rows if dense_itemsize else 0))
+        self.budget.require(
+            needed + max(self.held, self._reserved),
+            f"for a matrix of {rows:,} rows",
+            "; or lower --block-rows" if self.options.block_rows and needed > MIN_WORKING else "",
+        )
+        return rows
+
+    def note(self, text: str) -> None:
+        self.notes.append(text)
+        self.listener(Note(text))
+
+    def progress(self, task: str, done: int, total: int) -> None:
+        self.listener(Progress(task, done, total))
+
+    def error(self, text: str, line: int | None = None) -> InputError:
+        """An error about the source. Without `line`, `text` continues a sentence that its name begins."""
+        return InputError(f"{self.name} {text}" if line is None else f"{self.name}, line {line}: {text}")
+
+
+class Entries(NamedTuple):
+    """Some entries of a sparse matrix, counted from 0 and in range. No values means all ones."""
+
+    rows: Array
+    columns: Array
+    values: Floats | None
+
+
+@dataclass(kw_only=True)
+class Source:
+    """`tolerance` is the asymmetry that rounding explains; see `symmetry`. Messages count from `origin`."""
+
+    rows: int
+    tolerance: float
+    labels: Labels | None = None
+    origin: int = 0
+
+    def position(self, row: int, column: int) -> str:
+        if self.labels is not None:
+            return f"({self.labels[row]!r}, {self.labels[column]!r})"
+        return f"({row + self.origin}, {column + self.origin})"
+
+
+@dataclass(kw_only=True)
+class DenseSource(Source):
+    """`read(start, stop, out)` fills `out` with those rows, of the transpose if `transposed`.
+
+    `out` may be narrower than the matrix, and then gets the first columns. With `triangle`, only that half
+    of what `read` gives holds the matrix. A `lasting` source can be solved where it is: fastest through
+    `array` or `raw` (a path, and the offset of plain rows of `dtype`) if it has one.
+    """
+
+    dtype: np.dtype[Any]
+    read: Callable[[int, int, Array], None]
+    transposed: bool = False
+    triangle: str | None = None
+    chunk_rows: int = 1
+    lasting: bool = False
+    array: Array | None = None
+    raw: tuple[str, int] | None = None
+
+
+@dataclass(kw_only=True)
+class SparseSource(Source):
+    """`batches` is read once, and may update `tolerance` as it goes.
+
+    With `mirrored`, an entry also stands for its mirror image, and where both are given they must
+    agree. Repeated entries add up, but in a `pattern` they count once. `find` gives the line of an entry.
+    """
+
+    batches: Iterable[Entries]
+    mirrored: bool = False
+    pattern: bool = False
+    is_graph: bool = False
+    find: Callable[[int, int], int | None] = lambda row, column: None

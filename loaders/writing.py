@@ -1,0 +1,115 @@
+"""Matrices written out as .mtx and .npy files, a piece at a time."""
+
+import contextlib
+import gzip
+import io
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import IO, Any, cast
+
+import numpy as np
+
+from oocpi.storage.arrays import Array, raw_bytes
+from oocpi.storage.errors import InputError
+from oocpi.storage.staging import require_space
+
+from .sources import DenseSource, Entries, Request, SparseSource
+
+# Numbers formatted at once: their text is a few megabytes.
+_BATCH = 2**17
+
+
+def file_kind(name: str) -> str:
+    for suffix in (".mtx", ".mtx.gz", ".npy"):
+        if name.lower().endswith(suffix):
+            return suffix
+    raise InputError(f"{name}: the name must end in .mtx, .mtx.gz or .npy")
+
+
+@contextlib.contextmanager
+def output_stream(path: Path, kind: str) -> Iterator[IO[bytes]]:
+    with gzip.open(path, "wb", compresslevel=1) if kind.endswith(".gz") else open(path, "wb") as file:
+        yield cast(IO[bytes], file)
+
+
+def write_npy(file: IO[bytes], rows: int, dtype: np.dtype[Any], panels: Iterable[Array]) -> None:
+    np.lib.format.write_array_header_1_0(
+        file, {"descr": dtype.str, "fortran_order": False, "shape": (rows, rows)}
+    )
+    for panel in panels:
+        file.write(raw_bytes(np.ascontiguousarray(panel)).data)
+
+
+def write_values(file: IO[bytes], values: Array) -> None:
+    """One number a line, each with the fewest digits that read back exactly."""
+    for first in range(0, len(values), _BATCH):
+        file.write(_body(values[first : first + _BATCH, None].astype(np.float64), "real"))
+
+
+def write_array_mtx(file: IO[bytes], rows: int, panels: Iterable[Array]) -> None:
+    """`panels` are the whole rows of a symmetric matrix, in order."""
+    file.write(f"%%MatrixMarket matrix array real symmetric\n{rows} {rows}\n".encode())
+    start = 0
+    for panel in panels:
+        write_values(file, np.concatenate([row[start + local :] for local, row in enumerate(panel)]))
+        start += len(panel)
+
+
+def write_coordinate_mtx(
+    file: IO[bytes], rows: int, count: int, pattern: bool, batches: Iterable[Entries]
+) -> None:
+    """`batches` hold `count` entries of the lower triangle."""
+    from scipy.sparse import coo_array
+
+    field = "pattern" if pattern else "real"
+    file.write(f"%%MatrixMarket matrix coordinate {field} symmetric\n{rows} {rows} {count}\n".encode())
+    for batch in batches:
+        values = np.ones(len(batch.rows)) if batch.values is None else batch.values
+        for first in range(0, len(values), _BATCH):
+            part = slice(first, first + _BATCH)
+            entries = (values[part].astype(np.float64), (batch.rows[part], batch.columns[part]))
+            file.write(_body(coo_array(entries, shape=(rows, rows)), field))
+
+
+def write_source(
+    file: IO[bytes], kind: str, source: DenseSource | SparseSource, count: int, request: Request
+) -> None:
+    """Write a source that is symmetric as it stands. A sparse one holds `count` entries of its lower triangle."""
+
+    def panels(dense: DenseSource) -> Iterator[Array]:
+        row_bytes = dense.rows * dense.dtype.itemsize
+        buffer = np.empty(
+            (min(dense.rows, max(1, request.block_bytes // row_bytes)), dense.rows), dense.dtype
+        )
+        for start in range(0, dense.rows, len(buffer)):
+            panel = buffer[: dense.rows - start]
+            dense.read(start, start + len(panel), panel)
+            yield panel
+            request.progress("writing", (start + len(panel)) * row_bytes, dense.rows * row_bytes)
+
+    def batches(sparse: SparseSource) -> Iterator[Entries]:
+        done = 0
+        for batch in sparse.batches:
+            yield batch
+            done += len(batch.rows)
+            request.progress("writing", 16 * done, 16 * count)
+
+    if isinstance(source, SparseSource):
+        write_coordinate_mtx(file, source.rows, count, source.pattern, batches(source))
+    elif kind == ".npy":
+        require_space(Path(file.name).parent, source.rows**2 * source.dtype.itemsize)
+        write_npy(file, source.rows, source.dtype, panels(source))
+    else:
+        write_array_mtx(file, source.rows, panels(source))
+
+
+def _body(matrix: Any, field: str) -> bytes:
+    """The entries as SciPy's compiled writer formats them, without the header."""
+    from scipy.io import mmwrite
+
+    text = io.BytesIO()
+    mmwrite(text, matrix, field=field, symmetry="general")
+    text.seek(0)
+    while text.readline().startswith(b"%"):
+        pass
+    return text.read()

@@ -1,0 +1,81 @@
+"""Dominant eigenpairs of real symmetric matrices that do not fit in memory.
+
+Names are imported on first use, so that the command line starts without loading NumPy or numba.
+"""
+
+import importlib
+import os
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+# In a source checkout, storage/ and loaders/ lie beside this package rather than inside it.
+if not os.path.isdir(os.path.join(__path__[0], "storage")):
+    __path__.append(os.path.dirname(__path__[0]))
+
+if TYPE_CHECKING:
+    from .conversion import convert, export, generate, verify
+    from .engine import Interrupted
+    from .matrix import Matrix, open
+    from .planner import Plan
+    from .result import Result, Step
+    from .rules import Rule, State
+    from .sampling import Draw, Sampler
+    from .schedules import ExponentialSchedule, LogisticSchedule, StepSchedule
+    from .solving import plan, solve
+    from .storage.errors import BudgetError, InputError, OocpiError, StoreError
+    from .storage.events import Event, Note, Progress
+
+_HOMES = {
+    "conversion": ("convert", "export", "generate", "verify"),
+    "engine": ("Interrupted",),
+    "matrix": ("Matrix", "open"),
+    "planner": ("Plan",),
+    "result": ("Result", "Step"),
+    "rules": ("Rule", "State"),
+    "sampling": ("Draw", "Sampler"),
+    "schedules": ("ExponentialSchedule", "LogisticSchedule", "StepSchedule"),
+    "solving": ("plan", "solve"),
+    "storage.errors": ("BudgetError", "InputError", "OocpiError", "StoreError"),
+    "storage.events": ("Event", "Note", "Progress"),
+}
+
+__all__ = [
+    "BudgetError",
+    "Draw",
+    "Event",
+    "ExponentialSchedule",
+    "InputError",
+    "Interrupted",
+    "LogisticSchedule",
+    "Matrix",
+    "Note",
+    "OocpiError",
+    "Plan",
+    "Progress",
+    "Result",
+    "Rule",
+    "Sampler",
+    "State",
+    "Step",
+    "StepSchedule",
+    "StoreError",
+    "convert",
+    "export",
+    "generate",
+    "open",
+    "plan",
+    "solve",
+    "verify",
+]
+
+
+def __getattr__(name: str) -> Any:
+    for home, names in _HOMES.items():
+        if name in names:
+            return getattr(importlib.import_module(f".{home}", __name__), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

@@ -1,0 +1,49 @@
+"""`oocpi demo`: the whole job on a matrix whose answer is known."""
+
+import oocpi
+
+from ..resources import peak_memory, scratch_folder
+from ..storage.sizes import format_size, parse_size
+from ..storage.staging import work_folder
+from .progress import reporting
+from .text import describe_result
+
+_ROWS, _MEMORY, _PLANTED = 12_288, "384M", 1.0
+_RUNS = (
+    ("The default method", {"tol": 1e-8}),
+    (
+        "A partial method, a fifth of the blocks a step",
+        {"tol": 1e-2, "method": "switch", "fraction": 0.2, "which": "LA"},
+    ),
+)
+
+
+def run_demo(quiet: bool) -> bool:
+    size, budget = 8 * _ROWS**2, parse_size(_MEMORY)
+    limits = {"memory": _MEMORY, "whole_process": True}
+    print(f"Making a dense matrix of {_ROWS:,} rows whose dominant eigenvalue is {_PLANTED:g}.")
+    print(
+        f"It takes {format_size(size)}, {size / budget:.0f} times the budget of {format_size(budget)}.",
+        flush=True,
+    )
+    errors = []
+    with work_folder(scratch_folder(None)) as folder:
+        store = folder / "demo.h5"
+        with reporting(quiet) as listener:
+            oocpi.generate(store, rows=_ROWS, eigenvalues=[_PLANTED], listener=listener, **limits)  # type: ignore[arg-type]
+        for title, options in _RUNS:
+            flags = " ".join(f"--{name} {value}" for name, value in options.items())
+            print(f"\n{title}:\n$ oocpi solve demo.h5 --memory {_MEMORY} {flags}", flush=True)
+            with reporting(quiet, options["tol"]) as listener:  # type: ignore[index]
+                result = oocpi.solve(store, listener=listener, **limits, **options)  # type: ignore[arg-type]
+            print(describe_result(result), flush=True)
+            errors.append(
+                abs(result.eigenvalues[0] - _PLANTED) / result.residuals[0] if result.converged else 2.0
+            )
+    right, within = max(errors) <= 1, peak_memory() <= budget
+    print(f"\nBoth eigenvalues are within their residual of the planted one: {'yes' if right else 'NO'}.")
+    print(
+        f"Peak memory, {format_size(peak_memory())}, stayed within the budget: {'yes' if within else 'NO'}."
+    )
+    print("The temporary store has been removed.")
+    return right and within

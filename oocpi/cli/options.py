@@ -1,0 +1,124 @@
+"""The flags, each defined once. Nothing heavy is imported here, which keeps --help fast."""
+
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from ..storage.errors import InputError
+from ..storage.sizes import parse_size
+
+Layout = StrEnum("Layout", "rows columns")
+Symmetrize = StrEnum("Symmetrize", "mean max lower upper")
+Which = StrEnum("Which", {name: name for name in ("LM", "LA", "SA")})  # type: ignore[misc]
+Method = StrEnum("Method", "davidson power async zero-fill switch average monte-carlo")
+Kind = StrEnum("Kind", "planted graph")
+Precision = StrEnum("Precision", "float64 float32")
+
+
+def _flag(panel: str | None, text: str, *names: str, **details: Any) -> Any:
+    return typer.Option(*names, help=text, rich_help_panel=panel, **details)
+
+
+def _size(text: str | None) -> str | None:
+    try:
+        return text if text is None or parse_size(text) else None
+    except InputError as error:
+        raise typer.BadParameter(str(error)) from None
+
+
+def numbers(text: str, separator: str, flag: str) -> tuple[float, ...]:
+    try:
+        return tuple(map(float, text.split(separator)))
+    except ValueError:
+        raise typer.BadParameter(f"{text!r} is not a number", param_hint=flag) from None
+
+
+_INPUT, _PARTIAL, _OUTPUT = "Reading the source", "Partial methods", "Output"
+
+Source = Annotated[str, typer.Argument(help="A matrix file, or - for standard input.", show_default=False)]
+Solvable = Annotated[
+    str, typer.Argument(help="A store, any file that convert reads, or -.", show_default=False)
+]
+StoreName = Annotated[
+    str, typer.Argument(help="A store: a name that ends in .zarr or .h5.", show_default=False)
+]
+Memory = Annotated[
+    str | None,
+    _flag(
+        None,
+        "Peak memory of the whole command, such as 512M or 2G.",
+        metavar="SIZE",
+        callback=_size,
+        show_default="half of what is free",
+    ),
+]
+Threads = Annotated[int | None, _flag(None, "Threads to work on.", min=1, show_default="all cores")]
+Force = Annotated[bool, _flag(None, "Replace what is there.", "--force")]
+Seed = Annotated[int, _flag(None, "Seed of all random choices.", min=0)]
+Json = Annotated[bool, _flag(_OUTPUT, "Print one JSON object.", "--json")]
+Quiet = Annotated[bool, _flag(_OUTPUT, "Show no progress.", "--quiet", "-q")]
+
+LayoutFlag = Annotated[Layout, _flag(_INPUT, "Cut the store into blocks of rows or of columns.")]
+BlockRows = Annotated[int | None, _flag(_INPUT, "Rows in a block.", min=1, show_default="about 16 MiB")]
+SymmetrizeFlag = Annotated[Symmetrize | None, _flag(_INPUT, "Make an unsymmetric matrix symmetric.")]
+Dataset = Annotated[str | None, _flag(_INPUT, "The matrix to read, in a file with several.", metavar="NAME")]
+Format = Annotated[
+    str | None, _flag(_INPUT, "The format, where the content does not settle it.", metavar="NAME")
+]
+Scratch = Annotated[Path | None, _flag(_INPUT, "The folder for a temporary store.", metavar="FOLDER")]
+
+Count = Annotated[int, _flag(None, "The number of eigenpairs.", "-k", min=1)]
+WhichFlag = Annotated[
+    Which, _flag(None, "Largest modulus, largest value or smallest value.", case_sensitive=False)
+]
+Tolerance = Annotated[float, _flag(None, "Stop when ‖Ax − λx‖ ≤ tol × |λ|.")]
+MaxPasses = Annotated[int | None, _flag(None, "Give up after this many passes.", min=1)]
+MethodFlag = Annotated[
+    Method,
+    _flag(
+        None,
+        "davidson, power, async, zero-fill, switch, average or monte-carlo.",
+        metavar="NAME",
+        show_choices=False,
+    ),
+]
+Start = Annotated[
+    Path | None, _flag(None, "A start vector: .npy, an earlier .npz result, or text.", metavar="FILE")
+]
+CheckpointFlag = Annotated[
+    Path | None, _flag(None, "Save the run here, and resume it if it is there.", metavar="FILE")
+]
+
+Fraction = Annotated[
+    str | None,
+    _flag(
+        _PARTIAL,
+        "The share of blocks in a step, or a range such as 0.1:0.3.",
+        metavar="P",
+        show_default="what the budget holds",
+    ),
+]
+Steps = Annotated[int | None, _flag(_PARTIAL, "Run this many steps, and then check the residual.", min=1)]
+ScheduleFlag = Annotated[
+    str | None,
+    _flag(
+        _PARTIAL,
+        "For switch: exponential:RATE, logistic:STEEPNESS,MIDPOINT or step:LENGTH (the numbers may be left out), or chances such as 1,1,0.5.",
+        metavar="NAME",
+    ),
+]
+Shuffle = Annotated[bool, _flag(_PARTIAL, "Draw every block once in each pass.", "--shuffle")]
+Replicas = Annotated[
+    int | None, _flag(_PARTIAL, "For monte-carlo: the runs to average.", min=1, show_default="20")
+]
+Literal = Annotated[
+    bool, _flag(_PARTIAL, "Follow the paper to the letter, which assumes λ₁ = 1.", "--literal")
+]
+
+Output = Annotated[
+    Path | None,
+    _flag(_OUTPUT, "Write the eigenpairs: .npz, .npy, .mtx, .h5 or .csv.", "--output", "-o", metavar="FILE"),
+]
+Plot = Annotated[Path | None, _flag(_OUTPUT, "Draw the convergence: .png, .svg or .pdf.", metavar="FILE")]

@@ -1,0 +1,59 @@
+"""Results and stores as plain text."""
+
+from typing import TYPE_CHECKING, Any
+
+from ..storage.errors import printable
+from ..storage.sizes import format_size
+
+if TYPE_CHECKING:
+    from ..result import Result
+
+
+def _table(lines: list[tuple[str, str]]) -> str:
+    return "\n".join(f"{name:<14}{printable(text)}" for name, text in lines)
+
+
+def describe_result(result: "Result") -> str:
+    lines = []
+    for number, (value, residual) in enumerate(zip(result.eigenvalues, result.residuals, strict=True), 1):
+        name = "eigenvalue" if len(result.eigenvalues) == 1 else f"eigenvalue {number}"
+        lines.append(
+            (name, f"{value:<20.12g}residual {f'{residual:.1e}' if residual >= 0 else 'not verified'}")
+        )
+    outcome = "converged" if result.converged else "not converged"
+    sketched = f" (and {result.sketch_passes} over the sketch)" if result.sketch_passes else ""
+    lines += [
+        (result.method, f"{outcome} after {result.steps} steps, {result.passes:.4g} passes{sketched}"),
+        (
+            "cost",
+            f"{result.seconds:.1f} s, {format_size(result.bytes_read)} read, {format_size(result.peak_memory)} peak memory",
+        ),
+    ]
+    for place, (row, value) in enumerate(result.largest_entries()):
+        name = f"row {row + 1}" if result.labels is None else result.labels[row][:60]
+        lines.append(("" if place else "top entries", f"{value:<+12.6f}{name}"))
+    return _table(lines)
+
+
+def describe_store(details: dict[str, Any]) -> str:
+    sketch = f", with a sketch of {format_size(details['sketch_bytes'])}" if details["sketch_bytes"] else ""
+    values = "none negative" if details["nonnegative"] else "some negative"
+    kind = f"dense {details['dtype']}" if details["kind"] == "dense" else "sparse"
+    lines = [
+        ("store", f"{details['path']} ({details['backend']}, format {details['format_version']})"),
+        ("matrix", f"{kind}, {details['rows']:,} rows{', labelled' if details['labelled'] else ''}"),
+        ("entries", f"{details['entries']:,}, {values}, largest magnitude {details['largest_entry']:.6g}"),
+        (
+            "blocks",
+            f"{details['blocks']:,} of {details['layout']}, at most {format_size(details['largest_block_bytes'])} each",
+        ),
+        ("on disk", f"{format_size(details['disk_bytes'])}{sketch}"),
+        ("whole pass", f"reads {format_size(details['triangle_bytes'])}"),
+    ]
+    if "seconds" in details:
+        lines.append(
+            ("cost", f"{details['seconds']:.1f} s, {format_size(details['peak_memory'])} peak memory")
+        )
+    else:
+        lines += [("note", note) for note in details["notes"]]
+    return _table(lines)

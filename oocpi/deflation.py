@@ -1,0 +1,59 @@
+"""A matrix with its sign chosen and with some eigenvectors projected out."""
+
+from dataclasses import dataclass
+
+from .operators import Operator
+from .storage.arrays import Floats, Integers
+from .storage.manifest import Facts
+
+
+@dataclass(frozen=True)
+class Deflated:
+    """sign × P A P, where P projects away from the orthonormal `vectors`, whose `products` are A V."""
+
+    operator: Operator
+    sign: int
+    vectors: Floats
+    products: Floats
+
+    @property
+    def bounds(self) -> Integers:
+        return self.operator.bounds
+
+    @property
+    def facts(self) -> Facts:
+        return self.operator.facts
+
+    def project(self, x: Floats) -> Floats:
+        return x - (x @ self.vectors.T) @ self.vectors if len(self.vectors) else x
+
+    def product(self, x: Floats, out: Floats) -> None:
+        self.operator.product(self.project(x), out)
+        self._finish(out)
+
+    def row_product(self, blocks: Integers, x: Floats, out: Floats) -> Integers:
+        x = self.project(x)
+        blocks = self.operator.row_product(blocks, x, out)
+        if len(self.vectors):
+            # V A x needs all rows of A x, but equals (A V) x.
+            overlaps = x @ self.products.T
+            for block in blocks:
+                rows = slice(self.bounds[block], self.bounds[block + 1])
+                out[:, rows] -= overlaps @ self.vectors[:, rows]
+        if self.sign < 0:
+            out *= -1
+        return blocks
+
+    def column_product(self, blocks: Integers, x: Floats, out: Floats) -> Integers:
+        blocks = self.operator.column_product(blocks, x, out)
+        if len(self.vectors):
+            spans = (slice(self.bounds[block], self.bounds[block + 1]) for block in blocks)
+            out -= sum(x[:, rows] @ self.vectors[:, rows].T for rows in spans) @ self.products
+        self._finish(out)
+        return blocks
+
+    def _finish(self, out: Floats) -> None:
+        if len(self.vectors):
+            out -= (out @ self.vectors.T) @ self.vectors
+        if self.sign < 0:
+            out *= -1

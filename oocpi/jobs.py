@@ -1,0 +1,40 @@
+"""What every job on a source begins with: a budget, a request, and a guard on the libraries' threads."""
+
+import contextlib
+import functools
+import os
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from .loaders.sources import Request
+from .resources import available_threads, make_budget, restrain_allocator
+from .settings import JobOptions
+
+
+def begin_job(
+    source: Any, options: JobOptions, cleanup: contextlib.ExitStack, place: Callable[[], Path]
+) -> Request:
+    """`place` gives the folder to spill in, and is called only if that is needed."""
+    if options.whole_process:
+        restrain_allocator()
+    name = "the matrix"
+    if isinstance(source, str | os.PathLike):
+        name = "standard input" if source == "-" else os.fspath(source)
+    budget = make_budget(options.memory, options.whole_process)
+    return Request(name, options, budget, options.threads or _threads(), options.listener, cleanup, place)
+
+
+_threads = functools.cache(available_threads)
+
+
+@functools.cache
+def _thread_pools() -> Any:
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
+
+
+def limit_blas(threads: int) -> contextlib.AbstractContextManager[Any]:
+    """BLAS threads each take buffers of their own, and spin on cores that the lanes need."""
+    return _thread_pools().limit(limits=threads, user_api="blas")

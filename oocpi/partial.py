@@ -1,0 +1,385 @@
+"""A run of an update rule: power, or one of the partial methods.
+
+For each eigenpair in turn it goes through these phases, one pass or less at a time:
+
+    SIGN     find which end of the spectrum dominates, if the rule needs to know
+    STEP     apply the rule to a draw
+    CHECK    take an exact product for the true residual, when the steps suggest it or on a timetable
+    CONFIRM  show that no eigenvalue beats the one that has converged
+"""
+
+import dataclasses
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from .basis import row_norms
+from .deflation import Deflated
+from .lanczos import Lanczos
+from .operators import Operator, rounding_floor
+from .ritz import Goal
+from .rules import Power, Rule, State
+from .runs import CONVERGED, Estimate, Pairs, Snapshot, Verdict, relative_residuals
+from .sampling import Draw, Sampler, checked_draw
+from .spectrum import best_first, fill_start, may_reach, one_ended
+from .storage.arrays import Floats
+from .storage.errors import InputError
+
+SIGN, STEP, CHECK, CONFIRM, DONE = "sign", "step", "check", "confirm", "done"
+# Chances of an unlucky start that are accepted. A wrong sign is caught later, so it may be likelier.
+_SIGN_RISK, _CONFIRM_RISK = 1e-2, 1e-4
+_MAX_SIGN_PASSES = 100
+# Where the steps say nothing of the residual, it is checked after this many passes and at each doubling.
+_FIRST_CHECK = 4
+
+
+@dataclass
+class _Tally:
+    """The numbers of a run. From `number` on they belong to the eigenpair in hand."""
+
+    phase: str = SIGN
+    steps: int = 0
+    draws: int = 0
+    found: int = 0
+    norm: float = 0.0
+    number: int = 0
+    passes: float = 0.0
+    sign: int = 1
+    empty_draws: int = 0
+    # Running means of what the steps glimpse: the value, and the logarithm of the relative residual.
+    value: float = math.nan
+    log_residual: float = 0.0
+    # The glimpsed residual is multiplied by this before it is believed.
+    distrust: float = 1.0
+    checked_at: float = 0.0
+    timetabled_at: float = 0.0
+    timetabled_residual: float = math.inf
+    checked_number: int = -1
+    last_value: float = math.nan
+    last_residual: float = math.nan
+    best_value: float = math.nan
+    best_residual: float = math.inf
+
+
+class PartialRun:
+    """With `fixed_steps`, nothing is checked until the engine concludes the run, whose last state is the answer."""
+
+    def __init__(
+        self,
+        operator: Operator,
+        goal: Goal,
+        rule: Rule,
+        sampler: Sampler,
+        seed: int,
+        start: Floats | None,
+        fixed_steps: bool,
+        gaussian_start: bool,
+    ) -> None:
+        self._operator, self._goal, self._rule, self._sampler, self._seed = (
+            operator,
+            goal,
+            rule,
+            sampler,
+            seed,
+        )
+        self._start, self._fixed_steps, self._gaussian_start = start, fixed_steps, gaussian_start
+        self._rows, self._blocks = int(operator.bounds[-1]), len(operator.bounds) - 1
+        self._fraction = sampler.fraction(self._blocks)
+        if not 0 < self._fraction <= 1:
+            raise InputError(f"the sampler's fraction must be above 0 and at most 1, not {self._fraction!r}")
+        # Row `found` of these holds the best checked vector of the pair in hand, and its product.
+        self._vectors, self._products = np.zeros((goal.count, self._rows)), np.zeros((goal.count, self._rows))
+        self._tally = _Tally(norm=operator.facts.largest_entry)
+        self._lanczos: Lanczos | None = None
+        self.verdict: Verdict | None = None
+        self._begin_pair()
+
+    @property
+    def steps(self) -> int:
+        return self._tally.steps
+
+    @property
+    def estimate(self) -> Estimate:
+        tally = self._tally
+        if tally.checked_number == tally.number:
+            return Estimate(tally.last_value, self._relative(tally.last_residual, tally.last_value), True)
+        known = not math.isnan(tally.value)
+        return Estimate(tally.sign * tally.value, math.exp(tally.log_residual) if known else math.nan, False)
+
+    def cost(self) -> float:
+        # A check serves as the last pass of a single pair; several need one more, together.
+        last = float(self._goal.count > 1 or self._tally.phase in (SIGN, STEP))
+        share = 1 - (1 - self._fraction) ** (self._rule.replicas or 1)
+        return last + (share if self._tally.phase == STEP else 1.0)
+
+    def advance(self) -> None:
+        {SIGN: self._find_sign, STEP: self._step, CHECK: self._check, CONFIRM: self._confirm}[
+            self._tally.phase
+        ]()
+
+    def current(self) -> Floats:
+        vector = self._state.vector if self._state.mean is None else self._state.mean
+        vector = self._deflated().project(vector.reshape(-1, self._rows)[0])
+        return vector / (np.linalg.norm(vector) or 1.0)
+
+    # The phases.
+
+    def _begin_pair(self) -> None:
+        tally, goal = self._tally, self._goal
+        which = one_ended(goal.which, goal.facts, tally.found + 1)
+        self._tally = _Tally(STEP, tally.steps, tally.draws, tally.found, tally.norm)
+        if self._start is not None and tally.found < len(self._start):
+            vector = self._start[tally.found].copy()
+        else:
+            positive = (
+                goal.facts.nonnegative and which == "LA" and not tally.found and not self._gaussian_start
+            )
+            vector = self._random_vector(1, positive)
+        replicas = self._rule.replicas
+        self._state = State(np.tile(vector, (replicas, 1)) if replicas else vector)
+        self._lanczos = None
+        if self._rule.needs_sign and which == "LM":
+            self._tally.phase = SIGN
+        elif self._rule.needs_sign and which == "SA":
+            self._tally.sign = -1
+
+    def _find_sign(self) -> None:
+        lanczos = self._lanczos_step(self._deflated(), 2)
+        (top, top_error), (bottom, bottom_error) = lanczos.reach(1), lanczos.reach(-1)
+        floor = rounding_floor(max(top, bottom, self._tally.norm))
+        sign = 1 if top + 10 * floor >= bottom else -1
+        if (
+            lanczos.rules_out(-sign, max(top, bottom), _SIGN_RISK)
+            or not may_reach(self._goal.facts, -sign, max(top, bottom))
+            or max(top_error, bottom_error) <= max(1e-8 * max(top, bottom), floor)
+            or len(lanczos.diagonal) >= _MAX_SIGN_PASSES
+        ):
+            self._tally.sign, self._tally.phase, self._lanczos = sign, STEP, None
+
+    def _step(self) -> None:
+        tally, replicas = self._tally, self._rule.replicas
+        rng = np.random.default_rng([self._seed, 4, tally.draws])
+        drawn = np.array(
+            [checked_draw(self._sampler, self._blocks, tally.draws + 1, rng) for _ in range(replicas or 1)]
+        )
+        draw = Draw(
+            self._deflated(tally.sign), drawn if replicas else drawn[0], tally.number + 1, self._fraction, rng
+        )
+        state = self._rule.update(self._state, draw)
+        tally.draws += 1
+        tally.passes += len(draw.blocks) / self._blocks
+        if state is None:
+            tally.empty_draws += 1
+        else:
+            if not np.isfinite(state.vector).all():
+                raise InputError(
+                    f"step {draw.number} of the rule gave a vector that is not finite; check the rule"
+                )
+            self._state, tally.empty_draws = state, 0
+            tally.number, tally.steps = tally.number + 1, tally.steps + 1
+        if draw._glimpse:
+            # About one pass of steps goes into each mean.
+            weight = 1.0 if math.isnan(tally.value) else draw.fraction
+            value, squared = draw._glimpse
+            tally.value = value if weight == 1 else tally.value + weight * (value - tally.value)
+            mean = (1 - weight) * math.exp(2 * tally.log_residual) + weight * squared
+            tally.log_residual = math.log(max(mean, 1e-300)) / 2
+        if self._exhausted() or (not self._fixed_steps and self._check_is_due()):
+            tally.phase = CHECK
+
+    def _exhausted(self) -> bool:
+        """Whether draw after draw has given the rule nothing."""
+        return self._tally.empty_draws * self._fraction >= 16 or (
+            self._tally.empty_draws > 0 and self._fraction == 1
+        )
+
+    def _check_is_due(self) -> bool:
+        tally = self._tally
+        glimpsed = math.exp(tally.log_residual) * tally.distrust * abs(tally.value)
+        promising = glimpsed <= self._threshold(tally.value) and tally.passes - tally.checked_at >= 1
+        return promising or self._timetable_is_due()
+
+    def _timetable_is_due(self) -> bool:
+        tally = self._tally
+        blind = not self._rule.converges or math.isnan(tally.value)
+        return blind and tally.passes >= max(_FIRST_CHECK, 2 * tally.timetabled_at)
+
+    def _check(self) -> None:
+        tally, x = self._tally, self.current()
+        product = np.empty((1, self._rows))
+        self._operator.product(x[None], product)
+        value = float(x @ product[0])
+        residual = float(np.linalg.norm(self._deflated().project(product[0]) - value * x))
+        tally.norm = max(tally.norm, float(np.linalg.norm(product)))
+        tally.last_value, tally.last_residual = value, residual
+        tally.checked_number, tally.checked_at = tally.number, tally.passes
+        relative, converged = self._relative(residual, value), residual <= self._threshold(value)
+        if converged or self._fixed_steps or relative < self._relative(tally.best_residual, tally.best_value):
+            tally.best_value, tally.best_residual = value, residual
+            self._vectors[tally.found], self._products[tally.found] = x, product[0]
+        tally.distrust = max(1.0, relative / math.exp(tally.log_residual))
+        tally.phase = CONFIRM if converged else STEP
+        if converged and not self._open_ends():
+            self._accept()
+        elif not converged and (self._exhausted() or self._has_levelled_off(relative)):
+            tally.phase, self.verdict = DONE, Verdict("stalled", self._why_stalled())
+
+    def _has_levelled_off(self, relative: float) -> bool:
+        tally = self._tally
+        if self._fixed_steps or not self._timetable_is_due():
+            return False
+        before, tally.timetabled_residual, tally.timetabled_at = (
+            tally.timetabled_residual,
+            relative,
+            tally.passes,
+        )
+        return not self._rule.converges and relative > 0.85 * before
+
+    def _why_stalled(self) -> str:
+        if self._exhausted():
+            return "draw after draw gave a zero vector; raise --fraction, or use --method davidson"
+        return "the residual has levelled off, as this method's always does; for more digits use switch or davidson"
+
+    def _open_ends(self) -> list[int]:
+        """The ends of the spectrum at which a better eigenvalue than the converged one might still lie."""
+        tally, goal = self._tally, self._goal
+        which = one_ended(goal.which, goal.facts, tally.found + 1)
+        # Power iteration from a random start favours the largest modulus at every step.
+        if (isinstance(self._rule, Power) and self._start is None) or tally.found + 1 == self._rows:
+            return []
+        ends = {"LM": [1, -1], "LA": [1], "SA": [-1]}[which]
+        return [end for end in ends if may_reach(goal.facts, end, self._to_beat(end))]
+
+    def _to_beat(self, end: int) -> float:
+        """How far an eigenvalue may reach at `end` and still not beat the converged one."""
+        tally = self._tally
+        value = abs(tally.best_value) if self._goal.which == "LM" else end * tally.best_value
+        return value + tally.best_residual + 10 * rounding_floor(tally.norm)
+
+    def _confirm(self) -> None:
+        tally = self._tally
+        lanczos = self._lanczos_step(self._deflated(1, tally.found + 1), 3)
+        undecided = False
+        for end in self._open_ends():
+            reach, error = lanczos.reach(end)
+            if reach > self._to_beat(end):
+                reason = "it reached an eigenpair, but not the dominant one; use --method davidson"
+                tally.phase, self.verdict = DONE, Verdict("not-dominant", reason)
+                return
+            twin = error <= max(min(self._threshold(reach), 1e-8 * abs(reach)), rounding_floor(tally.norm))
+            undecided |= not (twin or lanczos.rules_out(end, self._to_beat(end), _CONFIRM_RISK))
+        if not undecided:
+            self._accept()
+
+    def _accept(self) -> None:
+        if self._tally.found + 1 == self._goal.count:
+            self._tally.phase, self.verdict = DONE, CONVERGED
+        else:
+            self._tally.found += 1
+            self._begin_pair()
+
+    # What the phases share.
+
+    def _deflated(self, sign: int = 1, count: int | None = None) -> Deflated:
+        count = self._tally.found if count is None else count
+        return Deflated(self._operator, sign, self._vectors[:count], self._products[:count])
+
+    def _random_vector(self, purpose: int, positive: bool = False, beyond: Deflated | None = None) -> Floats:
+        vector = np.empty((1, self._rows))
+        fill_start(vector, np.random.default_rng([self._seed, purpose, self._tally.found]), positive)
+        projected = (beyond or self._deflated()).project(vector[0])
+        return projected / np.linalg.norm(projected)
+
+    def _lanczos_step(self, operator: Deflated, purpose: int) -> Lanczos:
+        lanczos = self._lanczos or Lanczos(self._random_vector(purpose, beyond=operator), np.empty(0))
+        self._lanczos = lanczos.stepped(operator)
+        return self._lanczos
+
+    def _threshold(self, value: float) -> float:
+        # The last pass mixes the pairs, and with them their residuals.
+        share = 1 if self._goal.count == 1 else 2 * math.sqrt(self._goal.count)
+        return max(self._goal.tolerance * abs(value), rounding_floor(self._tally.norm)) / share
+
+    def _relative(self, residual: float, value: float) -> float:
+        if math.isnan(value):
+            return math.inf
+        norm = self._tally.norm
+        return float(
+            relative_residuals(np.array([residual]), np.array([value]), norm, rounding_floor(norm))[0]
+        )
+
+    # The end of the run.
+
+    def conclude(self, passes_left: float) -> Pairs:
+        tally = self._tally
+        if self._goal.count > 1:
+            return self._conclude_together(passes_left)
+        if (
+            self.verdict is None
+            and tally.phase != CONFIRM
+            and tally.checked_number != tally.number
+            and passes_left >= 1
+        ):
+            self._check()
+            passes_left -= 1
+        while self.verdict is None and tally.phase == CONFIRM and passes_left >= 1:
+            self._confirm()
+            passes_left -= 1
+        if math.isnan(tally.best_value):
+            return Pairs(np.array([tally.sign * tally.value]), self.current()[None], np.array([math.nan]))
+        residual = self._relative(tally.best_residual, tally.best_value)
+        return Pairs(np.array([tally.best_value]), self._vectors, np.array([residual]))
+
+    def _conclude_together(self, passes_left: float) -> Pairs:
+        """Rayleigh–Ritz on all the vectors, which takes out what each has of the others."""
+        tally, vectors, products = self._tally, self._vectors, self._products
+        if self.verdict != CONVERGED:
+            vectors[tally.found] = self.current()
+            for tally.found in range(tally.found + 1, len(vectors)):
+                vectors[tally.found] = self._random_vector(1)
+            if passes_left < 1:
+                return Pairs(np.full(len(vectors), np.nan), vectors, np.full(len(vectors), np.nan))
+            self._operator.product(vectors, products)
+        projected = vectors @ products.T
+        values, weights = np.linalg.eigh((projected + projected.T) / 2)
+        floor = rounding_floor(tally.norm)
+        order = best_first(values, self._goal.which, 10 * floor)
+        values, vectors = values[order], weights.T[order] @ vectors
+        residuals = np.array(
+            [
+                row_norms((w @ products - v * x)[None])[0]
+                for v, w, x in zip(values, weights.T[order], vectors, strict=True)
+            ]
+        )
+        if self.verdict == CONVERGED and np.any(
+            residuals > np.maximum(self._goal.tolerance * abs(values), floor)
+        ):
+            self.verdict = Verdict("stalled", "errors built up over the deflations; use --method davidson")
+        return Pairs(values, vectors, relative_residuals(residuals, values, tally.norm, floor))
+
+    def snapshot(self) -> Snapshot:
+        snapshot: Snapshot = {"tally": dataclasses.asdict(self._tally), "vector": self._state.vector}
+        snapshot |= {"vectors": self._vectors, "products": self._products}
+        if self._state.mean is not None:
+            snapshot["mean"] = self._state.mean
+        if self._lanczos:
+            snapshot |= {"lanczos_vector": self._lanczos.vector, "lanczos_previous": self._lanczos.previous}
+            snapshot["recurrence"] = [self._lanczos.diagonal, self._lanczos.beside]
+        return snapshot
+
+    def restore(self, snapshot: Snapshot) -> None:
+        self._tally = tally = _Tally(**snapshot["tally"])
+        self._state = State(
+            snapshot["vector"].load(), snapshot["mean"].load() if "mean" in snapshot else None
+        )
+        snapshot["vectors"].load(self._vectors)
+        snapshot["products"].load(self._products)
+        if "recurrence" in snapshot:
+            vectors = (snapshot[f"lanczos_{name}"].load() for name in ("vector", "previous"))
+            self._lanczos = Lanczos(*vectors, *snapshot["recurrence"])
+        # The tolerance may be tighter now, so a pair that had converged is checked again.
+        if tally.phase == DONE or (
+            tally.phase == CONFIRM and tally.best_residual > self._threshold(tally.best_value)
+        ):
+            tally.phase, self._lanczos = CHECK, None

@@ -1,0 +1,108 @@
+"""What a solve reports as it goes, and what it returns."""
+
+import math
+import os
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .storage.arrays import Floats
+from .storage.errors import OocpiError
+from .storage.events import Event
+
+if TYPE_CHECKING:
+    from .planner import Plan
+
+
+@dataclass(frozen=True, slots=True)
+class Step(Event):
+    """Where a solve stands after `number` steps.
+
+    `residual` is the worst relative residual: the true one if `exact`, otherwise an estimate from the rows
+    drawn, and NaN if there is none.
+    """
+
+    number: int
+    passes: float
+    bytes_read: int
+    seconds: float
+    eigenvalue: float
+    residual: float
+    exact: bool
+    _current: Callable[[], Floats] | None = field(default=None, repr=False, compare=False)
+
+    @property
+    def vector(self) -> Floats:
+        """The present unit estimate of the first eigenvector. Ask for it within the callback."""
+        if self._current is None:
+            raise OocpiError("a step's vector is not kept; read it within the callback")
+        return self._current()
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Result:
+    """Eigenvalues (k,), best first, and unit eigenvectors (N, k), each with its largest entry positive.
+
+    `residuals` are ‖Ax − λx‖ / |λ| from exact products. `status` is "converged", "steps" (it ran the steps
+    asked for), "limit", "stalled", "not-dominant" or "interrupted", and `reason` explains it.
+    `peak_memory` is that of the whole process, in bytes.
+    """
+
+    eigenvalues: Floats
+    eigenvectors: Floats = field(repr=False)
+    residuals: Floats
+    status: str
+    reason: str
+    method: str
+    steps: int
+    passes: float
+    sketch_passes: int
+    bytes_read: int
+    peak_memory: int
+    seconds: float
+    labels: Sequence[str] | None = field(repr=False)
+    history: Sequence[Step] = field(repr=False)
+    plan: "Plan" = field(repr=False)
+
+    @property
+    def converged(self) -> bool:
+        return self.status == "converged"
+
+    @property
+    def rows(self) -> int:
+        return len(self.eigenvectors)
+
+    def to_dict(self) -> dict[str, Any]:
+        """All but the vectors, as `--json` prints it. What is not known is None."""
+        numbers = {
+            name: [value if math.isfinite(value) else None for value in getattr(self, name).tolist()]
+            for name in ("eigenvalues", "residuals")
+        }
+        names = (
+            "converged status reason rows method steps passes sketch_passes bytes_read peak_memory seconds"
+        )
+        return numbers | {name: getattr(self, name) for name in names.split()}
+
+    def largest_entries(self, count: int = 5) -> list[tuple[int, float]]:
+        """(row, value) for the entries of the first eigenvector with the largest magnitude."""
+        vector, rows = self.eigenvectors[:, 0], np.arange(0)
+        for first in range(0, self.rows, 2**16):
+            rows = np.append(rows, np.arange(first, min(first + 2**16, self.rows)))
+            sizes = np.abs(vector[rows])
+            rows = rows[sizes >= np.partition(sizes, -min(count, len(rows)))[-min(count, len(rows))]]
+            rows = rows[np.argsort(-np.abs(vector[rows]), kind="stable")[:count]]
+        return [(int(row), float(vector[row])) for row in rows]
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write .npz, .npy, .mtx, .h5 or .csv, as the suffix says."""
+        from .outputs import save
+
+        save(self, path)
+
+    def plot(self, path: str | os.PathLike[str] | None = None, axes: Any = None) -> Any:
+        """Draw the residual against passes, on `axes` if given, and save it if `path` is. Returns the axes."""
+        from .plotting import plot
+
+        return plot(self, path, axes)

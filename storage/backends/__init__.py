@@ -1,0 +1,82 @@
+"""The containers a store can live in. A back end is one module and one line in `_MODULES`."""
+
+import importlib
+import os
+from collections.abc import Callable
+from typing import Any, Protocol
+
+from ..errors import InputError
+from ..files import Extent
+
+# The attribute of the container's root that holds the manifest.
+MANIFEST_KEY = "oocpi"
+
+# From a chunk's position in its array's grid to its raw bytes.
+Locator = Callable[[tuple[int, ...]], Extent]
+
+
+class Container(Protocol):
+    """An open container of named arrays, which are the library's own objects."""
+
+    def manifest(self) -> str | None: ...
+
+    def array(self, name: str) -> Any: ...
+
+    def locator(self, name: str) -> Locator | None:
+        """Where the chunks are, or None if only the library can decode them."""
+
+    def close(self) -> None: ...
+
+
+class Builder(Protocol):
+    """A container being written."""
+
+    def create(
+        self, name: str, shape: tuple[int, ...], dtype: Any, chunks: tuple[int, ...], along: int | None = None
+    ) -> Any:
+        """A new array. The chunks that follow one another on axis `along` are written together."""
+
+    def append(self, array: Any, data: Any) -> None:
+        """Extend a one-dimensional array by one chunk, which only the last time may be short."""
+
+    def settle(self) -> None:
+        """Move what has been written from the page cache to the disk."""
+
+    def finish(self, manifest: str) -> None:
+        """Write the manifest, after everything else."""
+
+    def close(self) -> None: ...
+
+
+class Backend(Protocol):
+    NAME: str
+
+    def open_container(self, path: str) -> Container: ...
+
+    def create_container(self, path: str) -> Builder: ...
+
+
+_MODULES = {".zarr": "zarr_store", ".h5": "hdf5_store", ".hdf5": "hdf5_store"}
+HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
+
+
+def backend_for_name(path: str) -> Backend:
+    """The back end that a new store's suffix asks for."""
+    suffix = os.path.splitext(path.rstrip("/\\"))[1].lower()
+    if suffix not in _MODULES:
+        raise InputError(f"{path}: a store's name must end in .zarr or .h5")
+    return importlib.import_module(f"{__name__}.{_MODULES[suffix]}")
+
+
+def backend_for_content(path: str) -> Backend | None:
+    """The back end that can open an existing path, whatever its name."""
+    if any(os.path.isfile(os.path.join(path, marker)) for marker in ("zarr.json", ".zgroup", ".zarray")):
+        return backend_for_name("any.zarr")
+    if os.path.isfile(path):
+        with open(path, "rb") as file:
+            # The signature follows a user block, whose size is 0 or a power of two from 512 up.
+            for offset in (0, *(512 << shift for shift in range(16))):
+                file.seek(offset)
+                if file.read(8) == HDF5_SIGNATURE:
+                    return backend_for_name("any.h5")
+    return None

@@ -1,0 +1,109 @@
+"""Stores as HDF5 files."""
+
+from typing import Any
+
+import h5py
+import numpy as np
+
+from ..checksums import Damage
+from ..files import PAGE, Extent, sync_file
+from ..sizes import KIB, MIB, ceil_div
+from . import MANIFEST_KEY, Locator
+
+NAME = "hdf5"
+
+
+def open_file(path: Any) -> Any:
+    """Open for reading without a lock, which read-only and network file systems may not grant."""
+    try:
+        return h5py.File(path, "r", locking=False)
+    except OSError as error:
+        # HDF5 insists that all handles of one process agree on locking.
+        if "locking" not in str(error):
+            raise
+        return h5py.File(path, "r")
+
+
+class Hdf5Container:
+    def __init__(self, path: str) -> None:
+        self.path = path
+        self.file = open_file(path)
+
+    def manifest(self) -> str | None:
+        text = self.file.attrs.get(MANIFEST_KEY)
+        return text.decode() if isinstance(text, bytes) else text
+
+    def array(self, name: str) -> Any:
+        return self.file[name]
+
+    def locator(self, name: str) -> Locator | None:
+        dataset = self.file[name]
+        raw = dataset.chunks and dataset.id.get_create_plist().get_nfilters() == 0 and dataset.dtype.isnative
+        # HDF5 releases disagree on whether chunk offsets count a user block.
+        if not raw or self.file.userblock_size or not hasattr(dataset.id, "chunk_iter"):
+            return None
+        chunks = dataset.chunks
+        size = int(np.prod(chunks)) * dataset.dtype.itemsize
+        offsets = np.full(list(map(ceil_div, dataset.shape, chunks)), -1, np.int64)
+
+        def record(chunk: Any) -> None:
+            position = tuple(at // side for at, side in zip(chunk.chunk_offset, chunks, strict=True))
+            offsets[position] = chunk.byte_offset
+
+        if dataset.size:
+            dataset.id.chunk_iter(record)
+
+        def locate(position: tuple[int, ...]) -> Extent:
+            if offsets[position] < 0:
+                raise Damage("one of its chunks is missing")
+            return Extent(self.path, int(offsets[position]), size)
+
+        return locate
+
+    def close(self) -> None:
+        self.file.close()
+
+
+class Hdf5Builder:
+    def __init__(self, path: str) -> None:
+        self.path = path
+        self.file = h5py.File(
+            path,
+            "w-",
+            # The 1.10 file format checksums HDF5's own metadata.
+            libver=("v110", "v110"),
+            locking=False,
+            alignment_threshold=64 * KIB,
+            alignment_interval=PAGE,
+            rdcc_nbytes=2 * MIB,
+        )
+
+    def create(
+        self, name: str, shape: tuple[int, ...], dtype: Any, chunks: tuple[int, ...], along: int | None = None
+    ) -> Any:
+        largest = (None,) if len(shape) == 1 else tuple(map(max, shape, chunks))
+        return self.file.create_dataset(
+            name, shape, dtype, chunks=chunks, maxshape=largest, fillvalue=0, track_times=False
+        )
+
+    def append(self, array: Any, data: Any) -> None:
+        start = len(array)
+        array.resize((start + len(data),))
+        # Straight to the file: the library would copy the chunk, and leave a last one's tail unwritten.
+        padding = array.chunks[0] - len(data)
+        array.id.write_direct_chunk((start,), np.pad(data, (0, padding)) if padding else data)
+
+    def settle(self) -> None:
+        self.file.flush()
+        sync_file(self.path, evict=True)
+
+    def finish(self, manifest: str) -> None:
+        # A fixed-length string lives in the checksummed object header; a variable one does not.
+        self.file.attrs[MANIFEST_KEY] = np.bytes_(manifest.encode())
+
+    def close(self) -> None:
+        self.file.close()
+
+
+open_container = Hdf5Container
+create_container = Hdf5Builder

@@ -1,0 +1,133 @@
+"""Stores as Zarr version 3 groups."""
+
+import os
+from typing import Any
+
+import numpy as np
+import zarr
+from zarr.codecs import BytesCodec, Crc32cCodec, ShardingCodec
+
+from ..checksums import Damage
+from ..files import Extent, read_spans, sync_file
+from ..sizes import round_up
+from . import MANIFEST_KEY, Locator
+
+NAME = "zarr"
+
+
+class ZarrContainer:
+    def __init__(self, path: str) -> None:
+        self.path = path
+        self.root: Any = zarr.open(path, mode="r")
+
+    def manifest(self) -> str | None:
+        return self.root.attrs.get(MANIFEST_KEY)
+
+    def array(self, name: str) -> Any:
+        return self.root[name]
+
+    def locator(self, name: str) -> Locator | None:
+        array = self.root[name]
+        codecs = array.metadata.codecs if array.metadata.zarr_format == 3 else ()
+        size = int(np.prod(array.chunks)) * array.dtype.itemsize
+
+        def file_of(position: tuple[int, ...]) -> str:
+            return os.path.join(self.path, name, array.metadata.encode_chunk_key(position))
+
+        if _is_raw(codecs):
+            return lambda position: Extent(file_of(position), 0, size)
+        if not _is_raw_shard(codecs):
+            return None
+        grid = tuple(shard // chunk for shard, chunk in zip(array.shards, array.chunks, strict=True))
+        indexes: dict[str, Any] = {}
+
+        def locate(position: tuple[int, ...]) -> Extent:
+            shard, inner = zip(*map(divmod, position, grid), strict=True)
+            path = file_of(shard)
+            if path not in indexes:
+                indexes[path] = _shard_index(path, grid)
+            offset, length = map(int, indexes[path][inner])
+            if length != size or offset >= 2**62:
+                raise Damage("its shard's index is wrong")
+            return Extent(path, offset, size)
+
+        return locate
+
+    def close(self) -> None:
+        self.root.store.close()
+
+
+def _is_raw(codecs: Any) -> bool:
+    return (
+        len(codecs) == 1
+        and isinstance(codecs[0], BytesCodec)
+        and codecs[0].to_dict().get("configuration") != {"endian": "big"}
+    )
+
+
+def _is_raw_shard(codecs: Any) -> bool:
+    if len(codecs) != 1 or not isinstance(shard := codecs[0], ShardingCodec):
+        return False
+    return (
+        _is_raw(shard.codecs)
+        and _is_raw(shard.index_codecs[:1])
+        and [type(codec) for codec in shard.index_codecs[1:]] == [Crc32cCodec]
+        and getattr(shard.index_location, "value", shard.index_location) == "end"
+    )
+
+
+def _shard_index(path: str, grid: tuple[int, ...]) -> Any:
+    """(offset, length) of each chunk of a shard: the table before the file's last four bytes."""
+    length = 16 * int(np.prod(grid))
+    offset = os.path.getsize(path) - length - 4
+    if offset < 0:
+        raise Damage("its shard is cut short")
+    table = np.empty(length, np.uint8)
+    read_spans(path, [(offset, 0, length)], table, direct=False)
+    return table.view("<u8").reshape(*grid, 2)
+
+
+class ZarrBuilder:
+    def __init__(self, path: str) -> None:
+        self.path = path
+        self.root = zarr.open_group(path, mode="w-", zarr_format=3)
+        self._settled: set[str] = set()
+
+    def create(
+        self, name: str, shape: tuple[int, ...], dtype: Any, chunks: tuple[int, ...], along: int | None = None
+    ) -> Any:
+        shards = None
+        if along is not None:
+            shards = tuple(round_up(shape[axis], c) if axis == along else c for axis, c in enumerate(chunks))
+        return self.root.create_array(
+            name,
+            shape=shape,
+            dtype=dtype,
+            chunks=chunks,
+            shards=shards,
+            compressors=None,
+            fill_value=0,
+            # One folder for all of an array's files, rather than a folder for each block.
+            chunk_key_encoding={"name": "default", "separator": "."},
+            # A chunk of zeros is written too, so that a missing one always means damage.
+            config={"write_empty_chunks": True},
+        )
+
+    def append(self, array: Any, data: Any) -> None:
+        array.append(data)
+
+    def settle(self) -> None:
+        for folder, _, names in os.walk(self.path):
+            for path in {os.path.join(folder, name) for name in names} - self._settled:
+                sync_file(path, evict=True)
+                self._settled.add(path)
+
+    def finish(self, manifest: str) -> None:
+        self.root.attrs[MANIFEST_KEY] = manifest
+
+    def close(self) -> None:
+        self.root.store.close()
+
+
+open_container = ZarrContainer
+create_container = ZarrBuilder

@@ -1,0 +1,38 @@
+"""The memory budget, parsed once and then passed around."""
+
+from dataclasses import dataclass
+
+from .errors import BudgetError
+from .sizes import format_budget, format_size
+
+
+@dataclass(frozen=True)
+class Budget:
+    """`total` bytes, of which `reserved` are spoken for (the interpreter, on the command line).
+
+    `startup` is what the libraries may still add when they load. It is kept free if there is room, and
+    never causes a refusal.
+    """
+
+    total: int
+    reserved: int = 0
+    startup: int = 0
+
+    @property
+    def working(self) -> int:
+        return self.total - self.reserved
+
+    def spare(self, needed: int) -> int:
+        """What is free to use beyond `needed` bytes."""
+        return max(0, self.working - self.startup - needed)
+
+    def require(self, needed: int, purpose: str, alternative: str = "") -> None:
+        """Refuse to go on unless `needed` bytes fit. `purpose` completes "too small ..."."""
+        if needed > self.working:
+            smallest = self.reserved + needed
+            included = f", with {format_size(self.reserved)} for Python itself" if self.reserved else ""
+            raise BudgetError(
+                f"a memory budget of {format_size(self.total)} is too small {purpose}; the smallest that "
+                f"works is --memory {format_budget(smallest)}{included}{alternative}",
+                smallest,
+            )

@@ -1,0 +1,26 @@
+"""The errors a user can cause. Each message gives the cause and the remedy."""
+
+
+class OocpiError(Exception):
+    """Base of every error that oocpi raises on purpose."""
+
+
+class InputError(OocpiError, ValueError):
+    """The matrix, its file or an argument cannot be used."""
+
+
+class StoreError(OocpiError):
+    """A store is missing or damaged, or a file cannot be written."""
+
+
+class BudgetError(OocpiError):
+    """The memory budget is too small. `needed` is the smallest that works, in bytes."""
+
+    def __init__(self, message: str, needed: int = 0) -> None:
+        super().__init__(message)
+        self.needed = needed
+
+
+def printable(text: str) -> str:
+    """Text with its control characters spelled out, so that a terminal shows it and does not obey it."""
+    return "".join(char if char.isprintable() else char.encode("unicode_escape").decode() for char in text)

@@ -1,0 +1,125 @@
+"""Reads by offset into reused buffers, past the page cache where the system allows it."""
+
+import contextlib
+import errno
+import io
+import mmap
+import os
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from .arrays import Bytes, Integers
+from .sizes import KIB, MIB, round_up
+
+# Direct reads need the address, the offset and the length to be multiples of the device's sector.
+PAGE = 4096
+# A direct read is widened to whole pages at both ends, so a buffer is this much larger than its data.
+SLACK = 2 * PAGE
+# Below this size a direct read is all latency, and the page cache's read-ahead does better.
+DIRECT_MINIMUM = 256 * KIB
+
+
+class Extent(NamedTuple):
+    path: str
+    offset: int
+    length: int
+
+
+def allocate(size: int) -> Bytes:
+    """A page-aligned buffer that goes back to the system as soon as it is dropped."""
+    if hasattr(mmap, "MAP_PRIVATE"):
+        memory = mmap.mmap(-1, max(size, 1), flags=mmap.MAP_PRIVATE)
+    else:
+        memory = mmap.mmap(-1, max(size, 1))
+    if hasattr(mmap, "MADV_HUGEPAGE") and size >= 4 * MIB:
+        with contextlib.suppress(OSError):
+            memory.madvise(mmap.MADV_HUGEPAGE)
+    return np.frombuffer(memory, np.uint8)[:size]
+
+
+def buffer_sizes(sizes: Integers) -> Integers:
+    """The sizes of buffers that can receive so many bytes from any offset."""
+    return -(-sizes // PAGE) * PAGE + SLACK
+
+
+def merge_extents(extents: Iterable[Extent]) -> list[Extent]:
+    """Join the extents that follow one another in a file."""
+    merged: list[Extent] = []
+    for extent in extents:
+        if merged and merged[-1].path == extent.path and sum(merged[-1][1:]) == extent.offset:
+            merged[-1] = merged[-1]._replace(length=merged[-1].length + extent.length)
+        elif extent.length:
+            merged.append(extent)
+    return merged
+
+
+def read_extents(extents: Sequence[Extent], buffer: Bytes) -> Bytes:
+    """Read `extents` end to end into `buffer` (see `buffer_sizes`) and return the part they fill."""
+    total = sum(extent.length for extent in extents)
+    direct = total >= DIRECT_MINIMUM and _page_aligned_joints(extents)
+    start = position = extents[0].offset % PAGE if direct else 0
+    for path, offset, length in extents:
+        read_spans(path, [(offset, position, length)], buffer, direct)
+        position += length
+    return buffer[start:position]
+
+
+def _page_aligned_joints(extents: Sequence[Extent]) -> bool:
+    return (
+        extents[0].offset % 8 == 0
+        and all(extent.offset % PAGE == 0 for extent in extents[1:])
+        and all((extent.offset + extent.length) % PAGE == 0 for extent in extents[:-1])
+    )
+
+
+def read_spans(path: str, spans: Sequence[tuple[int, int, int]], buffer: Bytes, direct: bool) -> None:
+    """Read each (file offset, buffer position, length). Raises EOFError if the file is too short.
+
+    With `direct`, offset and position must agree modulo PAGE, and the pages around each span are
+    overwritten too.
+    """
+    if direct and hasattr(os, "O_DIRECT"):
+        try:
+            with io.FileIO(os.open(path, os.O_RDONLY | os.O_DIRECT)) as file:
+                for offset, position, length in spans:
+                    lead = offset % PAGE
+                    pages = buffer[position - lead : round_up(position + length, PAGE)]
+                    fill(file, offset - lead, pages, lead + length)
+            return
+        except OSError as error:
+            # The file system has no direct reads, or a short read left the offset unaligned.
+            if error.errno not in (errno.EINVAL, errno.ENOTSUP):
+                raise
+    with io.FileIO(path) as file:
+        for offset, position, length in spans:
+            fill(file, offset, buffer[position : position + length], length)
+
+
+def fill(file: io.FileIO, offset: int, target: Bytes, needed: int) -> None:
+    """Read at least `needed` bytes at `offset` into `target`, however short each read is."""
+    file.seek(offset)
+    view, done = target.data, 0
+    while done < needed:
+        count = file.readinto(view[done:])
+        if not count:
+            raise EOFError(f"{needed - done} bytes are missing at the end of the file")
+        done += count
+
+
+def sync_file(path: str | os.PathLike[str], evict: bool = False) -> None:
+    """Put a file on the disk, and with `evict` drop it from the page cache."""
+    descriptor = os.open(path, os.O_RDWR if os.name == "nt" else os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+        if evict and hasattr(os, "posix_fadvise"):
+            os.posix_fadvise(descriptor, 0, 0, os.POSIX_FADV_DONTNEED)
+    finally:
+        os.close(descriptor)
+
+
+def sync_folder(path: str | os.PathLike[str]) -> None:
+    """Make a folder's entries durable, on the systems that can."""
+    with contextlib.suppress(OSError):
+        sync_file(path)

@@ -1,0 +1,94 @@
+"""The manifest: what a store holds, and the checksums that vouch for it."""
+
+import json
+import math
+from dataclasses import asdict, dataclass, field, fields
+from typing import Any
+
+import numpy as np
+
+from .arrays import Array
+from .checksums import Damage, text_checksum
+from .errors import StoreError
+
+FORMAT_VERSION = 1
+# Row and column numbers are 32 bits wide in spill files and tiles.
+MAX_ROWS = 2**32 - 1
+LAYOUTS = ("rows", "columns")
+
+
+@dataclass(frozen=True)
+class Facts:
+    """What one look at every entry tells about a matrix.
+
+    Every eigenvalue lies in [lowest, highest] (Gershgorin's bounds; infinite if a row sum overflows).
+    """
+
+    nonnegative: bool = True
+    largest_entry: float = 0.0
+    lowest: float = math.inf
+    highest: float = -math.inf
+
+    @classmethod
+    def of_rows(cls, smallest: float, largest: float, diagonal: Array, radii: Array) -> "Facts":
+        """From the extreme entries of some rows, their diagonal, and their off-diagonal absolute sums."""
+        with np.errstate(over="ignore"):
+            low, high = float((diagonal - radii).min()), float((diagonal + radii).max())
+        return cls(bool(smallest >= 0), float(max(-smallest, largest, 0.0)), low, high)
+
+    def merge(self, other: "Facts") -> "Facts":
+        return Facts(
+            self.nonnegative and other.nonnegative,
+            max(self.largest_entry, other.largest_entry),
+            min(self.lowest, other.lowest),
+            max(self.highest, other.highest),
+        )
+
+
+@dataclass(frozen=True)
+class Manifest:
+    """See docs/store-format.md. `tables` maps the name of each small array to its checksum."""
+
+    kind: str
+    rows: int
+    layout: str
+    dtype: str
+    entries: int
+    tile_width: int
+    facts: Facts
+    tables: dict[str, str]
+    notes: list[str] = field(default_factory=list)
+    version: int = FORMAT_VERSION
+
+    def to_json(self) -> str:
+        content = asdict(self)
+        for bound in ("lowest", "highest"):
+            if not math.isfinite(content["facts"][bound]):
+                content["facts"][bound] = None
+        body = json.dumps(content, sort_keys=True)
+        return f'{{"checksum": "{text_checksum(body)}", "content": {body}}}'
+
+    @classmethod
+    def from_json(cls, text: str, name: str) -> "Manifest":
+        try:
+            document = json.loads(text)
+            content: dict[str, Any] = document["content"]
+            intact = document["checksum"] == text_checksum(json.dumps(content, sort_keys=True))
+            version = content["version"]
+        except (ValueError, KeyError, TypeError) as error:
+            raise Damage("the manifest cannot be parsed") from error
+        if not intact:
+            raise Damage("the manifest does not match its checksum")
+        if version > FORMAT_VERSION:
+            raise StoreError(
+                f"{name} has store format {version}, and this oocpi reads formats up to {FORMAT_VERSION}; "
+                "upgrade oocpi"
+            )
+        facts = content["facts"]
+        content["facts"] = Facts(
+            facts["nonnegative"],
+            facts["largest_entry"],
+            -math.inf if facts["lowest"] is None else facts["lowest"],
+            math.inf if facts["highest"] is None else facts["highest"],
+        )
+        return cls(**{item.name: content[item.name] for item in fields(cls)})

@@ -1,0 +1,122 @@
+"""The sketch of a dense matrix: its lower triangle in 8 bits, with the diagonal kept exact.
+
+Rounding is random, up or down in proportion, so the errors have mean zero. Rounding to nearest could
+erase many small entries that together carry the dominant eigenvalue.
+"""
+
+import functools
+
+import numpy as np
+
+from .arrays import Array, Bytes, Integers
+from .backends import Builder, Container
+from .blocks import Block, SketchPiece
+from .checksums import check_tile, checksum
+from .compiled import vectorised
+from .sizes import ceil_div, round_up
+from .streams import StreamReader, StreamWriter, chunk_size
+
+# A smaller matrix is solved in moments without one.
+SKETCH_MIN_ROWS = 256
+# Entries that share a scale, at most. A row of them and its parts of two vectors stay in the L1 cache.
+MAX_WIDTH = 1024
+_NOISE_OFFSETS = 2**16
+
+
+def _shape(start: int, stop: int) -> tuple[int, int, int]:
+    """Tiles, rows and width of the codes of a block."""
+    tiles = ceil_div(stop, MAX_WIDTH)
+    return tiles, stop - start, round_up(ceil_div(stop, tiles), 32)
+
+
+def sketch_size(start: int, stop: int) -> int:
+    tiles, height, width = _shape(start, stop)
+    return height * (8 + tiles * (8 + width))
+
+
+def sketch_sizes(bounds: Integers) -> Integers:
+    return np.array(list(map(sketch_size, bounds[:-1].tolist(), bounds[1:].tolist())), np.int64)
+
+
+def _piece(data: Bytes, start: int, stop: int) -> SketchPiece:
+    tiles, height, width = _shape(start, stop)
+    numbers = data[: 8 * height * (1 + tiles)].view(np.float64)
+    codes = data[numbers.nbytes :].view(np.int8).reshape(tiles, height, width)
+    return SketchPiece(start, numbers[:height], numbers[height:].reshape(tiles, height), codes)
+
+
+def sketch_block(data: Bytes, start: int, stop: int) -> Block:
+    return Block(start, stop, (_piece(data, start, stop),), ())
+
+
+@functools.cache
+def _noise() -> Array:
+    return np.random.default_rng(0).uniform(0.0001, 0.9999, _NOISE_OFFSETS + MAX_WIDTH)
+
+
+@vectorised
+def _quantise(
+    panel: Array, bits: Array, mask: int, start: int, noise: Array, scales: Array, codes: Array
+) -> None:
+    tiles, height, width = codes.shape
+    peak = np.zeros(1, bits.dtype)
+    for local in range(height):
+        row = start + local
+        for tile in range(tiles):
+            span = slice(min(tile * width, row), min((tile + 1) * width, row))
+            values, patterns, out = panel[local, span], bits[local, span], codes[tile, local]
+            # Magnitudes are ordered like their bit patterns, and an integer maximum is vectorised.
+            largest = 0
+            for column in range(len(patterns)):
+                largest = max(largest, patterns[column] & mask)
+            peak[0] = largest
+            scale = np.float64(peak.view(panel.dtype)[0]) / 127
+            # Below this the reciprocal would overflow; such entries are left out.
+            scale = scale if scale > 1e-307 else 0.0
+            scales[tile, local] = scale
+            inverse = 1 / scale if scale else 0.0
+            dither = noise[((row * tiles + tile) * 2654435761 >> 13) % _NOISE_OFFSETS :]
+            for column in range(len(values)):
+                out[column] = np.int32(np.floor(values[column] * inverse + dither[column]))
+            out[len(values) :] = 0
+
+
+def quantise(panel: Array, start: int, data: Bytes) -> None:
+    """Sketch the contiguous rows in `panel`, the first of which is row `start`, into `data`."""
+    piece = _piece(data, start, start + len(panel))
+    piece.diagonal[:] = panel.diagonal(start)
+    bits = panel.view(f"i{panel.itemsize}")
+    _quantise(panel, bits, int(np.iinfo(bits.dtype).max), start, _noise(), piece.scales, piece.codes)
+
+
+class SketchWriter:
+    def __init__(self, builder: Builder, bounds: Integers, largest_chunk: int) -> None:
+        chunk = chunk_size(int(sketch_sizes(bounds).sum()), largest_chunk)
+        self._stream = StreamWriter(builder, "sketch", chunk)
+        self._checksums: list[int] = []
+
+    def write(self, start: int, panel: Array) -> None:
+        data = np.empty(sketch_size(start, start + len(panel)), np.uint8)
+        quantise(panel, start, data)
+        self._stream.write(data)
+        self._checksums.append(checksum(data))
+
+    def finish(self) -> Array:
+        self._stream.flush()
+        return np.array(self._checksums, np.uint64)
+
+
+class SketchReader:
+    def __init__(self, container: Container, bounds: Integers, checksums: Array) -> None:
+        self.bounds, self._checksums = bounds, checksums
+        self._offsets = np.append(0, np.cumsum(sketch_sizes(bounds)))
+        self._stream = StreamReader(container, "sketch", int(self._offsets[-1]))
+        self.scratch = self._stream.scratch
+
+    def sizes(self, whole: bool) -> Integers:
+        return np.diff(self._offsets)
+
+    def read(self, index: int, whole: bool, buffer: Bytes) -> Block:
+        data = self._stream.read(int(self._offsets[index]), int(self._offsets[index + 1]), buffer)
+        check_tile(data, self._checksums[index], 0)
+        return sketch_block(data, int(self.bounds[index]), int(self.bounds[index + 1]))

@@ -1,0 +1,173 @@
+"""An open store."""
+
+import contextlib
+import os
+from collections.abc import Iterator
+from types import TracebackType
+from typing import Self
+
+import numpy as np
+
+from .arrays import Array, Bytes, Integers
+from .backends import Container, backend_for_content
+from .blocks import Block, BlockReader
+from .checksums import Damage, checksum, text_checksum
+from .dense import DenseReader
+from .errors import OocpiError, StoreError
+from .files import buffer_sizes
+from .labels import Labels
+from .manifest import Manifest
+from .sketch import SketchReader
+from .sparse import SparseReader
+
+REMEDY = "convert the source again, or restore the store from a copy"
+
+
+class NotAStore(StoreError):
+    """The path holds no oocpi manifest."""
+
+
+@contextlib.contextmanager
+def naming_damage(path: str, where: str = "") -> Iterator[None]:
+    """Turn whatever goes wrong in reading a store into an error that names it.
+
+    zarr and h5py answer damaged metadata with almost any exception type.
+    """
+    try:
+        yield
+    except (OocpiError, MemoryError):
+        raise
+    except PermissionError as error:
+        raise StoreError(f"{path} cannot be read: permission denied on {error.filename}") from error
+    except Exception as error:
+        if isinstance(error, FileNotFoundError) and error.filename:
+            cause = f"the file {os.path.relpath(error.filename, path)} is missing"
+        elif isinstance(error, Damage | EOFError):
+            cause = str(error)
+        else:
+            cause = f"it cannot be decoded ({type(error).__name__}: {error})"
+        raise DamagedStore(path, f"{where}: {cause}" if where else cause) from error
+
+
+class DamagedStore(StoreError):
+    def __init__(self, path: str, problem: str) -> None:
+        super().__init__(path, problem)
+        self.path, self.problem = path, problem
+
+    def __str__(self) -> str:
+        return f"{self.path} is damaged: {self.problem}; {REMEDY}"
+
+
+class Store:
+    """A converted matrix, open for reading. Close it, or use it in a `with` block."""
+
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        self.path = path = os.fspath(path)
+        if not os.path.exists(path):
+            raise NotAStore(f"{path} does not exist; check the name")
+        unknown = NotAStore(f"{path} is not an oocpi store; make one with `oocpi convert`")
+        with naming_damage(path), contextlib.ExitStack() as cleanup:
+            backend = backend_for_content(path)
+            if backend is None:
+                raise unknown
+            self.backend = backend.NAME
+            self._container: Container = backend.open_container(os.path.abspath(path))
+            cleanup.callback(self._container.close)
+            text = self._container.manifest()
+            if text is None:
+                raise unknown
+            self.manifest = Manifest.from_json(text, path)
+            self.identity = text_checksum(text)
+            self._open_readers()
+            cleanup.pop_all()
+
+    def _open_readers(self) -> None:
+        bounds, tiles = self._table("bounds"), self._table("tiles")
+        self.decoder: DenseReader | SparseReader
+        if self.manifest.kind == "dense":
+            self.decoder = DenseReader(self._container, self.manifest, bounds, tiles)
+        else:
+            self.decoder = SparseReader(self._container, bounds, tiles)
+        self.matrix: BlockReader = _NamingReader(self, self.decoder, "block")
+        self.sketch: BlockReader | None = None
+        if "sketch_checksums" in self.manifest.tables:
+            sketch = SketchReader(self._container, bounds, self._table("sketch_checksums"))
+            self.sketch = _NamingReader(self, sketch, "sketch of block")
+        # The tables, and about as much again for the chunk offsets and the lists made from them.
+        self.table_bytes = 4 * tiles.nbytes + 1024 * len(bounds)
+        labelled = "labels" in self.manifest.tables
+        self.label_bytes = int(self._container.array("labels").shape[0]) if labelled else 0
+
+    def _table(self, name: str) -> Array:
+        with naming_damage(self.path, f"the table '{name}'"):
+            table = np.asarray(self._container.array(name)[...])
+            if f"{checksum(table):016x}" != self.manifest.tables[name]:
+                raise Damage("it does not match its checksum")
+        return table
+
+    def labels(self) -> Labels | None:
+        """The names of the rows, if the source had any."""
+        return Labels(self._table("labels")) if "labels" in self.manifest.tables else None
+
+    def was_replaced(self) -> bool:
+        """Whether the path now holds another store than the one that was opened."""
+        try:
+            with Store(self.path) as current:
+                return current.identity != self.identity
+        except StoreError:
+            return False
+
+    def close(self) -> None:
+        self._container.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, kind: object, error: object, traceback: TracebackType | None) -> None:
+        self.close()
+
+
+class _NamingReader:
+    """A reader whose failures name the store and the block."""
+
+    def __init__(self, store: Store, reader: DenseReader | SparseReader | SketchReader, noun: str) -> None:
+        self._store, self._reader, self._noun = store, reader, noun
+        self.bounds, self.scratch = reader.bounds, reader.scratch
+
+    def sizes(self, whole: bool) -> Integers:
+        return self._reader.sizes(whole)
+
+    def footprints(self, whole: bool) -> Integers:
+        return buffer_sizes(self._reader.sizes(whole))
+
+    def read(self, index: int, whole: bool, buffer: Bytes) -> Block:
+        path = self._store.path
+        where = f"{self._noun} {index} (rows {self.bounds[index] + 1} to {self.bounds[index + 1]})"
+        try:
+            with naming_damage(path, where):
+                return self._reader.read(index, whole, buffer)
+        except DamagedStore:
+            if self._store.was_replaced():
+                raise StoreError(f"{path} was replaced while it was being read; run again") from None
+            raise
+
+
+def is_store(path: str) -> bool:
+    """Whether `path` carries an oocpi manifest, sound or not."""
+    try:
+        backend = backend_for_content(path)
+        if backend is None:
+            return False
+        with contextlib.closing(backend.open_container(path)) as container:
+            return container.manifest() is not None
+    except Exception:  # whatever the library cannot open is not known to be ours
+        return False
+
+
+def claims_to_be_store(path: str) -> bool:
+    """Whether `path` is a store, or a container so damaged that it may have been one."""
+    try:
+        Store(path).close()
+    except NotAStore:
+        return False
+    return True

@@ -1,0 +1,60 @@
+"""A store being written."""
+
+import contextlib
+from collections.abc import Mapping, Sequence
+
+from .arrays import Array
+from .backends import backend_for_name
+from .checksums import checksum
+from .labels import Labels
+from .manifest import Facts, Manifest
+from .sizes import MIB
+
+# Written data is flushed and dropped from the page cache at this interval. Left there, it would
+# push out other programs' pages, count against a container's limit, and make the last sync long.
+SETTLE_BYTES = 256 * MIB
+
+
+class StoreWriter:
+    def __init__(self, path: str, layout: str) -> None:
+        self.builder = backend_for_name(path).create_container(path)
+        self.layout = layout
+        self._facts = Facts()
+        self._unsettled = 0
+
+    def record(self, facts: Facts, size: int) -> None:
+        """Account for one block that has been written."""
+        self._facts = self._facts.merge(facts)
+        self._unsettled += size
+        if self._unsettled >= SETTLE_BYTES:
+            self.builder.settle()
+            self._unsettled = 0
+
+    def finish(
+        self,
+        kind: str,
+        dtype: str,
+        entries: int,
+        tile_width: int,
+        tables: Mapping[str, Array],
+        labels: Labels | None,
+        notes: Sequence[str],
+    ) -> None:
+        """Write the tables and then the manifest."""
+        tables = {**tables, "labels": labels.data} if labels is not None else tables
+        for name, table in tables.items():
+            row_bytes = table.itemsize * (table.shape[1] if table.ndim > 1 else 1)
+            chunks = (max(1, min(len(table), 4 * MIB // row_bytes)), *table.shape[1:])
+            array = self.builder.create(name, table.shape, table.dtype, chunks)
+            for first in range(0, len(table), chunks[0]):
+                array[first : first + chunks[0]] = table[first : first + chunks[0]]
+        sums = {name: f"{checksum(table):016x}" for name, table in tables.items()}
+        rows = int(tables["bounds"][-1])
+        manifest = Manifest(kind, rows, self.layout, dtype, entries, tile_width, self._facts, sums, [*notes])
+        self.builder.finish(manifest.to_json())
+        self.builder.close()
+
+    def abandon(self) -> None:
+        # Closing flushes, which fails again on the full disk that may have brought us here.
+        with contextlib.suppress(Exception):
+            self.builder.close()
