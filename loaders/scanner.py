@@ -1,6 +1,7 @@
 """The compiled scanner behind every line-based format. It accepts a number whole or not at all."""
 
 import math
+from fractions import Fraction
 
 import numpy as np
 from numba import types
@@ -19,8 +20,26 @@ _D, _E = 100, 101
 
 # No float64 needs more digits than this to be rounded correctly, given one more that marks the rest.
 _MAX_DIGITS = 780
-_POWERS = np.array([float(10**exponent) for exponent in range(23)])
+# Powers of ten as the nearest float and what that leaves over, within the range where nothing overflows.
+_REACH = 250
+_EXACT = [Fraction(10) ** exponent for exponent in range(-_REACH, _REACH + 1)]
+_POWERS = np.array([(float(power), float(power - Fraction(float(power)))) for power in _EXACT])
 _strtod = types.ExternalFunction("strtod", types.float64(types.uintp, types.uintp))
+
+
+@compiled
+def _scaled(mantissa: int, exponent: int) -> float:
+    """mantissa × 10**exponent, correctly rounded, or NaN if 100 bits of it do not settle the rounding."""
+    a, b = float(mantissa), _POWERS[_REACH + exponent, 0]
+    # Dekker's product: halves of 26 bits multiply exactly, which gives the rounding error of a × b.
+    a_high, b_high = a * 134217729.0, b * 134217729.0
+    a_high, b_high = a_high - (a_high - a), b_high - (b_high - b)
+    a_low, b_low, product = a - a_high, b - b_high, a * b
+    error = a_high * b_high - product + a_high * b_low + a_low * b_high + a_low * b_low
+    error += a * _POWERS[_REACH + exponent, 1] + (mantissa - np.int64(a)) * b
+    value = product + error
+    rest = product - value + error
+    return value if value + rest * (1 + 1e-9) == value else math.nan
 
 
 @compiled
@@ -37,7 +56,7 @@ def _number(text: Bytes, at: int, stop: int, decimal: int, scratch: Bytes) -> tu
             seen = True
             exponent -= fraction
             if digits or byte != _ZERO:
-                if digits < 18:
+                if digits < 19:
                     mantissa = mantissa * 10 + (np.int64(byte) - _ZERO)
                 if digits <= _MAX_DIGITS:
                     scratch[digits] = byte
@@ -60,12 +79,10 @@ def _number(text: Bytes, at: int, stop: int, decimal: int, scratch: Bytes) -> tu
         exponent += sign * power
     if not seen or at != stop:
         return 0.0, -1
-    if digits == 0:
-        value = 0.0
-    elif digits <= 15 and abs(exponent) <= 22:
-        # Both operands are exact, so the one operation rounds correctly.
-        value = mantissa * _POWERS[exponent] if exponent >= 0 else mantissa / _POWERS[-exponent]
-    else:
+    value = 0.0 if digits == 0 else math.nan
+    if 0 < digits <= 19 and abs(exponent) <= _REACH and 0 < mantissa < 9 * 10**18:
+        value = _scaled(mantissa, exponent)
+    if math.isnan(value):
         # The digits go to the C library with no decimal mark, which keeps the locale out of it.
         power = min(abs(exponent), 9999)
         scratch[digits], scratch[digits + 1] = _E, _MINUS if exponent < 0 else _PLUS

@@ -80,13 +80,13 @@ def _sparse(
         for cell in range(len(cells)):
             x_columns, y_columns = x[v, cells[cell, 0] :], y[v, cells[cell, 0] :]
             stop = np.uint64(cells[cell, 1])
-            for entry in range(first, stop):
-                row, column = np.uint16(indices[entry]), np.uint16(indices[entry] >> 16)
-                value = values[entry * step]
-                if gather:
-                    y_rows[row] += value * x_columns[column]
-                if scatter:
-                    y_columns[column] += value * x_rows[row]
+            # Two one-sided loops are faster than one that does both.
+            for entry in range(first, stop if gather else first):
+                index = indices[entry]
+                y_rows[np.uint16(index)] += values[entry * step] * x_columns[np.uint16(index >> 16)]
+            for entry in range(first, stop if scatter else first):
+                index = indices[entry]
+                y_columns[np.uint16(index >> 16)] += values[entry * step] * x_rows[np.uint16(index)]
             first = stop
 
 

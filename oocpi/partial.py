@@ -179,8 +179,8 @@ class PartialRun:
             self._state, tally.empty_draws = state, 0
             tally.number, tally.steps = tally.number + 1, tally.steps + 1
         if draw._glimpse:
-            # About one pass of steps goes into each mean.
-            weight = 1.0 if math.isnan(tally.value) else draw.fraction
+            # About a third of a pass goes into each mean, so that it keeps up with the convergence.
+            weight = 1.0 if math.isnan(tally.value) else min(1.0, 3 * draw.fraction)
             value, squared = draw._glimpse
             tally.value = value if weight == 1 else tally.value + weight * (value - tally.value)
             mean = (1 - weight) * math.exp(2 * tally.log_residual) + weight * squared
