@@ -118,17 +118,19 @@ def batch_size(request: Request) -> int:
     return min(2**20, request.memory // 256)
 
 
-def checked_entries(request: Request, size: int, rows: Array, columns: Array, values: Array) -> Entries:
-    if not len(rows) == len(columns) == len(values):
+def _checked(
+    request: Request, size: int, rows: Array, columns: Array, values: Array | None, origin: int = 0
+) -> Entries:
+    if len(rows) != len(columns) or (values is not None and len(values) != len(rows)):
         raise request.error("is malformed: its arrays of indices and values differ in length")
     for indices in (rows, columns):
         if indices.dtype.kind not in "iu":
             raise request.error(f"is malformed: its indices are of type {indices.dtype}, not integers")
         if len(indices) and not 0 <= indices.min() <= indices.max() < size:
-            bad = indices[(indices < 0) | (indices >= size)][0]
+            bad = int(indices[(indices < 0) | (indices >= size)][0]) + origin
             raise request.error(f"is malformed: it has the index {bad}, outside a matrix of {size} rows")
     with np.errstate(over="ignore"):
-        return Entries(rows, columns, values.astype(np.float64))
+        return Entries(rows, columns, None if values is None else values.astype(np.float64))
 
 
 def coordinate_batches(
@@ -137,24 +139,24 @@ def coordinate_batches(
     """Batches from three arrays that can be sliced, in order."""
     step, count = batch_size(request), max(array.shape[0] for array in (rows, columns, values))
     for first in range(0, count, step):
-        parts = (np.asarray(array[first : first + step]) for array in (rows, columns, values))
-        yield checked_entries(request, size, *parts)
+        i, j, v = (np.asarray(array[first : first + step]) for array in (rows, columns, values))
+        yield _checked(request, size, i, j, v)
         request.progress("reading", 16 * min(first + step, count), 16 * count)
 
 
 def compressed_batches(
-    request: Request, size: int, pointers: Any, indices: Any, values: Any, by_columns: bool
+    request: Request, size: int, pointers: Any, indices: Any, values: Any, by_columns: bool, origin: int = 0
 ) -> Iterator[Entries]:
-    """Batches from CSR or CSC arrays, which are sliced in order and never held whole."""
+    """Batches from CSR or CSC arrays, which are sliced in order and never held whole. `values` may be None."""
     step, count = batch_size(request), indices.shape[0]
-    malformed = request.error("is malformed: its row pointers do not rise from 0 to the number of entries")
-    if pointers.shape != (size + 1,):
-        raise malformed
+    malformed = request.error("is malformed: its pointers do not rise from the first entry to the last")
     edges = np.asarray(pointers[0:1]).astype(np.int64)
-    if edges[0] != 0:
+    if pointers.shape != (size + 1,) or edges[0] != 0:
         raise malformed
     for first_row in range(0, size, step):
-        edges = np.append(edges[-1], np.asarray(pointers[first_row + 1 : first_row + step + 1], np.int64))
+        edges = np.append(
+            edges[-1], np.asarray(pointers[first_row + 1 : first_row + step + 1]).astype(np.int64)
+        )
         if np.any(np.diff(edges) < 0) or edges[-1] > count:
             raise malformed
         for first in range(edges[0], edges[-1], step):
@@ -162,9 +164,24 @@ def compressed_batches(
             lengths = np.diff(np.clip(edges, first, last))
             major = np.repeat(np.arange(first_row, first_row + len(lengths)), lengths)
             minor = np.asarray(indices[first:last])
-            pair = (minor, major) if by_columns else (major, minor)
-            yield checked_entries(request, size, *pair, np.asarray(values[first:last]))
+            rows, columns = (minor, major) if by_columns else (major, minor)
+            part = None if values is None else np.asarray(values[first:last])
+            yield _checked(request, size, rows, columns, part, origin)
             request.progress("reading", 12 * last, 12 * count)
+    if edges[-1] != count:
+        raise malformed
+
+
+def sparse_source(
+    request: Request, rows: int, dtype: np.dtype[Any], batches: Iterator[Entries]
+) -> SparseSource:
+    """A source of entries whose values had this type."""
+    stored_type(request, dtype)
+    if dtype.kind != "b":
+        return SparseSource(rows=rows, tolerance=tolerance_of_type(dtype), batches=batches)
+    # Booleans add by "or", so a repeat counts once.
+    present = (Entries(i[v != 0], j[v != 0], None) for i, j, v in batches)
+    return SparseSource(rows=rows, tolerance=0.0, batches=present, pattern=True)
 
 
 def _scipy_source(matrix: Any, request: Request) -> SparseSource:
@@ -172,17 +189,12 @@ def _scipy_source(matrix: Any, request: Request) -> SparseSource:
     if matrix.dtype.kind == "c" and matrix.nnz:
         entries = matrix.tocoo()
         raise complex_matrix(request, f"entry ({entries.row[0]}, {entries.col[0]}) is {entries.data[0]}")
-    stored_type(request, matrix.dtype)
     if matrix.format in ("csr", "csc"):
-        arrays = (matrix.indptr, matrix.indices, matrix.data)
+        arrays = (matrix.indptr, matrix.indices[: matrix.nnz], matrix.data[: matrix.nnz])
         batches = compressed_batches(request, rows, *arrays, matrix.format == "csc")
     else:
         if matrix.format != "coo":
             request.hold(32 * matrix.nnz, f"to copy a {matrix.format} matrix (CSR, CSC and COO need no copy)")
         entries = matrix.tocoo(copy=False)
         batches = coordinate_batches(request, rows, entries.row, entries.col, entries.data)
-    if matrix.dtype.kind == "b":
-        # SciPy adds booleans by "or", so a repeat counts once.
-        present = (Entries(i[v != 0], j[v != 0], None) for i, j, v in batches)
-        return SparseSource(rows=rows, tolerance=0.0, batches=present, pattern=True)
-    return SparseSource(rows=rows, tolerance=tolerance_of_type(matrix.dtype), batches=batches)
+    return sparse_source(request, rows, matrix.dtype, batches)

@@ -47,7 +47,7 @@ def write_draft(source: DenseSource | SparseSource, request: Request, suffix: st
         for writer in writers:
             writer.abandon()
         raise
-    for path in request.folder.iterdir():
-        if path.name in ("keys", "slots", "values", "input"):
-            path.unlink()
+    # All else but the folder's own markers was spilled on the way.
+    for path in request.folder.glob("*.spill"):
+        path.unlink()
     return draft

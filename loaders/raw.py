@@ -70,7 +70,7 @@ def raw_source(
 
 def spill_values(request: Request, batches: Iterable[Array]) -> str:
     """Write parsed numbers to a scratch file, so that they can be read more than once."""
-    path = request.folder / "values"
+    path = request.folder / "values.spill"
     with open(path, "wb") as file:
         for batch in batches:
             file.write(raw_bytes(np.ascontiguousarray(batch)).data)

@@ -1,7 +1,7 @@
 """The records of a text file, scanned on several threads, with errors that give the line."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -17,9 +17,10 @@ _NOT_FINITE = (b"nan", b"inf", b"infinity", b"na", b"n/a", b"#n/a", b"null")
 
 
 class BadField(InputError):
-    """A field of the given role could not be read."""
+    """A field of the given role could not be read. `example` quotes it and gives its line."""
 
     role = scanner.SKIP
+    example = ""
 
 
 @dataclass(frozen=True)
@@ -31,7 +32,13 @@ class Grammar:
     separator: bytes = b"\0"
     decimal: bytes = b"."
     open_ended: bool = False
-    comments: bool = True
+    comments: int = scanner.ANY_COMMENT
+    on_comma: str = "write decimals with a point"
+
+    def with_names(self) -> "Grammar":
+        """The same, with every ID read as a NAME."""
+        roles = [scanner.NAME if role == scanner.ID else role for role in self.roles]
+        return replace(self, roles=roles, comments=scanner.SPACED_COMMENT)
 
     @cached_property
     def role_array(self) -> Array:
@@ -149,7 +156,8 @@ def _explain(
         wanted = "a number" if role == scanner.VALUE else "a whole number"
         problem = f"expected {wanted} in field {field + 1} but found {shown(token)}"
         comma = role == scanner.VALUE and token.replace(b",", b"", 1).lstrip(b"+-").isdigit()
-        problem += "; write decimals with a point" if comma else f"; each line holds {grammar.description}"
+        problem += f"; {grammar.on_comma}" if comma else f"; each line holds {grammar.description}"
     error = BadField(*file.request.error(problem, records.line_at(start)).args)
     error.role = role if outcome == scanner.BAD_FIELD else scanner.SKIP
+    error.example = f"{shown(token)} on line {records.line_at(start)}"
     return error

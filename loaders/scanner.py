@@ -11,6 +11,8 @@ from oocpi.storage.compiled import compiled
 
 # What a field is. An ID is an INDEX that may not start with a redundant zero, which would make it a name.
 SKIP, INDEX, ID, VALUE, NAME = range(5)
+# Which lines that start with % or # are comments. Where a name can start so, the mark must stand alone.
+ANY_COMMENT, SPACED_COMMENT = range(2)
 # How a scan ends.
 DONE, MISSING_FIELD, EXTRA_FIELD, BAD_FIELD, OVERFLOW = range(5)
 
@@ -101,7 +103,7 @@ def scan(
     separator: int,
     decimal: int,
     open_ended: bool,
-    comments: bool,
+    comments: int,
     integers: Array,
     values: Array,
     spans: Array,
@@ -122,7 +124,8 @@ def scan(
         while text[at] == _SPACE or text[at] == _TAB or text[at] == _END_OF_FILE or 0 < separator == text[at]:
             at += 1
         ignored = text[at] == _LF or text[at] == _CR
-        ignored |= comments and (text[at] == _PERCENT or text[at] == _HASH)
+        if text[at] == _PERCENT or text[at] == _HASH:
+            ignored = comments == ANY_COMMENT or text[at + 1] <= _SPACE or text[at + 1] == text[at]
         field = 0
         if not ignored:
             at = start

@@ -34,11 +34,15 @@ class InputOptions:
     symmetrize: str | None = None
     dataset: str | None = None
     format: str | None = None
+    weight: str | int | None = None
+    header: bool | None = None
+    decimal: str | None = None
     layout: str = "rows"
     block_rows: int | None = None
 
     def __post_init__(self) -> None:
         require_choice("symmetrize", self.symmetrize, (None, *SYMMETRIZE_RULES))
+        require_choice("decimal", self.decimal, (None, "point", "comma"))
         require_choice("layout", self.layout, LAYOUTS)
         require_count("block_rows", self.block_rows, 1)
 

@@ -96,7 +96,7 @@ class Spill:
         self.constant: float | None = None
         self.below = self.above = 0
         self._unsorted, self._keys, self._values = (
-            request.folder / name for name in ("entries", "keys", "slots")
+            request.folder / f"{name}.spill" for name in ("entries", "keys", "slots")
         )
 
     def gather(self) -> None:

@@ -14,6 +14,7 @@ if not os.path.isdir(os.path.join(__path__[0], "storage")):
     __path__.append(os.path.dirname(__path__[0]))
 
 if TYPE_CHECKING:
+    from . import analysis
     from .conversion import convert, export, generate, verify
     from .engine import Interrupted
     from .matrix import Matrix, open
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
     from .rules import Rule, State
     from .sampling import Draw, Sampler
     from .schedules import ExponentialSchedule, LogisticSchedule, StepSchedule
+    from .scipy_interface import eigsh
     from .solving import plan, solve
     from .storage.errors import BudgetError, InputError, OocpiError, StoreError
     from .storage.events import Event, Note, Progress
@@ -35,6 +37,7 @@ _HOMES = {
     "rules": ("Rule", "State"),
     "sampling": ("Draw", "Sampler"),
     "schedules": ("ExponentialSchedule", "LogisticSchedule", "StepSchedule"),
+    "scipy_interface": ("eigsh",),
     "solving": ("plan", "solve"),
     "storage.errors": ("BudgetError", "InputError", "OocpiError", "StoreError"),
     "storage.events": ("Event", "Note", "Progress"),
@@ -60,7 +63,9 @@ __all__ = [
     "Step",
     "StepSchedule",
     "StoreError",
+    "analysis",
     "convert",
+    "eigsh",
     "export",
     "generate",
     "open",
@@ -71,6 +76,8 @@ __all__ = [
 
 
 def __getattr__(name: str) -> Any:
+    if name == "analysis":
+        return importlib.import_module(".analysis", __name__)
     for home, names in _HOMES.items():
         if name in names:
             return getattr(importlib.import_module(f".{home}", __name__), name)

@@ -1,6 +1,7 @@
 """The input formats. Each is one module and one line in `FORMATS`.
 
-A module has `recognises(probe)` and `load(path, request)`. They are asked in the table's order.
+A module has `recognises(probe)` and `load(probe, request)`. They are asked in the table's order.
+Its `OPTIONS` name those of `_FORMAT_OPTIONS` that it takes.
 """
 
 import importlib
@@ -15,21 +16,33 @@ from typing import Any
 from oocpi.storage.sizes import KIB
 
 from ..arrays import load_array
+from ..delimited import Sample
 from ..sources import DenseSource, Request, SparseSource, require_choice
-from ..text import TextFile
+from ..text import TextFile, decompressed
 
+_FORMAT_OPTIONS = ("dataset", "weight", "header", "decimal")
 FORMATS = {
     "npy": "npy",
+    "npz": "npz",
+    "hdf5": "hdf5",
+    "zarr": "zarr_arrays",
+    "mat": "matlab",
+    "grm": "grm",
+    "tar": "tar",
     "mtx": "matrix_market",
+    "hb": "harwell_boeing",
+    "table": "table",
+    "edges": "edge_list",
 }
 
 
 class Probe:
     """The ways of looking at a file's start, each taken at most once."""
 
-    def __init__(self, path: str, request: Request) -> None:
-        self.path, self.request = path, request
-        self.name = os.path.basename(path.rstrip("/\\")).lower()
+    def __init__(self, path: str, request: Request, member: str | None = None) -> None:
+        """`member` is the name that the file had in an archive."""
+        self.path, self.request, self.is_member = path, request, member is not None
+        self.name = os.path.basename((member or path).rstrip("/\\")).lower()
 
     @cached_property
     def magic(self) -> bytes:
@@ -44,6 +57,20 @@ class Probe:
         """The first lines, decompressed and decoded."""
         return next(TextFile(self.path, self.request).chunks(64 * KIB), b"") if self.magic else b""
 
+    @cached_property
+    def content(self) -> bytes:
+        """The first bytes, decompressed."""
+        if not self.magic:
+            return b""
+        with decompressed(self.path, self.request) as (stream, _):
+            return stream.read(KIB)
+
+    @cached_property
+    def sample(self) -> Sample | None:
+        """The first lines as fields; None if this is not text."""
+        binary = not self.text or b"\0" in self.text[:KIB]
+        return None if binary else Sample.of(TextFile(self.path, self.request))
+
 
 def _module(name: str) -> ModuleType:
     return importlib.import_module(f"{__name__}.{FORMATS[name]}")
@@ -56,8 +83,7 @@ def open_source(source: Any, request: Request) -> DenseSource | SparseSource:
         return source
     if not isinstance(source, str | os.PathLike):
         return load_array(source, request)
-    chosen = request.options.format
-    require_choice("format", chosen, (None, *FORMATS))
+    require_choice("format", request.options.format, (None, *FORMATS))
     try:
         path = _rereadable(os.fspath(source), request)
         probe = Probe(path, request)
@@ -67,20 +93,30 @@ def open_source(source: Any, request: Request) -> DenseSource | SparseSource:
         raise request.error("does not exist; check the name") from error
     except (PermissionError, NotADirectoryError) as error:
         raise request.error(f"cannot be read ({error.strerror}); check its name and permissions") from error
+    return open_file(probe, request.options.format)
+
+
+def open_file(probe: Probe, chosen: str | None) -> DenseSource | SparseSource:
+    request = probe.request
     chosen = chosen or next((name for name in FORMATS if _module(name).recognises(probe)), None)
-    if chosen is None:
+    if chosen is None or (not probe.magic and chosen != "zarr"):
         raise request.error(
             f"is not a store, nor in a format that oocpi recognises; if it is one of {', '.join(FORMATS)}, "
             "name it with --format"
         )
-    return _module(chosen).load(path, request)
+    module = _module(chosen)
+    in_archive = ("dataset",) if probe.magic.startswith(b"PK") or probe.is_member else ()
+    for option in set(_FORMAT_OPTIONS) - {*module.OPTIONS, *in_archive}:
+        if getattr(request.options, option) is not None:
+            raise request.error(f"is in the format '{chosen}', to which --{option} does not apply; drop it")
+    return module.load(probe, request)
 
 
 def _rereadable(path: str, request: Request) -> str:
     """Standard input and pipes are copied to a scratch file, since formats look ahead and read again."""
     if path != "-" and stat.S_IFMT(os.stat(path).st_mode) in (stat.S_IFREG, stat.S_IFDIR):
         return path
-    copy = request.folder / "input"
+    copy = request.folder / "input.spill"
     with open(sys.stdin.fileno() if path == "-" else path, "rb", closefd=path != "-") as stream:
         with open(copy, "wb") as file:
             shutil.copyfileobj(stream, file)

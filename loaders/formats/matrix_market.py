@@ -16,6 +16,7 @@ from ..symmetry import complex_matrix, tolerance_of_text
 from ..text import TextFile, shown
 from . import Probe
 
+OPTIONS = ()
 _EXAMPLE = "'%%MatrixMarket matrix coordinate real symmetric'"
 _WORDS = {
     "object": ("matrix", "vector"),
@@ -42,8 +43,8 @@ class Header:
     line: int
 
 
-def load(path: str, request: Request) -> DenseSource | SparseSource:
-    file = TextFile(path, request)
+def load(probe: Probe, request: Request) -> DenseSource | SparseSource:
+    file = TextFile(probe.path, request)
     header = _read_header(file, request)
     return (_coordinate_source if header.coordinate else _array_source)(file, header, request)
 

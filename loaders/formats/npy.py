@@ -10,6 +10,8 @@ from ..sources import DenseSource, Request
 from ..symmetry import complex_matrix
 from . import Probe
 
+OPTIONS = ()
+
 
 def recognises(probe: Probe) -> bool:
     return probe.magic.startswith(b"\x93NUMPY")
@@ -25,7 +27,11 @@ def read_header(file: IO[bytes], request: Request) -> tuple[tuple[int, ...], boo
         raise request.error(f"does not have a valid .npy header ({error}); save it again") from error
 
 
-def load(path: str, request: Request) -> DenseSource:
+def load(probe: Probe, request: Request) -> DenseSource:
+    return load_file(probe.path, request)
+
+
+def load_file(path: str, request: Request) -> DenseSource:
     with open(path, "rb") as file:
         shape, fortran_order, dtype = read_header(file, request)
         offset = file.tell()

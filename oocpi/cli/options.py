@@ -13,6 +13,7 @@ Layout = StrEnum("Layout", "rows columns")
 Symmetrize = StrEnum("Symmetrize", "mean max lower upper")
 Which = StrEnum("Which", {name: name for name in ("LM", "LA", "SA")})  # type: ignore[misc]
 Method = StrEnum("Method", "davidson power async zero-fill switch average monte-carlo")
+Decimal = StrEnum("Decimal", "point comma")
 Kind = StrEnum("Kind", "planted graph")
 Precision = StrEnum("Precision", "float64 float32")
 
@@ -67,6 +68,17 @@ Dataset = Annotated[str | None, _flag(_INPUT, "The matrix to read, in a file wit
 Format = Annotated[
     str | None, _flag(_INPUT, "The format, where the content does not settle it.", metavar="NAME")
 ]
+Weight = Annotated[
+    str | None,
+    _flag(_INPUT, "An edge list's weight column: a name, a number from 1, or none.", metavar="COLUMN"),
+]
+Header = Annotated[
+    bool | None,
+    _flag(
+        _INPUT, "Whether a text file starts with column names.", "--header/--no-header", show_default=False
+    ),
+]
+DecimalFlag = Annotated[Decimal | None, _flag(_INPUT, "The decimal mark of a table or an edge list.")]
 Scratch = Annotated[Path | None, _flag(_INPUT, "The folder for a temporary store.", metavar="FOLDER")]
 
 Count = Annotated[int, _flag(None, "The number of eigenpairs.", "-k", min=1)]

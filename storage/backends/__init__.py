@@ -57,7 +57,6 @@ class Backend(Protocol):
 
 
 _MODULES = {".zarr": "zarr_store", ".h5": "hdf5_store", ".hdf5": "hdf5_store"}
-HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 
 
 def backend_for_name(path: str) -> Backend:
@@ -68,15 +67,24 @@ def backend_for_name(path: str) -> Backend:
     return importlib.import_module(f"{__name__}.{_MODULES[suffix]}")
 
 
+def has_zarr_metadata(path: str) -> bool:
+    return any(os.path.isfile(os.path.join(path, marker)) for marker in ("zarr.json", ".zgroup", ".zarray"))
+
+
+def has_hdf5_signature(path: str) -> bool:
+    if not os.path.isfile(path):
+        return False
+    with open(path, "rb") as file:
+        # The signature follows a user block, whose size is 0 or a power of two from 512 up.
+        for offset in (0, *(512 << shift for shift in range(16))):
+            file.seek(offset)
+            if file.read(8) == b"\x89HDF\r\n\x1a\n":
+                return True
+    return False
+
+
 def backend_for_content(path: str) -> Backend | None:
     """The back end that can open an existing path, whatever its name."""
-    if any(os.path.isfile(os.path.join(path, marker)) for marker in ("zarr.json", ".zgroup", ".zarray")):
+    if has_zarr_metadata(path):
         return backend_for_name("any.zarr")
-    if os.path.isfile(path):
-        with open(path, "rb") as file:
-            # The signature follows a user block, whose size is 0 or a power of two from 512 up.
-            for offset in (0, *(512 << shift for shift in range(16))):
-                file.seek(offset)
-                if file.read(8) == HDF5_SIGNATURE:
-                    return backend_for_name("any.h5")
-    return None
+    return backend_for_name("any.h5") if has_hdf5_signature(path) else None

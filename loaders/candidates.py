@@ -1,0 +1,67 @@
+"""Choosing the matrix in a file that can hold many things."""
+
+import contextlib
+import errno
+from collections.abc import Callable, Iterable, Iterator
+from typing import NamedTuple
+
+from oocpi.storage.errors import OocpiError
+
+from .sources import DenseSource, Entries, Request, SparseSource
+
+
+class Candidate(NamedTuple):
+    name: str
+    shape: tuple[int, ...]
+    load: Callable[[], DenseSource | SparseSource]
+
+
+@contextlib.contextmanager
+def reading_as(kind: str, request: Request) -> Iterator[None]:
+    """Explain a library's failure to read a file, which it may raise under almost any type."""
+    try:
+        yield
+    except Exception as error:
+        if (
+            isinstance(error, OocpiError | MemoryError)
+            or getattr(error, "filename", None)
+            or getattr(error, "errno", 0) == errno.ENOSPC
+        ):
+            raise
+        raise request.error(
+            f"cannot be read as {kind} ({type(error).__name__}: {error}); it may be damaged, so copy or save it again"
+        ) from error
+
+
+def _guarded(batches: Iterable[Entries], kind: str, request: Request) -> Iterator[Entries]:
+    with reading_as(kind, request):
+        yield from batches
+
+
+def load_chosen(candidates: list[Candidate], kind: str, request: Request) -> DenseSource | SparseSource:
+    """Load the one that --dataset names, or else the only square one."""
+    wanted = request.options.dataset
+    square = [c for c in candidates if len(c.shape) == 2 and c.shape[0] == c.shape[1]]
+    if wanted is not None:
+        chosen = [c for c in candidates if c.name == wanted.strip("/") or c.name.replace("/", ".") == wanted]
+    else:
+        # SuiteSparse keeps its matrix there. Scalars and vectors count only if there is nothing else.
+        chosen = [c for c in square if c.name == "Problem/A"] or [c for c in square if c.shape[0] > 1]
+        chosen = chosen or (candidates if len(candidates) == 1 else [])
+    if len(chosen) != 1:
+        offered = chosen or square or candidates
+        listing = ", ".join(f"{c.name} ({'×'.join(map(str, c.shape))})" for c in offered[:30])
+        if wanted is not None:
+            raise request.error(
+                f"has no matrix {wanted!r}; --dataset can be {listing or 'nothing in this file'}"
+            )
+        if chosen:
+            raise request.error(f"holds several matrices; name one with --dataset: {listing}")
+        raise request.error(f"holds no square matrix{f', only {listing}' if listing else ''}")
+    if wanted is None and len(candidates) > 1:
+        request.note(f"the matrix {chosen[0].name} is read (--dataset)")
+    with reading_as(kind, request):
+        source = chosen[0].load()
+    if isinstance(source, SparseSource):
+        source.batches = _guarded(source.batches, kind, request)
+    return source

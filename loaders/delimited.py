@@ -1,0 +1,158 @@
+"""The first lines of a table or an edge list, and what they show of its separator and decimal mark."""
+
+import csv
+import re
+import statistics
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from oocpi.storage.sizes import KIB
+
+from . import scanner
+from .records import Grammar
+from .sources import Request
+from .text import TextFile, shown
+
+_NUMBER = re.compile(
+    rb"[+-]?(\d+[.,]?\d*|[.,]\d+)([ed][+-]?\d+)?|[+-]?(nan|inf|infinity)|na|#?n/a", re.IGNORECASE
+)
+_INTEGER = re.compile(rb"[+-]?\d+(\.0*)?|\d(\.\d+)?e\+\d\d", re.IGNORECASE)
+_WITH_COMMA = re.compile(rb"[+-]?\d*,\d+([ed][+-]?\d+)?", re.IGNORECASE)
+_THOUSANDS = re.compile(rb"[+-]?[1-9]\d{0,2},\d{3}")
+_SPACED_COMMENT = re.compile(rb"([%#])(\s|\1|$)")
+# A sample ends after this many lines, or after a few once it has this many bytes.
+_LINES, _FEW_LINES, _BYTES = 1000, 12, 128 * KIB
+
+
+def is_number(field: bytes) -> bool:
+    return _NUMBER.fullmatch(field) is not None
+
+
+def is_integer(field: bytes) -> bool:
+    return _INTEGER.fullmatch(field) is not None
+
+
+class Line(NamedTuple):
+    number: int
+    fields: list[bytes]
+
+
+def split(line: bytes, separator: bytes) -> list[bytes]:
+    """Fields as the scanner sees them, without the empty ones at the end."""
+    if b'"' in line and separator != b"\0":
+        row = next(csv.reader([line.decode("latin-1")], delimiter=separator.decode(), skipinitialspace=True))
+        fields = [field.encode("latin-1").strip() for field in row]
+    elif b'"' in line:
+        fields = [plain or quoted for quoted, plain in re.findall(rb'"((?:[^"]|"")*)"|(\S+)', line)]
+    else:
+        fields = line.split() if separator == b"\0" else [field.strip() for field in line.split(separator)]
+    while fields and not fields[-1]:
+        fields.pop()
+    return fields
+
+
+@dataclass(frozen=True)
+class Sample:
+    """`lines` are those that hold data, a header or a title; `complete` is whether they are all there are.
+
+    `comments` are the ones before the first such line, without their marks. `width` is the usual number
+    of fields, and `numeric[c]` whether column c usually holds numbers.
+    """
+
+    file: TextFile
+    lines: list[Line]
+    comments: list[bytes]
+    separator: bytes
+    complete: bool
+    width: int
+    numeric: list[bool]
+
+    @classmethod
+    def of(cls, file: TextFile) -> "Sample":
+        texts, comments, size, complete = [], [], 0, True
+        for number, text in file.lines():
+            if len(texts) >= _LINES or (len(texts) >= _FEW_LINES and size > _BYTES):
+                complete = False
+                break
+            if _SPACED_COMMENT.match(text.lstrip()):
+                comments += [] if texts else [text.strip().lstrip(b"%#").strip()]
+            elif text.strip(b" \t,;|\x1a"):
+                texts.append((number, text.rstrip(b"\x1a")))
+                size += len(text)
+        separator = _separator([text for _, text in texts[len(texts) // 2 :]])
+        try:
+            lines = [Line(number, split(text, separator)) for number, text in texts]
+        except csv.Error as error:
+            raise file.request.error(f"cannot be split into fields ({error}); check its quotes") from error
+        lines = [line for line in lines if line.fields]
+        later = [line.fields for line in lines[len(lines) // 2 :]]
+        width = statistics.mode(map(len, later)) if later else 0
+        columns = zip(*(fields for fields in later if len(fields) == width), strict=True)
+        numeric = [2 * sum(map(is_number, column)) > len(column) for column in columns]
+        # With numbers in the first column, no line that starts with a mark can be data.
+        if numeric[:1] == [True]:
+            marked = [line for line in lines if line.fields[0].startswith((b"%", b"#"))]
+            lines = [line for line in lines if line not in marked]
+            comments += [
+                b" ".join(line.fields).lstrip(b"%#") for line in marked if line.number < lines[0].number
+            ]
+        return cls(file, lines, comments, separator, complete, width, numeric)
+
+    def grammar(self, roles: list[int], description: str, body: list[Line]) -> Grammar:
+        columns = [column for column, role in enumerate(roles) if role == scanner.VALUE]
+        values = [line.fields[c] for line in body for c in columns if c < len(line.fields)]
+        return Grammar(
+            roles,
+            description,
+            self.separator,
+            _decimal_mark(values, self.file.request),
+            comments=scanner.SPACED_COMMENT if scanner.NAME in roles else scanner.ANY_COMMENT,
+            on_comma="if that is a decimal comma, pass --decimal comma",
+        )
+
+
+def _separator(texts: list[bytes]) -> bytes:
+    bare = [re.sub(rb'"[^"]*"', b"0", text) for text in texts]
+
+    def mostly(test: Callable[..., bool]) -> bool:
+        return 2 * sum(map(test, bare)) > len(bare)
+
+    # Numbers between blanks need no other separator, whatever commas are inside them.
+    if mostly(
+        lambda text: (
+            len(words := text.split()) > 1 and all(is_number(w) and w[-1:] != b"," != w[:1] for w in words)
+        )
+    ):
+        tabs = mostly(lambda text: b"\t" in text and b" " not in text and b"\t\t" not in text.strip())
+        return b"\t" if tabs and not mostly(lambda text: text.startswith(b"\t")) else b"\0"
+    for separator in (b"\t", b";", b"|", b","):
+        # In "a b 0,5" the comma is within the last field.
+        if mostly(
+            lambda text, mark=separator: (
+                mark in text and not re.fullmatch(rb"[^,]+ [^,]+ [+-]?\d+,\d+\s*", text)
+            )
+        ):
+            return separator
+    return b"\0"
+
+
+def _decimal_mark(values: list[bytes], request: Request) -> bytes:
+    if request.options.decimal:
+        return b"," if request.options.decimal == "comma" else b"."
+    commas = [value for value in values if _WITH_COMMA.fullmatch(value)]
+    if not commas or any(b"." in value for value in values):
+        return b"."
+    if all(_THOUSANDS.fullmatch(value) for value in commas):
+        raise request.error(
+            f"has numbers like {shown(commas[0])}, whose comma may mark decimals or thousands; "
+            "pass --decimal comma, or remove the thousands marks"
+        )
+    request.note(f"the comma in numbers like {shown(commas[0])} is read as a decimal mark (--decimal)")
+    return b","
+
+
+def skip_titles(lines: list[Line], request: Request) -> None:
+    """Say that these lines, which come before the data, are left out."""
+    for line in lines:
+        request.note(f"line {line.number}, {shown(b' '.join(line.fields))}, is skipped as a title")

@@ -1,0 +1,172 @@
+"""Harwell-Boeing and Rutherford-Boeing files: compressed columns in fixed-width Fortran fields."""
+
+import itertools
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from oocpi.storage.arrays import Array
+from oocpi.storage.sizes import KIB, ceil_div
+
+from ..arrays import compressed_batches
+from ..records import Grammar, scan_text
+from ..scanner import INDEX, VALUE
+from ..sources import Entries, Request, SparseSource
+from ..symmetry import complex_matrix, tolerance_of_text
+from ..text import TextFile, shown
+from . import Probe
+
+OPTIONS = ()
+
+_TYPE_LINE = re.compile(
+    rb"\s*([rcpiq][suhzr][ae])\s+(\d{1,19})\s+(\d{1,19})\s+(\d{1,19})(\s+\d+)?\s*", re.IGNORECASE
+)
+_FORMAT = re.compile(
+    rb"\((?:([+-]?\d{1,3})P,?)?(\d{0,4})\(?(?:I|ES?|D|F|G)(\d{1,4})(?:\.(\d{1,3}))?(?:E\d)?\)?\)"
+)
+# Fortran leaves the letter out of an exponent of three digits.
+_BARE_EXPONENT = re.compile(rb"(?<=[0-9.])(?=[+-])")
+
+
+def recognises(probe: Probe) -> bool:
+    lines = probe.text.splitlines()[:40]
+    return any(
+        _TYPE_LINE.fullmatch(a) and b.lstrip().startswith(b"(") for a, b in itertools.pairwise(lines[2:])
+    )
+
+
+@dataclass(frozen=True)
+class _Format:
+    """`count` fields of `width` on a line. `decimals` and `scale` act as in Fortran's READ."""
+
+    count: int
+    width: int
+    decimals: int
+    scale: int
+
+
+class _Section:
+    """A run of `size` numbers after `skip` lines that are not blank. Slices must follow one another."""
+
+    def __init__(self, file: TextFile, skip: int, size: int, form: _Format, noun: str, role: int) -> None:
+        self.shape, self.lines, self.digits = (size,), ceil_div(size, form.count), 0
+        self._request, self._form, self._noun = file.request, form, noun
+        self._grammar = Grammar((role,), noun)
+        self._source = itertools.islice(_lines(file), skip, None)
+        self._unread, self._shifted = size, False
+        self._ready: Array = np.empty(0, float if role == VALUE else np.int64)
+        self._offset = 1 if role == INDEX else 0
+
+    def __getitem__(self, span: slice) -> Array:
+        count = len(range(*span.indices(self.shape[0])))
+        while len(self._ready) < count:
+            self._ready = np.append(
+                self._ready, self._read(ceil_div(count - len(self._ready), self._form.count))
+            )
+        taken, self._ready = self._ready[:count], self._ready[count:]
+        return taken - self._offset
+
+    def _read(self, lines: int) -> Array:
+        form, fields, numbers = self._form, [], []
+        for number, line in itertools.islice(self._source, min(lines, 4 * KIB)):
+            count = min(form.count, self._unread)
+            # Some writers keep blanks between the numbers but not the width that they declare.
+            found = line.split()
+            if len(found) != count:
+                edges = range(0, count * form.width, form.width)
+                found = [line[edge : edge + form.width].replace(b" ", b"") for edge in edges]
+                if not all(found) or line[count * form.width : 72].strip():
+                    raise self._request.error(
+                        f"expected {count} {self._noun} in fields of {form.width} characters", number
+                    )
+            fields += found
+            numbers.append(number)
+            self._unread -= count
+        if not fields:
+            raise self._request.error(f"is cut short: {self._unread:,} {self._noun} are missing at its end")
+        records = scan_text(_BARE_EXPONENT.sub(b"E", b"\n".join(fields)) + b"\n", self._grammar)
+        if len(records) != len(fields):
+            bad = next(
+                place for place, field in enumerate(fields) if place >= len(records) or field[:1] in b"%#\x1a"
+            )
+            raise self._request.error(
+                f"expected {self._noun} but found {shown(fields[bad])}", numbers[bad // form.count]
+            )
+        self.digits = max(self.digits, records.digits)
+        return records.integers[:, 0] if self._offset else self._as_fortran(records.values[:, 0], fields)
+
+    def _as_fortran(self, values: Array, fields: list[bytes]) -> Array:
+        form, texts = self._form, np.array(fields)
+        shifts = form.decimals * (np.strings.find(texts, b".") < 0)
+        if form.scale:
+            shifts += form.scale * np.array([not re.search(rb"[\d.][EeDd+-]", field) for field in fields])
+        if not self._shifted and np.any((shifts != 0) & (values != 0)):
+            self._shifted = True
+            self._request.note(
+                "some values have no decimal point or exponent, and are scaled as their format says"
+            )
+        with np.errstate(all="ignore"):
+            return values / 10.0**shifts
+
+
+def _lines(file: TextFile) -> Iterator[tuple[int, bytes]]:
+    """The title, which may be blank, and then all lines that are not."""
+    lines = itertools.chain.from_iterable(chunk.splitlines() for chunk in file.chunks(64 * KIB))
+    return ((number, line) for number, line in enumerate(lines, 1) if number == 1 or line.strip(b" \t\x1a"))
+
+
+def load(probe: Probe, request: Request) -> SparseSource:
+    file = TextFile(probe.path, request)
+    header = list(itertools.islice(_lines(file), 40))
+    place = next(
+        (place for place, (_, line) in enumerate(header[:-1]) if place > 1 and _TYPE_LINE.fullmatch(line)), 0
+    )
+    match = _TYPE_LINE.fullmatch(header[place][1]) if place else None
+    if not match:
+        raise request.error("expected a matrix type and its sizes, such as 'RSA 48 48 224 0'", 3)
+    kind, entries = match[1].decode().upper(), int(match[4])
+    if kind[0] == "C":
+        raise complex_matrix(request, f"its type is {kind}")
+    if kind[2] == "E" or kind[0] == "Q":
+        raise request.error(
+            f"has the type {kind}, which is not an assembled matrix with its values; assemble it"
+        )
+    rows = request.declare((int(match[2]), int(match[3])))
+    if kind[1] == "Z":
+        raise request.error(
+            f"is unsymmetric: its type, {kind}, is skew-symmetric; oocpi needs a symmetric matrix"
+        )
+    forms = _formats(*header[place + 1], 2 if kind[0] == "P" else 3, request)
+    # A count of right-hand-side lines brings a fifth line of header.
+    skip = place + 2 + any(count.strip(b"0") for count in header[place - 1][1].split()[4:5])
+    pointers = _Section(file, skip, rows + 1, forms[0], "column pointers", INDEX)
+    indices = _Section(file, skip + pointers.lines, entries, forms[1], "row indices", INDEX)
+    values = (
+        None
+        if kind[0] == "P"
+        else _Section(file, skip + pointers.lines + indices.lines, entries, forms[2], "values", VALUE)
+    )
+
+    def batches() -> Iterator[Entries]:
+        yield from compressed_batches(request, rows, pointers, indices, values, by_columns=True, origin=1)
+        source.tolerance = tolerance_of_text(values.digits) if values else 0.0
+
+    source = SparseSource(
+        rows=rows, tolerance=0.0, origin=1, batches=batches(), mirrored=kind[1] in "SH", pattern=not values
+    )
+    return source
+
+
+def _formats(number: int, line: bytes, count: int, request: Request) -> list[_Format]:
+    found = _FORMAT.findall(line.upper().replace(b" ", b""))
+    forms = [
+        _Format(int(n or 1), int(width), int(decimals or 0), int(scale or 0))
+        for scale, n, width, decimals in found
+    ]
+    if len(forms) < count or not all(form.count and form.width for form in forms):
+        raise request.error(
+            f"expected {count} Fortran formats such as (16I5) (4E20.12) but found {shown(line)}", number
+        )
+    return forms

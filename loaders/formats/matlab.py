@@ -1,0 +1,121 @@
+"""MATLAB files. Version 7.3 is HDF5 and is streamed; versions 5 to 7 can only be loaded whole."""
+
+import functools
+import os
+import struct
+import zlib
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from oocpi.storage.sizes import format_size
+
+from ..arrays import compressed_batches, load_array, sliced_source, sparse_source
+from ..candidates import Candidate, load_chosen, reading_as
+from ..sources import DenseSource, Request, SparseSource
+from ..symmetry import complex_matrix
+from . import Probe
+
+OPTIONS = ("dataset",)
+_NUMERIC = {
+    "double",
+    "single",
+    "logical",
+    "sparse",
+    *(f"{u}int{bits}" for u in ("", "u") for bits in (8, 16, 32, 64)),
+}
+_COMPRESSED = 15
+# SciPy holds a variable as read and as converted, and indices may widen on the way.
+_COPIES = 3
+
+
+def recognises(probe: Probe) -> bool:
+    return probe.magic[124:128] in (b"\0\1IM", b"\1\0MI")
+
+
+def load(probe: Probe, request: Request) -> DenseSource | SparseSource:
+    from scipy.io import loadmat, whosmat
+
+    @functools.cache
+    def variable(name: str, size: int) -> Any:
+        request.hold(
+            _COPIES * size,
+            f"for the {format_size(size)} of '{name}': this version of MATLAB file cannot be streamed "
+            "(one saved with -v7.3 can)",
+        )
+        return loadmat(probe.path, variable_names=[name])[name]
+
+    def load_matrix(name: str, size: int, field: str | None) -> DenseSource | SparseSource:
+        source = load_array(variable(name, size)[0, 0][field] if field else variable(name, size), request)
+        source.origin = 1
+        if isinstance(source, DenseSource):
+            # It is converted, which frees its memory for the solve.
+            source.lasting = False
+        return source
+
+    candidates = []
+    with reading_as("a MATLAB file", request):
+        for (name, shape, kind), size in zip(whosmat(probe.path), _sizes(probe), strict=False):
+            wanted = (request.options.dataset or "Problem").replace(".", "/").split("/")[0]
+            if kind in _NUMERIC:
+                candidates.append(Candidate(name, shape, functools.partial(load_matrix, name, size, None)))
+            elif kind == "struct" and name == wanted:
+                record = variable(name, size)[0, 0]
+                candidates += [
+                    Candidate(
+                        f"{name}/{field}",
+                        record[field].shape,
+                        functools.partial(load_matrix, name, size, field),
+                    )
+                    for field in record.dtype.names
+                    if record[field].dtype.kind in "biufc"
+                ]
+    return load_chosen(candidates, "a MATLAB file", request)
+
+
+def _sizes(probe: Probe) -> Iterator[int]:
+    """The uncompressed size of each variable, from the tags alone."""
+    tag = struct.Struct("<II" if probe.magic[126:128] == b"IM" else ">II")
+    with open(probe.path, "rb") as file:
+        position = 128
+        while position < os.path.getsize(probe.path):
+            file.seek(position)
+            kind, size = tag.unpack(file.read(8))
+            position += 8 + size
+            yield (
+                tag.unpack(zlib.decompressobj().decompress(file.read(4096), 8))[1]
+                if kind == _COMPRESSED
+                else size
+            )
+
+
+def candidate(name: str, node: Any, request: Request) -> Candidate | None:
+    """A variable of a version 7.3 file."""
+    kind = node.attrs.get("MATLAB_class")
+    kind = kind.decode() if isinstance(kind, bytes) else kind
+    if kind is None or kind == "struct":
+        return None
+    is_sparse = "MATLAB_sparse" in node.attrs
+    if kind not in _NUMERIC or node.attrs.get("MATLAB_empty"):
+        return Candidate(name, (0,), lambda: load_array(np.empty((0, 0)), request))
+    shape = (int(node.attrs["MATLAB_sparse"]), node["jc"].shape[0] - 1) if is_sparse else node.shape[::-1]
+
+    def load_variable() -> DenseSource | SparseSource:
+        values = node.get("data", np.empty(0)) if is_sparse else node
+        if values.dtype.names:
+            raise complex_matrix(request, f"its first entry is {values[(0,) * values.ndim]}")
+        rows = request.declare(shape)
+        source: DenseSource | SparseSource
+        if is_sparse:
+            batches = compressed_batches(
+                request, rows, node["jc"], node.get("ir", np.empty(0, int)), values, True
+            )
+            source = sparse_source(request, rows, values.dtype, batches)
+        else:
+            source = sliced_source(node, request)
+            source.transposed = True
+        source.origin = 1
+        return source
+
+    return Candidate(name, shape, load_variable)

@@ -1,0 +1,156 @@
+"""Dense matrices as text tables, with or without labels, a title and a count line."""
+
+import itertools
+from collections.abc import Iterator
+
+import numpy as np
+
+from oocpi.storage.arrays import Floats
+from oocpi.storage.labels import Labels
+
+from ..delimited import Line, Sample, is_integer, is_number, skip_titles
+from ..raw import raw_source, spill_values
+from ..records import Grammar, read_records
+from ..scanner import NAME, SPACED_COMMENT, VALUE
+from ..sources import DenseSource, Request
+from ..symmetry import tolerance_of_text
+from ..text import shown
+from . import Probe
+from .edge_list import announces_edges
+
+OPTIONS = ("header", "decimal")
+# An edge list without a header has at most two nodes, a weight and a time.
+_WIDEST_EDGE = 4
+
+
+def recognises(probe: Probe) -> bool:
+    """Whether this is a table rather than an edge list, which is asked next and takes any other text."""
+    sample, request = probe.sample, probe.request
+    if sample is None or not sample.width or not all(sample.numeric[1:]) or announces_edges(probe):
+        return False
+    before, body = _split(sample)
+    if not body or (sample.width == 1 and not sample.numeric[0]):
+        return False
+    nodes = [field for line in body for field in line.fields[: 2 if sample.numeric[0] else 0]]
+    fractional = any(is_number(field) and not is_integer(field) for field in nodes)
+    fractional |= not sample.numeric[0] and not all(
+        is_integer(line.fields[1]) for line in body if len(line.fields) > 1
+    )
+    if (
+        fractional
+        or sample.width == 1
+        or (sample.width > _WIDEST_EDGE and (not before or len(body) <= sample.width))
+    ):
+        return True
+    # What is left is narrow, and starts with whole numbers.
+    labelled = len(body) == sample.width - 1 and (not sample.numeric[0] or _names_the_rows(before, body))
+    if not sample.complete or not (labelled or len(body) == sample.width):
+        return False
+    if labelled and (
+        _names_the_rows(before, body) or before[-1:] and before[-1].fields == [b"%d" % len(body)]
+    ):
+        return True
+    cells = [line.fields[labelled:] for line in body]
+    if cells == [list(column) for column in zip(*cells, strict=False)] or request.options.symmetrize:
+        raise request.error(
+            f"can be read as a {len(body)}×{len(body)} table or as {len(body)} edges; "
+            "pass --format table or --format edges"
+        )
+    request.note(f"it is read as {len(body)} edges, since as a table it would be unsymmetric (--format)")
+    return False
+
+
+def _names_the_rows(before: list[Line], body: list[Line]) -> bool:
+    header = before[-1].fields if before else []
+    return (
+        header[-len(body) :] == [line.fields[0] for line in body] or header[:1] == [b""] and len(header) > 3
+    )
+
+
+def _split(sample: Sample) -> tuple[list[Line], list[Line]]:
+    """The lines before the first row of numbers, and the rest."""
+
+    def is_not_a_row(line: Line) -> bool:
+        numbers = sum(map(is_number, line.fields[1:] or line.fields))
+        return (
+            not line.fields[0]
+            or len(line.fields) != sample.width
+            or 2 * numbers < len(line.fields) - 1 + (not numbers)
+        )
+
+    before = list(itertools.takewhile(is_not_a_row, sample.lines))
+    return before, sample.lines[len(before) :]
+
+
+def load(probe: Probe, request: Request) -> DenseSource:
+    sample = probe.sample
+    before, body = _split(sample) if sample else ([], [])
+    if sample is None or not body:
+        raise request.error("has no rows of numbers, so it is not a table; check --format")
+    counting = Grammar([NAME], "a row", sample.separator, open_ended=True, comments=SPACED_COMMENT)
+    chunks = read_records(sample.file, body[0].number - 1, counting, "counting")
+    # More first fields than these are only counted, since such a table is not square.
+    names = (
+        name
+        for records in chunks
+        for name in records.names()
+        if not (sample.numeric[0] and name[:1] in b"%#")
+    )
+    firsts = list(itertools.islice(names, sample.width + 2))
+    rows = len(firsts) + sum(1 for _ in names)
+    headed = bool(before) and len(before[-1].fields) >= max(2, sample.width - 1)
+    labelled = not all(map(is_number, firsts[1:]))
+    named_first = not is_number(firsts[0]) and rows == sample.width
+    if not headed and request.options.header is not False and len(body) > 1:
+        if (
+            request.options.header
+            or named_first
+            or (rows == sample.width + 1 and not labelled)
+            or (labelled and rows == sample.width)
+        ):
+            request.note(f"line {body[0].number} is taken for the names of the columns (--no-header)")
+            before, body, firsts, rows, headed = [*before, body[0]], body[1:], firsts[1:], rows - 1, True
+    if not labelled and sample.width == rows + 1:
+        labelled = True
+        if not (headed and _names_the_rows(before, body)):
+            request.note(
+                "the first column is taken for the names of the rows, as there is one column too many"
+            )
+    labelled |= not is_number(firsts[0]) and sample.width == rows + 1
+    _check_preamble(before[: -1 if headed else None], rows, request)
+    request.declare((rows, sample.width - labelled), 8)
+    columns = before[-1].fields[-rows:] if headed else []
+    if headed and len(before[-1].fields) not in (rows, rows + 1):
+        raise request.error(
+            f"expected the names of {rows} columns but found {len(before[-1].fields)}", before[-1].number
+        )
+    if labelled and columns and columns != firsts and sorted(columns) == sorted(firsts):
+        raise request.error("names its rows and its columns in different orders; sort them alike")
+    grammar = sample.grammar(
+        [NAME] * labelled + [VALUE] * rows, f"{'a name and ' * labelled}{rows} numbers", body
+    )
+    digits = 0
+
+    def values() -> Iterator[Floats]:
+        nonlocal digits
+        for records in read_records(sample.file, body[0].number - 1, grammar):
+            digits = max(digits, records.digits)
+            yield records.values
+
+    source = raw_source(request, spill_values(request, values()), 0, rows, np.dtype(float))
+    source.origin, source.tolerance = 1, tolerance_of_text(digits)
+    source.labels = Labels.of(firsts if labelled else columns) if labelled or columns else None
+    return source
+
+
+def _check_preamble(lines: list[Line], rows: int, request: Request) -> None:
+    """Lines of numbers before the table must be its count; anything else there is a title."""
+    for line in lines:
+        if not all(map(is_number, line.fields)):
+            skip_titles([line], request)
+        elif set(line.fields) != {b"%d" % rows} or len(line.fields) > 2:
+            raise request.error(
+                f"{shown(b' '.join(line.fields))} is neither a whole row nor the count of the {rows} rows that "
+                "follow; a table must be square and complete",
+                line.number,
+            )

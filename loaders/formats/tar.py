@@ -1,0 +1,64 @@
+"""Tar archives, as the SuiteSparse collection makes them: NAME/NAME.mtx or NAME/NAME.rb, with extras."""
+
+import shutil
+import tarfile
+from collections.abc import Callable
+from pathlib import Path, PurePosixPath
+
+from oocpi.storage.staging import require_space
+
+from ..sources import DenseSource, Request, SparseSource
+from ..text import decompressed
+from . import Probe, open_file
+
+OPTIONS = ("dataset", "weight", "header", "decimal")
+
+
+def recognises(probe: Probe) -> bool:
+    return probe.content[257:262] == b"ustar" and not probe.is_member
+
+
+def load(probe: Probe, request: Request) -> DenseSource | SparseSource:
+    wanted, copy = request.options.dataset, request.folder / "member.spill"
+
+    def is_main(name: PurePosixPath) -> bool:
+        if wanted:
+            return wanted in (str(name), name.name)
+        return (name.stem == name.parent.name and name.suffix in (".mtx", ".rb")) or name.name.startswith(
+            "out."
+        )
+
+    names, found = _extract(probe, is_main, copy)
+    data = [name for name in names if not name.name.lower().startswith((".", "readme", "meta."))]
+    if not found and not wanted and len(data) == 1:
+        found = _extract(probe, data[0].__eq__, copy)[1]
+    if not found:
+        problem = f"has no file {wanted!r}" if wanted else "holds several files" if names else "holds no file"
+        raise request.error(f"{problem}; name one with --dataset: {', '.join(map(str, names[:30]))}")
+    request.name += f" ({found})"
+    return open_file(Probe(str(copy), request, found), None)
+
+
+def _extract(
+    probe: Probe, matches: Callable[[PurePosixPath], bool], copy: Path
+) -> tuple[list[PurePosixPath], str | None]:
+    """Copy out the first file that matches. Returns the names of all files, and of that one."""
+    names, found = [], None
+    try:
+        with decompressed(probe.path, probe.request) as (stream, _):
+            with tarfile.open(fileobj=stream, mode="r|") as archive:
+                for member in filter(tarfile.TarInfo.isfile, archive):
+                    names.append(PurePosixPath(member.name))
+                    if not found and matches(names[-1]) and (content := archive.extractfile(member)):
+                        require_space(copy.parent, member.size)
+                        with open(copy, "wb") as file:
+                            shutil.copyfileobj(content, file)
+                        found = member.name
+            # A compressed stream's checksum is at its very end.
+            while stream.read(2**20):
+                pass
+    except tarfile.TarError as error:
+        raise probe.request.error(
+            f"is not a sound tar archive ({error}); copy or download it again"
+        ) from error
+    return names, found

@@ -1,0 +1,23 @@
+"""Zarr arrays and groups of version 2 or 3, AnnData's among them."""
+
+from oocpi.storage.backends import has_zarr_metadata
+
+from ..candidates import load_chosen, reading_as
+from ..sources import DenseSource, Request, SparseSource
+from . import Probe
+
+OPTIONS = ("dataset",)
+
+
+def recognises(probe: Probe) -> bool:
+    return has_zarr_metadata(probe.path)
+
+
+def load(probe: Probe, request: Request) -> DenseSource | SparseSource:
+    import zarr
+
+    from ..hierarchy import find_matrices
+
+    with reading_as("Zarr", request):
+        candidates = find_matrices(zarr.open(probe.path, mode="r"), request)
+    return load_chosen(candidates, "Zarr", request)
