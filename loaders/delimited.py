@@ -14,8 +14,9 @@ from .records import Grammar
 from .sources import Request
 from .text import TextFile, shown
 
+# What a person would take for a number. The scanner is stricter, and explains what it cannot read.
 _NUMBER = re.compile(
-    rb"[+-]?(\d+[.,]?\d*|[.,]\d+)([ed][+-]?\d+)?|[+-]?(nan|inf|infinity)|na|#?n/a", re.IGNORECASE
+    r"[-+−(]?(\d[\d.,．' \xa0\u202f]*|[.,]\d+)([ed][+-]?\d+)?[-)%]?|[+-]?(nan|inf|infinity)|na|#?n/a", re.IGNORECASE
 )
 _INTEGER = re.compile(rb"[+-]?\d+(\.0*)?|\d(\.\d+)?e\+\d\d", re.IGNORECASE)
 _WITH_COMMA = re.compile(rb"[+-]?\d*,\d+([ed][+-]?\d+)?", re.IGNORECASE)
@@ -26,7 +27,7 @@ _LINES, _FEW_LINES, _BYTES = 1000, 12, 128 * KIB
 
 
 def is_number(field: bytes) -> bool:
-    return _NUMBER.fullmatch(field) is not None
+    return _NUMBER.fullmatch(field.decode(errors="replace")) is not None
 
 
 def is_integer(field: bytes) -> bool:
@@ -115,17 +116,18 @@ class Sample:
 def _separator(texts: list[bytes]) -> bytes:
     bare = [re.sub(rb'"[^"]*"', b"0", text) for text in texts]
 
-    def mostly(test: Callable[..., bool]) -> bool:
-        return 2 * sum(map(test, bare)) > len(bare)
+    def mostly(test: Callable[..., object]) -> bool:
+        return 2 * sum(bool(test(text)) for text in bare) > len(bare)
 
-    # Numbers between blanks need no other separator, whatever commas are inside them.
-    if mostly(
-        lambda text: (
-            len(words := text.split()) > 1 and all(is_number(w) and w[-1:] != b"," != w[:1] for w in words)
-        )
-    ):
-        tabs = mostly(lambda text: b"\t" in text and b" " not in text and b"\t\t" not in text.strip())
-        return b"\t" if tabs and not mostly(lambda text: text.startswith(b"\t")) else b"\0"
+    def is_spaced_numbers(text: bytes) -> bool:
+        words = text.split()
+        return len(words) > 1 and all(is_number(word) and word.strip(b",") == word for word in words)
+
+    # Numbers between blanks need no other separator, whatever commas are inside them. Tabs separate
+    # unless they only align, or are mixed with the spaces that do.
+    if mostly(is_spaced_numbers) and not mostly(lambda text: re.search(rb"\d,\d*,", text) and b"\t" not in text):
+        tabs = mostly(lambda text: text.count(b"\t") > (b" " in text) and not re.search(rb"^\t|\t\t.*\d", text))
+        return b"\t" if tabs else b"\0"
     for separator in (b"\t", b";", b"|", b","):
         # In "a b 0,5" the comma is within the last field.
         if mostly(

@@ -29,6 +29,8 @@ _TARGET = re.compile(
 _WEIGHT = re.compile(rb"(edge)?weights?|w|wt|value|count|strength|(combined)?score")
 _NO_WEIGHT = re.compile(rb".*(time|date|year|stamp|type|label|key|id).*|ts?")
 _KONECT = re.compile(rb"(sym|asym|bip)\s+(\w+)", re.IGNORECASE)
+# Titles and a header take no more lines than this.
+_PREAMBLE = 20
 _COUNT = struct.Struct("q")
 
 
@@ -58,7 +60,7 @@ def announces_edges(probe: Probe) -> bool:
     """Whether the file's name, comments or header, or an option, says that it is an edge list."""
     sample = probe.sample
     assert sample
-    headers = [line.fields for line in sample.lines[:3] if len(line.fields) < 20] + [
+    headers = [line.fields for line in sample.lines[:3] if len(line.fields) < 50] + [
         c.split() for c in sample.comments
     ]
     return bool(
@@ -86,11 +88,14 @@ def _find_body(sample: Sample, request: Request) -> tuple[list[bytes], list[Line
     """The header's fields, if there is one, and the lines from the first edge on."""
     lines, wanted = sample.lines, request.options.header
 
+    def nodes_after(line: Line) -> set[bytes]:
+        return {field for later in lines if later.number > line.number for field in later.fields[:2]}
+
     def is_edge(line: Line) -> bool:
         pairs = list(zip(line.fields, sample.numeric, strict=False))
         numbers = [is_number(field) for field, numeric in pairs if numeric]
         # A line of numbers is data even if it is the wrong length, and is then refused with its number.
-        if all(map(is_number, line.fields)):
+        if all(map(is_number, line.fields)) or set(line.fields[:2]) <= nodes_after(line):
             return True
         return (
             len(line.fields) == sample.width
@@ -101,8 +106,10 @@ def _find_body(sample: Sample, request: Request) -> tuple[list[bytes], list[Line
     first = (
         0
         if wanted is False
-        else next((place for place, line in enumerate(lines) if is_edge(line)), len(lines))
+        else next((place for place, line in enumerate(lines[:_PREAMBLE]) if is_edge(line)), len(lines))
     )
+    named = [place for place, line in enumerate(lines[:first]) if _node_columns(line.fields)]
+    first = named[0] + 1 if named else first
     if wanted and not (first and len(lines[first - 1].fields) >= sample.width):
         first += 1
     if first >= len(lines) or sample.width < 2:

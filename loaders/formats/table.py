@@ -19,28 +19,23 @@ from . import Probe
 from .edge_list import announces_edges
 
 OPTIONS = ("header", "decimal")
-# An edge list without a header has at most two nodes, a weight and a time.
+# An edge list that does not name its columns has at most two nodes, a weight and a time.
 _WIDEST_EDGE = 4
+_IF_EDGES = "If it is an edge list, pass --format edges"
 
 
 def recognises(probe: Probe) -> bool:
     """Whether this is a table rather than an edge list, which is asked next and takes any other text."""
     sample, request = probe.sample, probe.request
-    if sample is None or not sample.width or not all(sample.numeric[1:]) or announces_edges(probe):
+    if sample is None or not sample.width or announces_edges(probe):
         return False
+    if sample.width > _WIDEST_EDGE:
+        return True
     before, body = _split(sample)
-    if not body or (sample.width == 1 and not sample.numeric[0]):
+    if not body or not all(sample.numeric[1:] or sample.numeric):
         return False
-    nodes = [field for line in body for field in line.fields[: 2 if sample.numeric[0] else 0]]
-    fractional = any(is_number(field) and not is_integer(field) for field in nodes)
-    fractional |= not sample.numeric[0] and not all(
-        is_integer(line.fields[1]) for line in body if len(line.fields) > 1
-    )
-    if (
-        fractional
-        or sample.width == 1
-        or (sample.width > _WIDEST_EDGE and (not before or len(body) <= sample.width))
-    ):
+    nodes = [field for line in body for field in line.fields[:2]]
+    if sample.width == 1 or any(is_number(field) and not is_integer(field) for field in nodes):
         return True
     # What is left is narrow, and starts with whole numbers.
     labelled = len(body) == sample.width - 1 and (not sample.numeric[0] or _names_the_rows(before, body))
@@ -86,7 +81,7 @@ def load(probe: Probe, request: Request) -> DenseSource:
     sample = probe.sample
     before, body = _split(sample) if sample else ([], [])
     if sample is None or not body:
-        raise request.error("has no rows of numbers, so it is not a table; check --format")
+        raise request.error(f"has no whole row of numbers, so it is not a table. {_IF_EDGES}")
     counting = Grammar([NAME], "a row", sample.separator, open_ended=True, comments=SPACED_COMMENT)
     chunks = read_records(sample.file, body[0].number - 1, counting, "counting")
     # More first fields than these are only counted, since such a table is not square.
@@ -118,12 +113,21 @@ def load(probe: Probe, request: Request) -> DenseSource:
             )
     labelled |= not is_number(firsts[0]) and sample.width == rows + 1
     _check_preamble(before[: -1 if headed else None], rows, request)
+    if rows > sample.width:
+        raise request.error(f"is not square: it has {rows} rows of {sample.width} fields. {_IF_EDGES}")
     request.declare((rows, sample.width - labelled), 8)
     columns = before[-1].fields[-rows:] if headed else []
     if headed and len(before[-1].fields) not in (rows, rows + 1):
         raise request.error(
             f"expected the names of {rows} columns but found {len(before[-1].fields)}", before[-1].number
         )
+    for names, line in ((columns, before[-1:]), (firsts if labelled else [], body)):
+        if names and all(map(is_number, names)) and not _could_be_ids(names) and not request.options.header:
+            raise request.error(
+                "numbers stand where names are expected, so a row or a column is incomplete or extra; "
+                "if they are names, pass --header",
+                line[0].number,
+            )
     if labelled and columns and columns != firsts and sorted(columns) == sorted(firsts):
         raise request.error("names its rows and its columns in different orders; sort them alike")
     grammar = sample.grammar(
@@ -141,6 +145,10 @@ def load(probe: Probe, request: Request) -> DenseSource:
     source.origin, source.tolerance = 1, tolerance_of_text(digits)
     source.labels = Labels.of(firsts if labelled else columns) if labelled or columns else None
     return source
+
+
+def _could_be_ids(names: list[bytes]) -> bool:
+    return all(map(is_integer, names)) and len(set(names)) == len(names)
 
 
 def _check_preamble(lines: list[Line], rows: int, request: Request) -> None:
