@@ -64,20 +64,14 @@ def sliced_source(array: Any, request: Request) -> DenseSource:
         tall = chunk[0] * max(1, MIB // (chunk[0] * width * given.itemsize))
         edges = [start, *range(start // tall * tall + tall, stop, tall), stop]
         with lock, np.errstate(over="ignore"):
-            for (top, bottom), first in itertools.product(
-                itertools.pairwise(edges), range(0, out.shape[1], width)
-            ):
+            for (top, bottom), first in itertools.product(itertools.pairwise(edges), range(0, out.shape[1], width)):
                 last = min(first + width, out.shape[1])
                 try:
                     out[top - start : bottom - start, first:last] = array[top:bottom, first:last]
                 except (OSError, RuntimeError, ValueError) as error:
-                    raise request.error(
-                        f"cannot be read at row {top} ({error}); it may be damaged"
-                    ) from error
+                    raise request.error(f"cannot be read at row {top} ({error}); it may be damaged") from error
 
-    plain = (
-        isinstance(array, np.ndarray) and given == dtype and array.flags.c_contiguous and array.flags.aligned
-    )
+    plain = isinstance(array, np.ndarray) and given == dtype and array.flags.c_contiguous and array.flags.aligned
     return DenseSource(
         rows=rows,
         tolerance=tolerance_of_type(given),
@@ -107,9 +101,7 @@ def _place_in_file(array: Any) -> tuple[str, int] | None:
         return None
     # The name may lead to another file by now, and HDF5 has number types that NumPy does not.
     first = array[:, 0] if isinstance(array, np.ndarray) and np.isfortran(array) else array[0]
-    same = (
-        os.path.isfile(place[0]) and np.fromfile(place[0], array.dtype, len(first), offset=place[1]).tobytes()
-    )
+    same = os.path.isfile(place[0]) and np.fromfile(place[0], array.dtype, len(first), offset=place[1]).tobytes()
     return place if same == first.tobytes() else None
 
 
@@ -133,9 +125,7 @@ def _checked(
         return Entries(rows, columns, None if values is None else values.astype(np.float64))
 
 
-def coordinate_batches(
-    request: Request, size: int, rows: Any, columns: Any, values: Any
-) -> Iterator[Entries]:
+def coordinate_batches(request: Request, size: int, rows: Any, columns: Any, values: Any) -> Iterator[Entries]:
     """Batches from three arrays that can be sliced, in order."""
     step, count = batch_size(request), max(array.shape[0] for array in (rows, columns, values))
     for first in range(0, count, step):
@@ -154,9 +144,7 @@ def compressed_batches(
     if pointers.shape != (size + 1,) or edges[0] != 0:
         raise malformed
     for first_row in range(0, size, step):
-        edges = np.append(
-            edges[-1], np.asarray(pointers[first_row + 1 : first_row + step + 1]).astype(np.int64)
-        )
+        edges = np.append(edges[-1], np.asarray(pointers[first_row + 1 : first_row + step + 1]).astype(np.int64))
         if np.any(np.diff(edges) < 0) or edges[-1] > count:
             raise malformed
         for first in range(edges[0], edges[-1], step):
@@ -172,9 +160,7 @@ def compressed_batches(
         raise malformed
 
 
-def sparse_source(
-    request: Request, rows: int, dtype: np.dtype[Any], batches: Iterator[Entries]
-) -> SparseSource:
+def sparse_source(request: Request, rows: int, dtype: np.dtype[Any], batches: Iterator[Entries]) -> SparseSource:
     """A source of entries whose values had this type."""
     stored_type(request, dtype)
     if dtype.kind != "b":

@@ -52,9 +52,7 @@ def load_chosen(candidates: list[Candidate], kind: str, request: Request) -> Den
         offered = chosen or square or candidates
         listing = ", ".join(f"{c.name} ({'×'.join(map(str, c.shape))})" for c in offered[:30])
         if wanted is not None:
-            raise request.error(
-                f"has no matrix {wanted!r}; --dataset can be {listing or 'nothing in this file'}"
-            )
+            raise request.error(f"has no matrix {wanted!r}; --dataset can be {listing or 'nothing in this file'}")
         if chosen:
             raise request.error(f"holds several matrices; name one with --dataset: {listing}")
         raise request.error(f"holds no square matrix{f', only {listing}' if listing else ''}")

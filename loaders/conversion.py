@@ -2,9 +2,11 @@
 
 import os
 import shutil
+from collections.abc import Callable
 from pathlib import Path
 
 from oocpi.storage.errors import StoreError
+from oocpi.storage.staging import require_space
 from oocpi.storage.store import is_store
 from oocpi.storage.writer import StoreWriter
 
@@ -29,13 +31,24 @@ def require_replaceable(target: Path, force: bool) -> None:
 def write_draft(source: DenseSource | SparseSource, request: Request, suffix: str) -> Path:
     """Write the store in the request's work folder, and return its path."""
     draft = request.folder / f"draft{suffix}"
+    if isinstance(source, DenseSource):
+        require_space(request.folder, source.rows**2 * source.dtype.itemsize + source.rows**2 // 2)
+    write_store(source, request, str(draft), lambda: shutil.rmtree(draft) if draft.is_dir() else draft.unlink())
+    # The folder may live on as a temporary store.
+    for path in request.folder.glob("*.spill"):
+        path.unlink()
+    return draft
+
+
+def write_store(source: DenseSource | SparseSource, request: Request, path: str, discard: Callable[[], None]) -> None:
+    """`discard` removes what is at `path`, if conversion has to start over."""
     writers: list[StoreWriter] = []
 
     def begin() -> StoreWriter:
         if writers:
             writers.pop().abandon()
-            shutil.rmtree(draft) if draft.is_dir() else draft.unlink()
-        writers.append(StoreWriter(str(draft), request.options.layout))
+            discard()
+        writers.append(StoreWriter(path, request.options.layout))
         return writers[0]
 
     try:
@@ -47,7 +60,3 @@ def write_draft(source: DenseSource | SparseSource, request: Request, suffix: st
         for writer in writers:
             writer.abandon()
         raise
-    # All else but the folder's own markers was spilled on the way.
-    for path in request.folder.glob("*.spill"):
-        path.unlink()
-    return draft

@@ -16,7 +16,8 @@ from .text import TextFile, shown
 
 # What a person would take for a number. The scanner is stricter, and explains what it cannot read.
 _NUMBER = re.compile(
-    r"[-+−(]?(\d[\d.,．' \xa0\u202f]*|[.,]\d+)([ed][+-]?\d+)?[-)%]?|[+-]?(nan|inf|infinity)|na|#?n/a", re.IGNORECASE
+    r"[-+−(]?(\d[\d.,．' \xa0\u202f]*|[.,]\d+)([ed][+-]?\d+)?[-)%]?|[+-]?(nan|inf|infinity)|na|#?n/a",
+    re.IGNORECASE,
 )
 _INTEGER = re.compile(rb"[+-]?\d+(\.0*)?|\d(\.\d+)?e\+\d\d", re.IGNORECASE)
 _WITH_COMMA = re.compile(rb"[+-]?\d*,\d+([ed][+-]?\d+)?", re.IGNORECASE)
@@ -95,9 +96,7 @@ class Sample:
         if numeric[:1] == [True]:
             marked = [line for line in lines if line.fields[0].startswith((b"%", b"#"))]
             lines = [line for line in lines if line not in marked]
-            comments += [
-                b" ".join(line.fields).lstrip(b"%#") for line in marked if line.number < lines[0].number
-            ]
+            comments += [b" ".join(line.fields).lstrip(b"%#") for line in marked if line.number < lines[0].number]
         return cls(file, lines, comments, separator, complete, width, numeric)
 
     def grammar(self, roles: list[int], description: str, body: list[Line]) -> Grammar:
@@ -131,9 +130,7 @@ def _separator(texts: list[bytes]) -> bytes:
     for separator in (b"\t", b";", b"|", b","):
         # In "a b 0,5" the comma is within the last field.
         if mostly(
-            lambda text, mark=separator: (
-                mark in text and not re.fullmatch(rb"[^,]+ [^,]+ [+-]?\d+,\d+\s*", text)
-            )
+            lambda text, mark=separator: mark in text and not re.fullmatch(rb"[^,]+ [^,]+ [+-]?\d+,\d+\s*", text)
         ):
             return separator
     return b"\0"

@@ -33,7 +33,6 @@ def convert_dense(source: DenseSource, request: Request, begin: Callable[[], Sto
     rows, options = source.rows, request.options
     height = min(options.block_rows or block_height(rows, source.dtype.itemsize, request.block_bytes), rows)
     grid = Grid.choose(rows, height, source.dtype, options.layout)
-    require_space(request.folder, rows * rows * source.dtype.itemsize + rows * rows // 2)
     if source.triangle is None:
         try:
             return _write(_exact_panels(source, request, height), source, request, grid, begin())
@@ -42,9 +41,7 @@ def convert_dense(source: DenseSource, request: Request, begin: Callable[[], Sto
     _write(_Mirroring(source, request, height).panels(), source, request, grid, begin())
 
 
-def _write(
-    panels: Iterator[Array], source: DenseSource, request: Request, grid: Grid, store: StoreWriter
-) -> None:
+def _write(panels: Iterator[Array], source: DenseSource, request: Request, grid: Grid, store: StoreWriter) -> None:
     matrix = DenseWriter(store.builder, grid)
     row_bytes = grid.rows * grid.dtype.itemsize
     sketch = None
@@ -66,9 +63,7 @@ def _write(
 def _finite_panels(source: DenseSource, request: Request, height: int) -> Iterator[tuple[int, Array, Floats]]:
     # A chunked source decodes whole chunks, so it is read in bands as tall as they are, if those fit.
     affordable = request.memory // (4 * height * source.rows * source.dtype.itemsize)
-    buffer = np.empty(
-        (height * max(1, min(source.chunk_rows // height, affordable)), source.rows), source.dtype
-    )
+    buffer = np.empty((height * max(1, min(source.chunk_rows // height, affordable)), source.rows), source.dtype)
     for first in range(0, source.rows, len(buffer)):
         band = buffer[: source.rows - first]
         source.read(first, first + len(band), band)
@@ -107,6 +102,7 @@ class _Mirroring:
     def panels(self) -> Iterator[Array]:
         source, rows = self.source, self.source.rows
         buffer = np.empty(rows * self.stripe, source.dtype)
+        require_space(self.request.folder, rows * rows * source.dtype.itemsize)
         self._regroup(buffer.reshape(self.stripe, rows))
         for start, panel, _ in _finite_panels(source, self.request, self.height):
             first = start // self.stripe * self.stripe
@@ -161,7 +157,5 @@ class _Mirroring:
         if wrong.any():
             at = tuple(np.argwhere(wrong)[0])
             pair = (other[at], own[at]) if self.source.transposed else (own[at], other[at])
-            raise unsymmetric(
-                self.request, self.source, int(rows[at[0], 0]), int(columns[at[1]]), *map(float, pair)
-            )
+            raise unsymmetric(self.request, self.source, int(rows[at[0], 0]), int(columns[at[1]]), *map(float, pair))
         self.rounded = True

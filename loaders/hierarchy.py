@@ -24,9 +24,7 @@ def _walk(name: str, node: Any, request: Request) -> Iterator[Candidate]:
             return
     if hasattr(node, "dtype"):
         # Vectors are left out, unless the file is one or the user names it.
-        if node.dtype.kind in "biufc" and (
-            len(node.shape or ()) == 2 or name == (request.options.dataset or "")
-        ):
+        if node.dtype.kind in "biufc" and (len(node.shape or ()) == 2 or name == (request.options.dataset or "")):
             yield Candidate(name or "/", node.shape, lambda: sliced_source(node, request))
     elif hasattr(node, "keys") and name.count("/") < _MAX_DEPTH:
         for key in sorted(node.keys()):

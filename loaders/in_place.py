@@ -87,7 +87,5 @@ class InPlaceReader:
         try:
             read_spans(path, spans, buffer, direct=height * self._row_bytes >= DIRECT_MINIMUM)
         except (EOFError, FileNotFoundError) as error:
-            raise self._request.error(
-                "was removed or cut short while it was being read; run again"
-            ) from error
+            raise self._request.error("was removed or cut short while it was being read; run again") from error
         return buffer[first : first + height * stride].view(dtype).reshape(height, -1)

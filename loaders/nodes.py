@@ -69,9 +69,7 @@ class IntegerNodes:
         if not self._two_spaces:
             return records.integers.reshape(-1)
         if not 0 <= records.integers.min() <= records.integers.max() < self._SECOND:
-            raise self._request.error(
-                "is bipartite and has an id that is negative or too large; renumber its nodes"
-            )
+            raise self._request.error("is bipartite and has an id that is negative or too large; renumber its nodes")
         return (records.integers + np.array([0, self._SECOND])).reshape(-1)
 
     def number(self, records: Records) -> Array:

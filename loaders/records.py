@@ -113,9 +113,7 @@ def scan_text(text: bytes, grammar: Grammar) -> Records:
     )
 
 
-def read_records(
-    file: TextFile, skip: int, grammar: Grammar, task: str | None = "reading"
-) -> Iterator[Records]:
+def read_records(file: TextFile, skip: int, grammar: Grammar, task: str | None = "reading") -> Iterator[Records]:
     """The records after the first `skip` lines, in order."""
     line = skip + 1
     chunks = _after_lines(file.chunks(task=task), skip)

@@ -91,6 +91,4 @@ def _write(spill: Spill, bounds: Integers, store: StoreWriter, chunk: int, worke
     elif source.mirrored and tally[BOTH] and not source.is_graph:
         request.note("this symmetric file lists some entries in both triangles; each pair is counted once")
     table, entries = matrix.finish()
-    store.finish(
-        "sparse", "float64", entries, 0, {"bounds": bounds, "tiles": table}, source.labels, request.notes
-    )
+    store.finish("sparse", "float64", entries, 0, {"bounds": bounds, "tiles": table}, source.labels, request.notes)

@@ -24,9 +24,7 @@ _NO_VALUES = np.empty(0)
 
 
 @compiled
-def _tally(
-    pairs: Array, values: Floats, width: int, counts: Integers, shift: int, peaks: Floats
-) -> tuple[int, int]:
+def _tally(pairs: Array, values: Floats, width: int, counts: Integers, shift: int, peaks: Floats) -> tuple[int, int]:
     """Count entries by bins of `width` rows. Returns how many lie below and above the diagonal."""
     below = above = 0
     for entry in range(pairs.shape[1]):
@@ -112,9 +110,7 @@ class Spill:
                 values = _NO_VALUES if values is None else np.ascontiguousarray(values)
                 if not (np.isfinite(low) and np.isfinite(high)):
                     at = int(np.argmin(np.isfinite(values)))
-                    raise not_finite(
-                        self.request, self.source, int(rows[at]), int(columns[at]), float(values[at])
-                    )
+                    raise not_finite(self.request, self.source, int(rows[at]), int(columns[at]), float(values[at]))
                 extremes = {min(low, *extremes, high), max(low, *extremes, high)}
                 below, above = _tally(pairs, values, self.width, self.counts, self.shift, self.peaks)
                 self.below, self.above = self.below + below, self.above + above

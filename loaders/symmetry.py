@@ -45,8 +45,7 @@ def unsymmetric(request: Request, source: Source, row: int, column: int, a: floa
 
 def not_finite(request: Request, source: Source, row: int, column: int, value: float) -> InputError:
     return request.error(
-        f"is not finite: entry {source.position(row, column)} is {value!r}; "
-        "replace missing and infinite values first"
+        f"is not finite: entry {source.position(row, column)} is {value!r}; replace missing and infinite values first"
     )
 
 

@@ -1,5 +1,6 @@
 """Test matrices of any size, made a piece at a time."""
 
+import itertools
 from collections.abc import Iterator
 from typing import Any
 
@@ -19,9 +20,7 @@ def _planted_rows(series: Floats, places: Integers, signs: Floats, start: int, o
         place, sign = places[start + local], signs[start + local]
         for column in range(len(places)):
             other = places[column]
-            out[local, column] = (
-                (series[abs(place - other)] + series[place + other + 1]) * sign * signs[column]
-            )
+            out[local, column] = (series[abs(place - other)] + series[place + other + 1]) * sign * signs[column]
 
 
 def spectrum(rows: int, chosen: Any, bulk: float, rng: np.random.Generator) -> Floats:
@@ -57,9 +56,7 @@ BATCH_BYTES = 100 * _BATCH
 def power_law_graph(rows: int, edges: int, weighted: bool, rng: np.random.Generator) -> SparseSource:
     """Exactly `edges` distinct edges and no loops, each drawn in proportion to its two nodes' weights."""
     if edges > rows * (rows - 1) // 8:
-        raise InputError(
-            f"a sparse graph of {rows} nodes has at most {rows * (rows - 1) // 8} edges; ask for fewer"
-        )
+        raise InputError(f"a sparse graph of {rows} nodes has at most {rows * (rows - 1) // 8} edges; ask for fewer")
     names = np.arange(rows, dtype=np.uint32)
     rng.shuffle(names)
 
@@ -85,7 +82,7 @@ def _distinct_pairs(rows: int, edges: int, rng: np.random.Generator) -> Iterator
     slices = max(1, ceil_div(edges, _BATCH))
     limits = np.unique(np.append(node_at(mass(rows) * np.sqrt(np.arange(slices) / slices)).clip(0), rows))
     made = 0
-    for low, high in zip(limits, limits[1:], strict=False):
+    for low, high in itertools.pairwise(limits):
         wanted = round(edges * (mass(high) / mass(rows)) ** 2) - made
         keys, rounds = np.empty(0, np.uint64), 0
         # What crowded hubs cannot supply in a few rounds is made up by the next batch.

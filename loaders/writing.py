@@ -33,9 +33,7 @@ def output_stream(path: Path, kind: str) -> Iterator[IO[bytes]]:
 
 
 def write_npy(file: IO[bytes], rows: int, dtype: np.dtype[Any], panels: Iterable[Array]) -> None:
-    np.lib.format.write_array_header_1_0(
-        file, {"descr": dtype.str, "fortran_order": False, "shape": (rows, rows)}
-    )
+    np.lib.format.write_array_header_1_0(file, {"descr": dtype.str, "fortran_order": False, "shape": (rows, rows)})
     for panel in panels:
         file.write(raw_bytes(np.ascontiguousarray(panel)).data)
 
@@ -55,9 +53,7 @@ def write_array_mtx(file: IO[bytes], rows: int, panels: Iterable[Array]) -> None
         start += len(panel)
 
 
-def write_coordinate_mtx(
-    file: IO[bytes], rows: int, count: int, pattern: bool, batches: Iterable[Entries]
-) -> None:
+def write_coordinate_mtx(file: IO[bytes], rows: int, count: int, pattern: bool, batches: Iterable[Entries]) -> None:
     """`batches` hold `count` entries of the lower triangle."""
     from scipy.sparse import coo_array
 
@@ -71,16 +67,12 @@ def write_coordinate_mtx(
             file.write(_body(coo_array(entries, shape=(rows, rows)), field))
 
 
-def write_source(
-    file: IO[bytes], kind: str, source: DenseSource | SparseSource, count: int, request: Request
-) -> None:
+def write_source(file: IO[bytes], kind: str, source: DenseSource | SparseSource, count: int, request: Request) -> None:
     """Write a source that is symmetric as it stands. A sparse one holds `count` entries of its lower triangle."""
 
     def panels(dense: DenseSource) -> Iterator[Array]:
         row_bytes = dense.rows * dense.dtype.itemsize
-        buffer = np.empty(
-            (min(dense.rows, max(1, request.block_bytes // row_bytes)), dense.rows), dense.dtype
-        )
+        buffer = np.empty((min(dense.rows, max(1, request.block_bytes // row_bytes)), dense.rows), dense.dtype)
         for start in range(0, dense.rows, len(buffer)):
             panel = buffer[: dense.rows - start]
             dense.read(start, start + len(panel), panel)

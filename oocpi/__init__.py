@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     from .schedules import ExponentialSchedule, LogisticSchedule, StepSchedule
     from .scipy_interface import eigsh
     from .solving import plan, solve
-    from .storage.errors import BudgetError, InputError, OocpiError, StoreError
+    from .storage.errors import BudgetError, ClusterError, InputError, OocpiError, StoreError
     from .storage.events import Event, Note, Progress
 
 _HOMES = {
@@ -39,12 +39,13 @@ _HOMES = {
     "schedules": ("ExponentialSchedule", "LogisticSchedule", "StepSchedule"),
     "scipy_interface": ("eigsh",),
     "solving": ("plan", "solve"),
-    "storage.errors": ("BudgetError", "InputError", "OocpiError", "StoreError"),
+    "storage.errors": ("BudgetError", "ClusterError", "InputError", "OocpiError", "StoreError"),
     "storage.events": ("Event", "Note", "Progress"),
 }
 
 __all__ = [
     "BudgetError",
+    "ClusterError",
     "Draw",
     "Event",
     "ExponentialSchedule",

@@ -81,10 +81,7 @@ def mapped_spectrum(eigenvalues: Any, fraction: float) -> Floats:
 
 def mixture_spectrum(eigenvalues: Any, fraction: float, zero_fill_steps: int, async_steps: int) -> Floats:
     """λ^k₁ (1 + p (λ − 1))^k₂: the expected factor after both kinds of step, in any order (Proposition 3)."""
-    return (
-        np.asarray(eigenvalues, float) ** zero_fill_steps
-        * mapped_spectrum(eigenvalues, fraction) ** async_steps
-    )
+    return np.asarray(eigenvalues, float) ** zero_fill_steps * mapped_spectrum(eigenvalues, fraction) ** async_steps
 
 
 def mean_square_rate(eigenvalues: Any, fraction: float) -> float:

@@ -55,9 +55,7 @@ class Checkpoint:
         with self._reading() as archive:
             header: dict[str, Any] = json.loads(archive.read(_HEADER))
             if header["version"] > CHECKPOINT_VERSION:
-                raise StoreError(
-                    f"{self.path} has checkpoint format {header['version']}; upgrade oocpi to resume it"
-                )
+                raise StoreError(f"{self.path} has checkpoint format {header['version']}; upgrade oocpi to resume it")
         return header
 
     def require_same(self, signature: dict[str, Any]) -> None:
@@ -65,12 +63,8 @@ class Checkpoint:
         self.signature |= json.loads(json.dumps(signature))
         for name, value in self.signature.items():
             if self._header and (saved := self._header["signature"].get(name)) != value:
-                difference = (
-                    "another matrix" if name == "matrix" else f"a run with {name} {saved}, not {value}"
-                )
-                raise StoreError(
-                    f"the checkpoint {self.path} is from {difference}; remove it, or name another file"
-                )
+                difference = "another matrix" if name == "matrix" else f"a run with {name} {saved}, not {value}"
+                raise StoreError(f"the checkpoint {self.path} is from {difference}; remove it, or name another file")
 
     def resume(self, run: Run, counters: Counters) -> bool:
         if self._header is None:

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from .jobs import begin_job
+from .jobs import begin_job, scratch_for
 from .loaders import synthetic
-from .loaders.conversion import require_replaceable, write_draft
+from .loaders.conversion import require_replaceable, write_draft, write_store
 from .loaders.export import export_store
 from .loaders.formats import open_source
 from .loaders.sources import DenseSource, Request, SparseSource, require_choice, require_count
@@ -19,6 +19,8 @@ from .settings import JobOptions, PathLike
 from .storage.backends import backend_for_name
 from .storage.errors import InputError
 from .storage.events import Listener, log_notes
+from .storage.remote import is_url
+from .storage.remote_staging import remove, require_replaceable_url, staged_group
 from .storage.staging import publish, refuse_overlap, remove_leftovers, staged_file
 from .storage.store import Store, is_store
 from .storage.verify import find_damage
@@ -33,10 +35,10 @@ def convert(source: Any, store: PathLike, *, force: bool = False, **options: Any
     parsed = JobOptions(**options)
     with contextlib.ExitStack() as cleanup:
         request = _store_request(source, store, force, parsed, cleanup)
+        if is_url(source):
+            raise InputError("a source must be a local file; download it first, or pipe it in as -")
         if isinstance(source, str | os.PathLike) and is_store(os.fspath(source)):
-            raise InputError(
-                f"{request.name} is a store already; to cut it anew, export it and convert that file"
-            )
+            raise InputError(f"{request.name} is a store already; to cut it anew, export it and convert that file")
         _write_store(open_source(source, request), request, store, force)
     return Matrix(store)
 
@@ -44,6 +46,9 @@ def convert(source: Any, store: PathLike, *, force: bool = False, **options: Any
 def _store_request(
     source: Any, store: PathLike, force: bool, options: JobOptions, cleanup: contextlib.ExitStack
 ) -> Request:
+    if is_url(store):
+        require_replaceable_url(str(store).rstrip("/"), force)
+        return begin_job(source, options, cleanup, lambda: scratch_for(source, options), networked=True)
     backend_for_name(os.fspath(store))
     refuse_overlap(source, store)
     target = Path(os.path.realpath(store))
@@ -55,6 +60,9 @@ def _store_request(
 
 
 def _write_store(source: DenseSource | SparseSource, request: Request, store: PathLike, force: bool) -> None:
+    if is_url(store):
+        with staged_group(str(store).rstrip("/"), force) as group:
+            return write_store(source, request, group, lambda: remove(group))
     draft = write_draft(source, request, Path(store).suffix)
     # The name may have been taken in the meantime.
     require_replaceable(Path(store), force)

@@ -136,9 +136,7 @@ class Davidson:
         """Values, weights and relative residuals of the pairs to report."""
         assert self.ritz
         ritz = self.ritz
-        places = (
-            ritz.answer(self.goal, self.residuals) if not len(self.active) else np.arange(self.goal.count)
-        )
+        places = ritz.answer(self.goal, self.residuals) if not len(self.active) else np.arange(self.goal.count)
         values = ritz.values[ritz.targets[places]]
         residuals = relative_residuals(self.residuals[places], values, ritz.norm, ritz.floor)
         return values, ritz.weights[ritz.targets[places]], residuals

@@ -41,6 +41,7 @@ class Engine:
         self.counters = Counters()
         self.history: list[Step] = []
         self.steps = 0
+        self.cluster: dict[str, int] = {}
         self._stopping = False
         self._reported = -math.inf
 
@@ -100,9 +101,7 @@ class Engine:
         estimate, counters = run.estimate, self.counters
         value = float(scale.undone(np.array(estimate.eigenvalue)))
         seconds = time.perf_counter() - self._started
-        step = Step(
-            run.steps, counters.passes, counters.bytes_read, seconds, value, estimate.residual, estimate.exact
-        )
+        step = Step(run.steps, counters.passes, counters.bytes_read, seconds, value, estimate.residual, estimate.exact)
         self.history.append(step)
         if len(self.history) > _HISTORY:
             del self.history[1 : _HISTORY // 2 : 2]

@@ -37,9 +37,7 @@ class Lanczos:
         from scipy.linalg import eigh_tridiagonal
 
         place = len(self.diagonal) - 1 if end > 0 else 0
-        values, vectors = eigh_tridiagonal(
-            self.diagonal, self.beside[:-1], select="i", select_range=(place, place)
-        )
+        values, vectors = eigh_tridiagonal(self.diagonal, self.beside[:-1], select="i", select_range=(place, place))
         return end * float(values[0]), self.beside[-1] * abs(float(vectors[-1, 0]))
 
     def rules_out(self, end: int, reach: float, risk: float) -> bool:

@@ -8,6 +8,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from .storage.remote import file_system, is_url
 from .storage.store import Store
 
 
@@ -56,7 +57,9 @@ class Matrix:
             "matrix_bytes": int(sizes.sum()),
             "triangle_bytes": int(store.matrix.sizes(False).sum()),
             "sketch_bytes": int(store.sketch.sizes(False).sum()) if store.sketch else 0,
-            "disk_bytes": sum(map(os.path.getsize, files or [self.path])),
+            "disk_bytes": file_system(self.path).du(self.path)
+            if is_url(self.path)
+            else sum(map(os.path.getsize, files or [self.path])),
             "nonnegative": manifest.facts.nonnegative,
             "largest_entry": manifest.facts.largest_entry,
             "labelled": store.label_bytes > 0,

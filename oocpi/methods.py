@@ -28,12 +28,8 @@ def start_vectors(settings: Settings, rows: int) -> Floats | None:
         return None
     given = np.asarray(settings.start)
     if given.ndim not in (1, 2) or len(given) != rows or not 0 < given.size <= rows * settings.k:
-        raise InputError(
-            f"the start has shape {given.shape}; it needs {rows} rows, and at most {settings.k} columns"
-        )
-    vectors = (
-        np.array(given.reshape(rows, -1).T, np.float64, order="C") if given.dtype.kind in "biuf" else None
-    )
+        raise InputError(f"the start has shape {given.shape}; it needs {rows} rows, and at most {settings.k} columns")
+    vectors = np.array(given.reshape(rows, -1).T, np.float64, order="C") if given.dtype.kind in "biuf" else None
     if vectors is None or not np.isfinite(vectors).all() or not vectors.any(axis=1).all():
         raise InputError("the start must hold finite real numbers, and not only zeros")
     for vector in vectors:
@@ -66,9 +62,7 @@ def make_run(settings: Settings, choices: Choices, operator: Operator, sketch: M
             )
         goal = Goal(settings.k, settings.which, settings.tol, facts)
         sampler = _sampler(settings, choices, len(operator.bounds) - 1)
-        return PartialRun(
-            operator, goal, rule, sampler, settings.seed, start, bool(settings.steps), settings.literal
-        )
+        return PartialRun(operator, goal, rule, sampler, settings.seed, start, bool(settings.steps), settings.literal)
 
     def seed(vectors: Floats) -> None:
         positive = facts.nonnegative and which == "LA" and settings.k == 1
@@ -76,9 +70,7 @@ def make_run(settings: Settings, choices: Choices, operator: Operator, sketch: M
         if start is not None:
             vectors[: len(start)] = start
 
-    directions: Directions = (
-        SweepDirections(operator) if isinstance(operator, Sweeper) else ResidualDirections()
-    )
+    directions: Directions = SweepDirections(operator) if isinstance(operator, Sweeper) else ResidualDirections()
     if sketch is not None:
         directions = SketchDirections(sketch, choices.sketch_basis, directions)
     goal = Goal(settings.k, which, settings.tol, facts, guarded=start is not None)

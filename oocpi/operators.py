@@ -48,6 +48,12 @@ class Operator(Multiplier, Protocol):
 
 
 @runtime_checkable
+class Straggling(Protocol):
+    def arrival_rates(self) -> Floats:
+        """For each block, the share of its recent draws in which it arrived in time."""
+
+
+@runtime_checkable
 class Sweeper(Protocol):
     def sweep(self, directions: Floats, weights: Floats, out: Floats) -> None:
         """Turn each residual r into d ≈ r + weight × (lower block triangle of A) d, and set out = A d."""

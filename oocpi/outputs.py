@@ -77,9 +77,7 @@ def _write_csv(result: Result, path: Path) -> None:
         columns = [f"eigenvector_{number + 1}" for number in range(len(result.eigenvalues))]
         writer.writerow(["row" if result.labels is None else "label", *columns])
         for row, entries in enumerate(result.eigenvectors):
-            writer.writerow(
-                [row + 1 if result.labels is None else _cell(result.labels[row]), *entries.tolist()]
-            )
+            writer.writerow([row + 1 if result.labels is None else _cell(result.labels[row]), *entries.tolist()])
 
 
 _WRITERS: dict[str, Callable[[Result, Path], None]] = {

@@ -17,7 +17,7 @@ import numpy as np
 from .basis import row_norms
 from .deflation import Deflated
 from .lanczos import Lanczos
-from .operators import Operator, rounding_floor
+from .operators import Operator, Straggling, rounding_floor
 from .ritz import Goal
 from .rules import Power, Rule, State
 from .runs import CONVERGED, Estimate, Pairs, Snapshot, Verdict, relative_residuals
@@ -85,6 +85,7 @@ class PartialRun:
         )
         self._start, self._fixed_steps, self._gaussian_start = start, fixed_steps, gaussian_start
         self._rows, self._blocks = int(operator.bounds[-1]), len(operator.bounds) - 1
+        self._arrival_rates = operator.arrival_rates if isinstance(operator, Straggling) else None
         self._fraction = sampler.fraction(self._blocks)
         if not 0 < self._fraction <= 1:
             raise InputError(f"the sampler's fraction must be above 0 and at most 1, not {self._fraction!r}")
@@ -114,9 +115,7 @@ class PartialRun:
         return last + (share if self._tally.phase == STEP else 1.0)
 
     def advance(self) -> None:
-        {SIGN: self._find_sign, STEP: self._step, CHECK: self._check, CONFIRM: self._confirm}[
-            self._tally.phase
-        ]()
+        {SIGN: self._find_sign, STEP: self._step, CHECK: self._check, CONFIRM: self._confirm}[self._tally.phase]()
 
     def current(self) -> Floats:
         vector = self._state.vector if self._state.mean is None else self._state.mean
@@ -132,9 +131,7 @@ class PartialRun:
         if self._start is not None and tally.found < len(self._start):
             vector = self._start[tally.found].copy()
         else:
-            positive = (
-                goal.facts.nonnegative and which == "LA" and not tally.found and not self._gaussian_start
-            )
+            positive = goal.facts.nonnegative and which == "LA" and not tally.found and not self._gaussian_start
             vector = self._random_vector(1, positive)
         replicas = self._rule.replicas
         self._state = State(np.tile(vector, (replicas, 1)) if replicas else vector)
@@ -163,9 +160,9 @@ class PartialRun:
         drawn = np.array(
             [checked_draw(self._sampler, self._blocks, tally.draws + 1, rng) for _ in range(replicas or 1)]
         )
-        draw = Draw(
-            self._deflated(tally.sign), drawn if replicas else drawn[0], tally.number + 1, self._fraction, rng
-        )
+        rates = self._arrival_rates() if self._arrival_rates else None
+        operator = self._deflated(tally.sign)
+        draw = Draw(operator, drawn if replicas else drawn[0], tally.number + 1, self._fraction, rng, rates)
         state = self._rule.update(self._state, draw)
         tally.draws += 1
         tally.passes += len(draw.blocks) / self._blocks
@@ -173,9 +170,7 @@ class PartialRun:
             tally.empty_draws += 1
         else:
             if not np.isfinite(state.vector).all():
-                raise InputError(
-                    f"step {draw.number} of the rule gave a vector that is not finite; check the rule"
-                )
+                raise InputError(f"step {draw.number} of the rule gave a vector that is not finite; check the rule")
             self._state, tally.empty_draws = state, 0
             tally.number, tally.steps = tally.number + 1, tally.steps + 1
         if draw._glimpse:
@@ -190,9 +185,7 @@ class PartialRun:
 
     def _exhausted(self) -> bool:
         """Whether draw after draw has given the rule nothing."""
-        return self._tally.empty_draws * self._fraction >= 16 or (
-            self._tally.empty_draws > 0 and self._fraction == 1
-        )
+        return self._tally.empty_draws * self._fraction >= 16 or (self._tally.empty_draws > 0 and self._fraction == 1)
 
     def _check_is_due(self) -> bool:
         tally = self._tally
@@ -305,9 +298,7 @@ class PartialRun:
         if math.isnan(value):
             return math.inf
         norm = self._tally.norm
-        return float(
-            relative_residuals(np.array([residual]), np.array([value]), norm, rounding_floor(norm))[0]
-        )
+        return float(relative_residuals(np.array([residual]), np.array([value]), norm, rounding_floor(norm))[0])
 
     # The end of the run.
 
@@ -352,9 +343,7 @@ class PartialRun:
                 for v, w, x in zip(values, weights.T[order], vectors, strict=True)
             ]
         )
-        if self.verdict == CONVERGED and np.any(
-            residuals > np.maximum(self._goal.tolerance * abs(values), floor)
-        ):
+        if self.verdict == CONVERGED and np.any(residuals > np.maximum(self._goal.tolerance * abs(values), floor)):
             self.verdict = Verdict("stalled", "errors built up over the deflations; use --method davidson")
         return Pairs(values, vectors, relative_residuals(residuals, values, tally.norm, floor))
 
@@ -370,16 +359,12 @@ class PartialRun:
 
     def restore(self, snapshot: Snapshot) -> None:
         self._tally = tally = _Tally(**snapshot["tally"])
-        self._state = State(
-            snapshot["vector"].load(), snapshot["mean"].load() if "mean" in snapshot else None
-        )
+        self._state = State(snapshot["vector"].load(), snapshot["mean"].load() if "mean" in snapshot else None)
         snapshot["vectors"].load(self._vectors)
         snapshot["products"].load(self._products)
         if "recurrence" in snapshot:
             vectors = (snapshot[f"lanczos_{name}"].load() for name in ("vector", "previous"))
             self._lanczos = Lanczos(*vectors, *snapshot["recurrence"])
         # The tolerance may be tighter now, so a pair that had converged is checked again.
-        if tally.phase == DONE or (
-            tally.phase == CONFIRM and tally.best_residual > self._threshold(tally.best_value)
-        ):
+        if tally.phase == DONE or (tally.phase == CONFIRM and tally.best_residual > self._threshold(tally.best_value)):
             tally.phase, self._lanczos = CHECK, None

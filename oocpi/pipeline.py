@@ -33,10 +33,15 @@ class Supply:
         self.sizes = {whole: reader.sizes(whole).tolist() for whole in (False, True)}
         footprints = reader.footprints(pin_whole)[list(pinned)]
         arena, ends = allocate(int(footprints.sum())), np.cumsum(footprints)
-        self.homes = {
-            index: arena[end - size : end] for index, size, end in zip(pinned, footprints, ends, strict=True)
-        }
+        self.homes = {index: arena[end - size : end] for index, size, end in zip(pinned, footprints, ends, strict=True)}
         self.resident: dict[int, Block] = {}
+
+    def repin(self, pinned: Sequence[int]) -> None:
+        """Change the pinned blocks. Those that stay pinned stay resident."""
+        footprints, chosen = self.reader.footprints(self.pin_whole), set(pinned)
+        self.resident = {index: block for index, block in self.resident.items() if index in chosen}
+        self.homes = {index: home for index, home in self.homes.items() if index in chosen}
+        self.homes |= {index: allocate(int(footprints[index])) for index in chosen - set(self.homes)}
 
 
 @dataclass
@@ -114,11 +119,7 @@ class Lanes:
                     reads.append(self._begin(supply, missing.popleft(), whole, keeps, free))
                 if reads and reads[0].index == index:
                     read = reads[0]
-                    block = (
-                        read.future.result()
-                        if read.future
-                        else supply.reader.read(index, read.whole, read.buffer)
-                    )
+                    block = read.future.result() if read.future else supply.reader.read(index, read.whole, read.buffer)
                     self._read[lane] += supply.sizes[read.whole][index]
                     if read.buffer is supply.homes.get(index):
                         supply.resident[index] = block

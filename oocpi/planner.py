@@ -11,7 +11,7 @@ from .operators import Scale
 from .settings import Settings
 from .spectrum import one_ended
 from .storage.arrays import Integers
-from .storage.blocks import MAX_LANES, BlockReader
+from .storage.blocks import MAX_LANES, BlockSizes
 from .storage.budget import Budget
 from .storage.manifest import Facts
 from .storage.sizes import MIB, format_size
@@ -29,11 +29,24 @@ class Shape:
     `sketch` is the stored one, and `sketch_to_build` the size of one that the first pass could make.
     """
 
-    matrix: BlockReader
+    matrix: BlockSizes
     facts: Facts | None
     tables: int = 0
-    sketch: BlockReader | None = None
+    sketch: BlockSizes | None = None
     sketch_to_build: int = 0
+
+
+@dataclass(frozen=True)
+class Elsewhere:
+    """The planner's view of blocks that take none of its memory: they are in it already, or with workers."""
+
+    bounds: Integers
+    scratch: int = 0
+
+    def sizes(self, whole: bool) -> Integers:
+        return np.zeros(len(self.bounds) - 1, np.int64)
+
+    footprints = sizes
 
 
 @dataclass(frozen=True)
@@ -113,21 +126,25 @@ def davidson_widths(settings: Settings, facts: Facts | None) -> tuple[int, int]:
     return targets, max(targets, settings.k + starts)
 
 
+def product_width(settings: Settings, facts: Facts | None) -> int:
+    """The most vectors that the method multiplies at once."""
+    return max(settings.rule.replicas or 1, settings.k) if settings.rule else davidson_widths(settings, facts)[1]
+
+
 def vector_bytes(settings: Settings, facts: Facts | None, rows: int, choices: Choices) -> int:
     """All that grows with the number of rows. Without a basis in `choices`, the least is assumed."""
     rescaled = facts is None or Scale.of(facts).exponent != 0
     # The start, and the vector that a callback may ask for.
     count = (0 if settings.start is None else 2 * settings.k) + 1
     if settings.rule is not None:
-        width = max(settings.rule.replicas or 1, settings.k)
+        width = product_width(settings, facts)
         # The state and the temporaries of an update; the pairs found; the recurrence that confirms them.
         count += 7 * (settings.rule.replicas or 1) + 4 * settings.k + 3
         return 8 * rows * (count + (choices.lanes - 1 + rescaled) * width)
     targets, width = davidson_widths(settings, facts)
     basis = choices.basis or 2 * targets + 1
     count += (
-        2 * (basis + choices.sketch_basis)
-        + (choices.lanes - 1 + rescaled + 3 * bool(choices.sketch_basis)) * width
+        2 * (basis + choices.sketch_basis) + (choices.lanes - 1 + rescaled + 3 * bool(choices.sketch_basis)) * width
     )
     # The projected matrices, and LAPACK's work space for them.
     return 8 * (rows * count + 12 * min(basis + choices.sketch_basis, 2 * rows) ** 2)
@@ -153,9 +170,7 @@ class _Planner:
 
     def uses(self, choices: Choices, depth: int) -> dict[str, int]:
         shape, lanes = self.shape, choices.lanes
-        sweeping = (
-            0 if self.settings.rule else 32 * self.height * davidson_widths(self.settings, shape.facts)[1]
-        )
+        sweeping = 0 if self.settings.rule else 32 * self.height * davidson_widths(self.settings, shape.facts)[1]
         surveying = 0 if shape.facts else 8 * self.rows * (8 + 4 * lanes)
         return {
             "vectors": vector_bytes(self.settings, shape.facts, self.rows, choices),
@@ -219,25 +234,19 @@ class _Planner:
         depth = next(depth for depth in depths if self.fits(choices, depth))
         uses = self.uses(choices, depth)
         spare = self.budget.spare(sum(uses.values()))
-        sketch = (
-            shape.sketch.footprints(False) if shape.sketch and choices.sketch_basis else np.zeros(0, np.int64)
-        )
-        pinned_sketch = _spread(sketch, spare)
+        sketch = shape.sketch.footprints(False) if shape.sketch and choices.sketch_basis else np.zeros(0, np.int64)
+        pinned_sketch = spread(sketch, spare)
         uses["sketch"] += int(sketch[pinned_sketch].sum())
         spare -= int(sketch[pinned_sketch].sum())
-        whole = settings.is_sampled and (
-            choices.blocks_per_step < self.blocks or len(set(settings.fractions)) > 1
-        )
+        whole = settings.is_sampled and (choices.blocks_per_step < self.blocks or len(set(settings.fractions)) > 1)
         whole |= shape.facts is None and matrix.footprints(True).sum() <= spare
         footprints, buffer = matrix.footprints(whole), self.buffer
-        streams = len(pinned_sketch) < len(sketch) or (
-            (shape.facts is None or settings.is_sampled) and not whole
-        )
+        streams = len(pinned_sketch) < len(sketch) or ((shape.facts is None or settings.is_sampled) and not whole)
         freed = choices.lanes * depth * buffer
         if not streams and footprints.sum() <= spare + freed:
             spare, buffer = spare + freed, 0
             uses["read buffers"] -= freed
-        pinned = _spread(footprints, spare)
+        pinned = spread(footprints, spare)
         uses["resident blocks"] = int(footprints[pinned].sum())
         sizes = matrix.sizes(whole and settings.is_sampled)
         held = (
@@ -262,15 +271,13 @@ class _Planner:
         )
 
 
-def _spread(sizes: Integers, room: int) -> list[int]:
+def spread(sizes: Integers, room: int) -> list[int]:
     """As many blocks as fit, spread evenly so that reading the others overlaps with work on these."""
     order = np.argsort(np.arange(len(sizes)) * (math.sqrt(5) - 1) / 2 % 1)
     return sorted(order[: np.searchsorted(np.cumsum(sizes[order]), room, side="right")].tolist())
 
 
-def make_plan(
-    shape: Shape, settings: Settings, budget: Budget, threads: int, saved: Choices | None = None
-) -> Plan:
+def make_plan(shape: Shape, settings: Settings, budget: Budget, threads: int, saved: Choices | None = None) -> Plan:
     """`saved` are the choices of a run that is being resumed."""
     planner = _Planner(shape, settings, budget)
     least = Choices(basis=0 if settings.rule else 2 * davidson_widths(settings, shape.facts)[0] + 1)

@@ -20,16 +20,18 @@ from .storage.sizes import MIB, parse_size
 INTERPRETER = 240 * MIB
 # The part of that which comes after the imports: numba's start, the store's library, and compilation.
 _STARTUP = 130 * MIB
+# Dask's client, or the libraries for object storage, with their sessions open.
+_NETWORK = 80 * MIB
 _started = False
 
 
-def make_budget(memory: int | str | None, whole_process: bool) -> Budget:
+def make_budget(memory: int | str | None, whole_process: bool, networked: bool = False) -> Budget:
     global _started
     startup, _started = 0 if _started else _STARTUP, True
     total = available_memory() // 2 if memory is None else parse_size(memory)
     if whole_process:
-        return Budget(total, max(INTERPRETER, psutil.Process().memory_info().rss + startup))
-    return Budget(total, 0, startup)
+        return Budget(total, max(INTERPRETER, psutil.Process().memory_info().rss + startup) + networked * _NETWORK)
+    return Budget(total, 0, startup + networked * _NETWORK)
 
 
 def _control_groups(controller: str, root: Path = Path("/")) -> Iterator[Path]:
@@ -46,12 +48,7 @@ def _control_groups(controller: str, root: Path = Path("/")) -> Iterator[Path]:
 
 
 def _words(folder: Path, *names: str) -> list[str]:
-    return [
-        word
-        for name in names
-        if os.access(folder / name, os.R_OK)
-        for word in (folder / name).read_text().split()
-    ]
+    return [word for name in names if os.access(folder / name, os.R_OK) for word in (folder / name).read_text().split()]
 
 
 def available_memory(root: Path = Path("/")) -> int:
@@ -106,11 +103,7 @@ def release_memory() -> None:
 
 
 def is_in_memory(folder: Path) -> bool:
-    mounts = [
-        mount
-        for mount in psutil.disk_partitions(all=True)
-        if folder.resolve().is_relative_to(mount.mountpoint)
-    ]
+    mounts = [mount for mount in psutil.disk_partitions(all=True) if folder.resolve().is_relative_to(mount.mountpoint)]
     nearest = max(reversed(mounts), key=lambda mount: len(mount.mountpoint), default=None)
     return nearest is not None and nearest.fstype in ("tmpfs", "ramfs", "devtmpfs")
 
@@ -122,12 +115,8 @@ def scratch_folder(source: object) -> Path:
     if isinstance(source, str | os.PathLike) and os.path.isfile(source):
         candidates.insert(2, Path(source).resolve().parent)
         size = os.path.getsize(source)
-    usable = [
-        path for path in candidates if path.is_dir() and os.access(path, os.W_OK) and not is_in_memory(path)
-    ]
+    usable = [path for path in candidates if path.is_dir() and os.access(path, os.W_OK) and not is_in_memory(path)]
     if not usable:
-        raise StoreError(
-            "no writable folder on a real disk was found for temporary files; name one with --scratch"
-        )
+        raise StoreError("no writable folder on a real disk was found for temporary files; name one with --scratch")
     # A compressed source can grow tenfold on its way to a store.
     return max(usable, key=lambda path: min(shutil.disk_usage(path).free, 10 * size + 256 * MIB))

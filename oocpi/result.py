@@ -47,7 +47,8 @@ class Result:
 
     `residuals` are ‖Ax − λx‖ / |λ| from exact products. `status` is "converged", "steps" (it ran the steps
     asked for), "limit", "stalled", "not-dominant" or "interrupted", and `reason` explains it.
-    `peak_memory` is that of the whole process, in bytes.
+    `peak_memory` is that of the whole process, in bytes. On a cluster, `cluster` counts the `workers` and the
+    `late_tasks`, `repeated_tasks` and `dropped_tasks`.
     """
 
     eigenvalues: Floats
@@ -65,6 +66,7 @@ class Result:
     labels: Sequence[str] | None = field(repr=False)
     history: Sequence[Step] = field(repr=False)
     plan: "Plan" = field(repr=False)
+    cluster: dict[str, int] = field(repr=False)
 
     @property
     def converged(self) -> bool:
@@ -80,10 +82,8 @@ class Result:
             name: [value if math.isfinite(value) else None for value in getattr(self, name).tolist()]
             for name in ("eigenvalues", "residuals")
         }
-        names = (
-            "converged status reason rows method steps passes sketch_passes bytes_read peak_memory seconds"
-        )
-        return numbers | {name: getattr(self, name) for name in names.split()}
+        names = "converged status reason rows method steps passes sketch_passes bytes_read peak_memory seconds"
+        return numbers | {name: getattr(self, name) for name in names.split()} | self.cluster
 
     def largest_entries(self, count: int = 5) -> list[tuple[int, float]]:
         """(row, value) for the entries of the first eigenvector with the largest magnitude."""

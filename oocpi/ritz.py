@@ -75,9 +75,7 @@ class Ritz:
         weakest = values[goal.count - 1]
         for place, end in enumerate(self.rival_ends, goal.count):
             gap = (abs(weakest) if goal.which == "LM" else end * weakest) - end * values[place]
-            thresholds[place] = max(
-                thresholds[place], goal.caution * _SETTLED * gap, thresholds[goal.count - 1]
-            )
+            thresholds[place] = max(thresholds[place], goal.caution * _SETTLED * gap, thresholds[goal.count - 1])
         return thresholds
 
     def answer(self, goal: Goal, residuals: Floats) -> Integers:

@@ -87,7 +87,7 @@ class ZeroFill(Rule):
     literal: bool = False
 
     def update(self, state: State, draw: Draw) -> State | None:
-        y = draw.rows(state.vector / norm(state.vector))
+        y = draw.evened(draw.rows(state.vector / norm(state.vector)))
         if self.literal or not y.any():
             return _unit_state(y)
         y /= np.sqrt(draw.fraction)
@@ -123,7 +123,7 @@ class Average(Rule):
     literal: bool = False
 
     def update(self, state: State, draw: Draw) -> State | None:
-        v = draw.columns(state.vector)
+        v = draw.columns(draw.evened(state.vector))
         if not v.any():
             # v may lie wholly on rows that lead nowhere; the mean has more.
             return None if self.literal or state.mean is None else State(state.mean, state.mean)
@@ -146,7 +146,7 @@ class MonteCarlo(Rule):
     count: int
 
     def update(self, state: State, draw: Draw) -> State | None:
-        runs = draw.rows(state.vector)
+        runs = draw.evened(draw.rows(state.vector))
         mean = runs.mean(axis=0)
         if not mean.any():
             return None

@@ -55,17 +55,10 @@ def checked_draw(sampler: Sampler, blocks: int, number: int, rng: np.random.Gene
     """A sampler's draw as a mask over the blocks."""
     drawn = np.asarray(sampler.draw(blocks, number, rng))
     mask = np.zeros(blocks, bool)
-    if (
-        drawn.ndim == 1
-        and len(drawn)
-        and drawn.dtype.kind in "iu"
-        and 0 <= drawn.min() <= drawn.max() < blocks
-    ):
+    if drawn.ndim == 1 and len(drawn) and drawn.dtype.kind in "iu" and 0 <= drawn.min() <= drawn.max() < blocks:
         mask[drawn] = True
     if not mask.any() or mask.sum() != len(drawn):
-        raise InputError(
-            f"the sampler must return one or more distinct block numbers below {blocks}, not {drawn}"
-        )
+        raise InputError(f"the sampler must return one or more distinct block numbers below {blocks}, not {drawn}")
     return mask
 
 
@@ -77,8 +70,15 @@ class Draw:
     """
 
     def __init__(
-        self, operator: Operator, drawn: Array, number: int, fraction: float, rng: np.random.Generator
+        self,
+        operator: Operator,
+        drawn: Array,
+        number: int,
+        fraction: float,
+        rng: np.random.Generator,
+        rates: Floats | None = None,
     ) -> None:
+        self._rates = rates
         self.number, self.fraction, self.rng = number, fraction, rng
         self._operator, self._drawn = operator, drawn
         # The Rayleigh quotient and the squared relative residual, on the drawn rows of the last product.
@@ -93,6 +93,12 @@ class Draw:
     def mask(self) -> Array:
         """The diagonal of D."""
         return np.repeat(self._drawn, np.diff(self._operator.bounds), axis=-1)
+
+    def evened(self, x: Floats) -> Floats:
+        """x with each block over its rate of arrival, so that E[D evened(x)] ∝ x even if some are often late."""
+        if self._rates is None:
+            return x
+        return x * np.repeat(self._rates.mean() / self._rates, np.diff(self._operator.bounds))
 
     def rows(self, x: Floats) -> Floats:
         """D A x"""

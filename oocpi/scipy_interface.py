@@ -40,13 +40,9 @@ def eigsh(
 
     for name, value in (("M", M), ("sigma", sigma), ("Minv", Minv), ("OPinv", OPinv)):
         if value is not None:
-            raise Unsupported(
-                f"{name} is not supported: oocpi solves A x = λ x by products alone; use SciPy's eigsh"
-            )
+            raise Unsupported(f"{name} is not supported: oocpi solves A x = λ x by products alone; use SciPy's eigsh")
     if mode != "normal" or which not in WHICH:
-        raise Unsupported(
-            f"which={which!r} with mode={mode!r} is not supported; use LM, LA or SA in normal mode"
-        )
+        raise Unsupported(f"which={which!r} with mode={mode!r} is not supported; use LM, LA or SA in normal mode")
     if isinstance(A, LinearOperator):
         raise Unsupported("a LinearOperator is not supported; pass the array, file or store behind it")
     require_count("maxiter", maxiter, 1)

@@ -31,6 +31,7 @@ class JobOptions(InputOptions):
     memory: int | str | None = None
     whole_process: bool = False
     threads: int | None = None
+    scratch: PathLike | None = None
     listener: Listener = log_notes
 
     def __post_init__(self) -> None:
@@ -58,7 +59,12 @@ class Settings(JobOptions):
     literal: bool = False
     callback: Callable[[Step], object] | None = None
     checkpoint: PathLike | None = None
-    scratch: PathLike | None = None
+    scheduler: str | None = None
+    client: Any = None
+    worker_memory: int | str | None = None
+    deadline: float | None = None
+    quorum: float | None = None
+    backups: bool = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -74,9 +80,15 @@ class Settings(JobOptions):
         if self.fraction is not None:
             ends = self.fractions
             if len(ends) != 2 or not all(_within(end, 1e-300, 1) for end in ends) or ends[0] > ends[1]:
-                raise InputError(
-                    f"fraction must be above 0 and at most 1, or a range of such, not {self.fraction!r}"
-                )
+                raise InputError(f"fraction must be above 0 and at most 1, or a range of such, not {self.fraction!r}")
+        if self.deadline is not None and not _within(self.deadline, 1e-300, 1e9):
+            raise InputError(f"deadline must be a positive number of seconds, not {self.deadline!r}")
+        if self.quorum is not None and not _within(self.quorum, 1e-300, 1):
+            raise InputError(f"quorum must be a share above 0 and at most 1, not {self.quorum!r}")
+        if not self.on_cluster and (self.deadline or self.quorum or self.worker_memory or not self.backups):
+            raise InputError(
+                "--deadline, --quorum, --worker-memory and --no-backups are for a cluster; add --scheduler"
+            )
         as_schedule(self.schedule)
         if isinstance(self.start, str | os.PathLike):
             object.__setattr__(self, "start", _read_start(self.start))
@@ -91,6 +103,8 @@ class Settings(JobOptions):
             ("fraction", self.is_sampled, sampled),
             ("shuffle", self.is_sampled and name != "monte-carlo", "async, zero-fill, switch and average"),
             ("sampler", self.is_sampled, sampled),
+            ("deadline", self.is_sampled, sampled),
+            ("quorum", self.is_sampled, sampled),
             ("literal", self.is_sampled, sampled),
             ("schedule", name == "switch", "the method switch"),
             ("replicas", name == "monte-carlo", "the method monte-carlo"),
@@ -114,6 +128,10 @@ class Settings(JobOptions):
     @property
     def method_name(self) -> str:
         return self.method if isinstance(self.method, str) else type(self.method).__name__
+
+    @property
+    def on_cluster(self) -> bool:
+        return self.scheduler is not None or self.client is not None
 
     @property
     def is_sampled(self) -> bool:

@@ -61,9 +61,7 @@ class SketchDirections:
             model.advance()
         assert model.ritz
         vectors = model.basis.spare(len(model.ritz.targets))[0]
-        np.matmul(
-            model.ritz.weights[model.ritz.targets], model.basis.vectors[: model.basis.size], out=vectors
-        )
+        np.matmul(model.ritz.weights[model.ritz.targets], model.basis.vectors[: model.basis.size], out=vectors)
         return vectors, model.verdict is not None
 
     def _model(self, run: Davidson, operator: Multiplier, **goal: Floats | float) -> Davidson:
@@ -93,9 +91,7 @@ class SketchDirections:
         enough = reduction * run.residuals[:count]
         model = self._model(run, _Model(self._sketch, basis), tolerance=run.goal.tolerance / 4, enough=enough)
         weights = ritz.weights[ritz.targets]
-        for source, target in zip(
-            (basis.vectors, basis.products), model.basis.spare(len(weights)), strict=True
-        ):
+        for source, target in zip((basis.vectors, basis.products), model.basis.spare(len(weights)), strict=True):
             np.matmul(weights, source[: basis.size], out=target)
         model.basis.commit(len(weights), np.zeros((len(weights), len(weights))))
         model.assess()

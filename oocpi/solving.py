@@ -2,28 +2,29 @@
 
 import contextlib
 import time
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from .checkpoint import Checkpoint
 from .engine import Engine, Interrupted
-from .jobs import begin_job, limit_blas
+from .jobs import begin_job, limit_blas, scratch_for
 from .loaders.sources import Request
 from .methods import make_run, signature
 from .planner import Plan
-from .resources import peak_memory, scratch_folder
+from .resources import peak_memory
 from .result import Result
 from .runs import Pairs, Verdict
 from .settings import Settings, taking
 from .storage.events import Note
+from .storage.remote import is_url
 from .storage.staging import refuse_overlap, require_writable
 from .supply import Supplied, Supplier, find_supplier
 
 
 def _begin(source: Any, settings: Settings, cleanup: contextlib.ExitStack) -> Request:
-    return begin_job(source, settings, cleanup, lambda: Path(settings.scratch or scratch_folder(source)))
+    networked = is_url(source) or settings.on_cluster
+    return begin_job(source, settings, cleanup, lambda: scratch_for(source, settings), networked)
 
 
 @taking(Settings)
@@ -73,6 +74,7 @@ def solve(source: Any, settings: Settings) -> Result:
         labels=labels,
         history=engine.history,
         plan=chosen,
+        cluster=engine.cluster,
     )
     if verdict.status == "interrupted":
         raise Interrupted(result)
@@ -98,6 +100,7 @@ def _run(
             if checkpoint.resume(run, engine.counters):
                 settings.listener(Note(f"resuming from step {run.steps} of {checkpoint.path}"))
         pairs, verdict = engine.drive(run, supplied.scale, checkpoint)
+        engine.cluster = supplied.report()
     return (
         supplier,
         chosen,

@@ -19,9 +19,7 @@ _REFINEMENTS = 2
 class StreamingOperator:
     """With `is_sketch`, products are counted as sketch passes."""
 
-    def __init__(
-        self, supply: Supply, lanes: Lanes, facts: Facts, counters: Counters, is_sketch: bool = False
-    ) -> None:
+    def __init__(self, supply: Supply, lanes: Lanes, facts: Facts, counters: Counters, is_sketch: bool = False) -> None:
         self._supply, self._lanes, self._counters, self._is_sketch = supply, lanes, counters, is_sketch
         self.scale = Scale.of(facts)
         self.facts = self.scale.applied(facts)

@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -14,7 +15,7 @@ from .loaders.in_place import InPlaceReader
 from .loaders.sources import DenseSource, InputOptions, Request, SparseSource
 from .operators import Multiplier, Operator, Scale
 from .pipeline import Lanes, Supply
-from .planner import Choices, Layout, Plan, Shape, least_memory, make_plan
+from .planner import Choices, Elsewhere, Layout, Plan, Shape, least_memory, make_plan
 from .resources import release_memory
 from .row_operator import RowOperator, facts_if_plain
 from .settings import Settings
@@ -30,12 +31,13 @@ from .survey import BuiltSketch, survey
 
 @dataclass(frozen=True)
 class Supplied:
-    """`identity` changes whenever the matrix does."""
+    """`identity` changes whenever the matrix does. `report` gives the counts of a cluster."""
 
     operator: Operator
     scale: Scale
     identity: str
     sketch: Multiplier | None = None
+    report: Callable[[], dict[str, int]] = dict
 
 
 class Supplier(Protocol):
@@ -52,10 +54,17 @@ def find_supplier(source: Any, settings: Settings, request: Request) -> Supplier
         for name, default in vars(InputOptions()).items():
             if getattr(settings, name) != default:
                 flag = name.replace("_", "-")
-                raise InputError(
-                    f"{request.name} is a store already, so --{flag} cannot apply; pass it to convert"
-                )
-        return StoreSupplier(request.cleanup.enter_context(Store(source)), settings, request)
+                raise InputError(f"{request.name} is a store already, so --{flag} cannot apply; pass it to convert")
+        store = request.cleanup.enter_context(Store(source))
+        if not settings.on_cluster:
+            return StoreSupplier(store, settings, request)
+        from .cluster.supplier import ClusterSupplier
+
+        return ClusterSupplier(store, settings, request)
+    if settings.on_cluster:
+        raise InputError(
+            f"workers open the matrix themselves, and {request.name} is not a store; convert it to one that all of them can see"
+        )
 
     def reserve(rows: int) -> int:
         require_room_for_pairs(settings, rows)
@@ -63,11 +72,7 @@ def find_supplier(source: Any, settings: Settings, request: Request) -> Supplier
 
     request.reserve = reserve
     opened = open_source(source, request)
-    if (
-        settings.block_rows == 1
-        and not settings.symmetrize
-        and (rows := RowSupplier.of(source, settings, request))
-    ):
+    if settings.block_rows == 1 and not settings.symmetrize and (rows := RowSupplier.of(source, settings, request)):
         return rows
     if isinstance(opened, DenseSource) and opened.lasting and not settings.symmetrize:
         return InPlaceSupplier(opened, settings, request)
@@ -102,8 +107,7 @@ class StoreSupplier:
     def plan(self, saved: Choices | None) -> Plan:
         store = self.store
         require_room_for_pairs(self.settings, store.manifest.rows)
-        labels = store.label_bytes and 2 * store.label_bytes + 8 * store.manifest.rows
-        shape = Shape(store.matrix, store.manifest.facts, store.table_bytes + labels, store.sketch)
+        shape = Shape(store.matrix, store.manifest.facts, store.held_bytes, store.sketch)
         return make_plan(shape, self.settings, self.request.budget, self.request.threads, saved)
 
     def start(self, plan: Plan, engine: Engine, cleanup: contextlib.ExitStack) -> Supplied:
@@ -114,9 +118,7 @@ class StoreSupplier:
         )
         sketch = None
         if store.sketch and layout.choices.sketch_basis:
-            sketch = StreamingOperator(
-                Supply(store.sketch, layout.pinned_sketch), lanes, facts, engine.counters, True
-            )
+            sketch = StreamingOperator(Supply(store.sketch, layout.pinned_sketch), lanes, facts, engine.counters, True)
         return Supplied(operator, operator.scale, store.identity, sketch)
 
     def labels(self) -> Labels | None:
@@ -163,7 +165,7 @@ class InPlaceSupplier:
 
 
 @contextlib.contextmanager
-def _unchanged(path: str, request: Request) -> Any:
+def _unchanged(path: str, request: Request) -> Iterator[None]:
     """A file that is solved in place has no checksums, so its stamp is all that shows a change."""
 
     def stamp() -> tuple[int, ...] | None:
@@ -198,7 +200,7 @@ class RowSupplier:
         return facts and cls(matrix, size, facts, settings, request)
 
     def plan(self, saved: Choices | None) -> Plan:
-        shape = Shape(_Rows(self.matrix.shape[0]), self.facts, 3 * self.size)  # type: ignore[arg-type]
+        shape = Shape(Elsewhere(np.arange(self.matrix.shape[0] + 1)), self.facts, 3 * self.size)
         return make_plan(shape, self.settings, self.request.budget, 1, saved)
 
     def start(self, plan: Plan, engine: Engine, cleanup: contextlib.ExitStack) -> Supplied:
@@ -212,17 +214,3 @@ class RowSupplier:
 
     def labels(self) -> None:
         return None
-
-
-class _Rows:
-    """The planner's view of single rows that are in memory already."""
-
-    scratch = 0
-
-    def __init__(self, rows: int) -> None:
-        self.bounds = np.arange(rows + 1)
-
-    def sizes(self, whole: bool) -> Any:
-        return np.zeros(len(self.bounds) - 1, np.int64)
-
-    footprints = sizes

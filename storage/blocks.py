@@ -1,7 +1,7 @@
 """A block as the kernels see it, and the protocol of whatever supplies blocks."""
 
-from itertools import pairwise
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Protocol
 
 import numpy as np
@@ -97,9 +97,7 @@ def dense_block(tiles: Array, start: int, stop: int, end: int, transposed: bool 
     def pieces(*edges: int) -> tuple[Piece, ...]:
         own = (0, stop - start)
         return tuple(
-            DensePiece(tiles, span, own, 0, start, True)
-            if transposed
-            else DensePiece(tiles, own, span, start, 0)
+            DensePiece(tiles, span, own, 0, start, True) if transposed else DensePiece(tiles, own, span, start, 0)
             for span in pairwise(edges)
             if span[0] < span[1]
         )
@@ -108,8 +106,8 @@ def dense_block(tiles: Array, start: int, stop: int, end: int, transposed: bool 
     return Block(start, stop, pieces(0, settled, start), pieces(start, stop), (), pieces(stop, end))
 
 
-class BlockReader(Protocol):
-    """Supplies checked blocks. `read` may be called from several threads at once."""
+class BlockSizes(Protocol):
+    """What it takes to read each block of a matrix."""
 
     @property
     def bounds(self) -> Integers:
@@ -124,6 +122,10 @@ class BlockReader(Protocol):
 
     def footprints(self, whole: bool) -> Integers:
         """The size of buffer that each block needs."""
+
+
+class BlockReader(BlockSizes, Protocol):
+    """Supplies checked blocks. `read` may be called from several threads at once."""
 
     def read(self, index: int, whole: bool, buffer: Bytes) -> Block:
         """Read a block into `buffer`. The result is valid until the buffer is reused."""

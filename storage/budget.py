@@ -26,13 +26,13 @@ class Budget:
         """What is free to use beyond `needed` bytes."""
         return max(0, self.working - self.startup - needed)
 
-    def require(self, needed: int, purpose: str, alternative: str = "") -> None:
+    def require(self, needed: int, purpose: str, alternative: str = "", flag: str = "--memory") -> None:
         """Refuse to go on unless `needed` bytes fit. `purpose` completes "too small ..."."""
         if needed > self.working:
             smallest = self.reserved + needed
             included = f", with {format_size(self.reserved)} for Python itself" if self.reserved else ""
             raise BudgetError(
                 f"a memory budget of {format_size(self.total)} is too small {purpose}; the smallest that "
-                f"works is --memory {format_budget(smallest)}{included}{alternative}",
+                f"works is {flag} {format_budget(smallest)}{included}{alternative}",
                 smallest,
             )

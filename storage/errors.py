@@ -13,6 +13,10 @@ class StoreError(OocpiError):
     """A store is missing or damaged, or a file cannot be written."""
 
 
+class ClusterError(OocpiError):
+    """A Dask cluster cannot be reached, or one of its workers cannot do the job."""
+
+
 class BudgetError(OocpiError):
     """The memory budget is too small. `needed` is the smallest that works, in bytes."""
 

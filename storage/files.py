@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .arrays import Bytes, Integers
+from .remote import is_url, read_ranges
 from .sizes import KIB, MIB, round_up
 
 # Direct reads need the address, the offset and the length to be multiples of the device's sector.
@@ -80,6 +81,8 @@ def read_spans(path: str, spans: Sequence[tuple[int, int, int]], buffer: Bytes, 
     With `direct`, offset and position must agree modulo PAGE, and the pages around each span are
     overwritten too.
     """
+    if is_url(path):
+        return read_ranges(path, spans, buffer)
     if direct and hasattr(os, "O_DIRECT"):
         try:
             with io.FileIO(os.open(path, os.O_RDONLY | os.O_DIRECT)) as file:

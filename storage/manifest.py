@@ -81,8 +81,7 @@ class Manifest:
             raise Damage("the manifest does not match its checksum")
         if version > FORMAT_VERSION:
             raise StoreError(
-                f"{name} has store format {version}, and this oocpi reads formats up to {FORMAT_VERSION}; "
-                "upgrade oocpi"
+                f"{name} has store format {version}, and this oocpi reads formats up to {FORMAT_VERSION}; upgrade oocpi"
             )
         facts = content["facts"]
         content["facts"] = Facts(

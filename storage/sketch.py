@@ -55,9 +55,7 @@ def _noise() -> Array:
 
 
 @vectorised
-def _quantise(
-    panel: Array, bits: Array, mask: int, start: int, noise: Array, scales: Array, codes: Array
-) -> None:
+def _quantise(panel: Array, bits: Array, mask: int, start: int, noise: Array, scales: Array, codes: Array) -> None:
     tiles, height, width = codes.shape
     peak = np.zeros(1, bits.dtype)
     for local in range(height):

@@ -51,9 +51,7 @@ def encode_block(index: int, start: int, stop: int, keys: Array, values: Floats)
     parts = [(Part.LEFT, slice(0, low)), (Part.FOLDED, slice(low, high))]
     parts += [(Part.DIAGONAL, slice(low, high)), (Part.RIGHT, slice(high, None))]
     return [
-        _encode_tile(index, part, *run)
-        for part, span in parts
-        for run in _runs(part, start, keys[span], values[span])
+        _encode_tile(index, part, *run) for part, span in parts for run in _runs(part, start, keys[span], values[span])
     ]
 
 
@@ -134,8 +132,7 @@ class SparseReader:
         order, numbers = blocks * len(Part) + parts, np.arange(len(bounds) - 1) * len(Part)
         self._first = np.searchsorted(order, numbers)
         self._last = {
-            whole: np.searchsorted(order, numbers + (len(Part) if whole else Part.RIGHT))
-            for whole in (False, True)
+            whole: np.searchsorted(order, numbers + (len(Part) if whole else Part.RIGHT)) for whole in (False, True)
         }
         self._stream = StreamReader(container, "entries", int(self._offsets[-1]))
         self.scratch = self._stream.scratch

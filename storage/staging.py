@@ -74,13 +74,10 @@ def writing_to(place: Path) -> Iterator[None]:
         full = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
         if cause := next((c for c in full if c == code or os.strerror(c) in str(error)), None):
             raise StoreError(
-                f"the disk that holds {place} is full ({os.strerror(cause)}); "
-                "free some space, or write to another disk"
+                f"the disk that holds {place} is full ({os.strerror(cause)}); free some space, or write to another disk"
             ) from error
         if code and _PREFIX in str(getattr(error, "filename", "")):
-            raise StoreError(
-                f"cannot write in {place} ({os.strerror(code)}); choose another folder"
-            ) from error
+            raise StoreError(f"cannot write in {place} ({os.strerror(code)}); choose another folder") from error
         raise
 
 

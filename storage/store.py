@@ -3,6 +3,7 @@
 import contextlib
 import os
 from collections.abc import Iterator
+from pathlib import Path
 from types import TracebackType
 from typing import Self
 
@@ -17,6 +18,7 @@ from .errors import OocpiError, StoreError
 from .files import buffer_sizes
 from .labels import Labels
 from .manifest import Manifest
+from .remote import is_url, reaching, storage_options
 from .sketch import SketchReader
 from .sparse import SparseReader
 
@@ -34,14 +36,15 @@ def naming_damage(path: str, where: str = "") -> Iterator[None]:
     zarr and h5py answer damaged metadata with almost any exception type.
     """
     try:
-        yield
+        with reaching(path):
+            yield
     except (OocpiError, MemoryError):
         raise
     except PermissionError as error:
         raise StoreError(f"{path} cannot be read: permission denied on {error.filename}") from error
     except Exception as error:
         if isinstance(error, FileNotFoundError) and error.filename:
-            cause = f"the file {os.path.relpath(error.filename, path)} is missing"
+            cause = f"the file {'/'.join(Path(error.filename).parts[-2:])} is missing"
         elif isinstance(error, Damage | EOFError):
             cause = str(error)
         else:
@@ -63,15 +66,18 @@ class Store:
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self.path = path = os.fspath(path)
-        if not os.path.exists(path):
+        if is_url(path):
+            storage_options(path)
+            self.path = path = path.rstrip("/")
+        elif not os.path.exists(path):
             raise NotAStore(f"{path} does not exist; check the name")
-        unknown = NotAStore(f"{path} is not an oocpi store; make one with `oocpi convert`")
+        unknown = NotAStore(f"{path} is not an oocpi store; check the name, or make one with `oocpi convert`")
         with naming_damage(path), contextlib.ExitStack() as cleanup:
             backend = backend_for_content(path)
             if backend is None:
                 raise unknown
             self.backend = backend.NAME
-            self._container: Container = backend.open_container(os.path.abspath(path))
+            self._container: Container = backend.open_container(path if is_url(path) else os.path.abspath(path))
             cleanup.callback(self._container.close)
             text = self._container.manifest()
             if text is None:
@@ -97,6 +103,11 @@ class Store:
         self.table_bytes = 4 * tiles.nbytes + 1024 * len(bounds)
         labelled = "labels" in self.manifest.tables
         self.label_bytes = int(self._container.array("labels").shape[0]) if labelled else 0
+
+    @property
+    def held_bytes(self) -> int:
+        """What a solve keeps of the store beside its blocks: the tables, and the labels with their index."""
+        return self.table_bytes + (self.label_bytes and 2 * self.label_bytes + 8 * self.manifest.rows)
 
     def _table(self, name: str) -> Array:
         with naming_damage(self.path, f"the table '{name}'"):
@@ -133,6 +144,9 @@ class _NamingReader:
     def __init__(self, store: Store, reader: DenseReader | SparseReader | SketchReader, noun: str) -> None:
         self._store, self._reader, self._noun = store, reader, noun
         self.bounds, self.scratch = reader.bounds, reader.scratch
+        if is_url(store.path):
+            # A response is held in pieces and then whole, before it is copied to the buffer.
+            self.scratch += 2 * int(reader.sizes(True).max())
 
     def sizes(self, whole: bool) -> Integers:
         return self._reader.sizes(whole)
@@ -169,5 +183,7 @@ def claims_to_be_store(path: str) -> bool:
     try:
         Store(path).close()
     except NotAStore:
+        if is_url(path):
+            raise
         return False
     return True

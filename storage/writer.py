@@ -8,6 +8,7 @@ from .backends import backend_for_name
 from .checksums import checksum
 from .labels import Labels
 from .manifest import Facts, Manifest
+from .remote import is_url
 from .sizes import MIB
 
 # Written data is flushed and dropped from the page cache at this interval. Left there, it would
@@ -17,7 +18,7 @@ SETTLE_BYTES = 256 * MIB
 
 class StoreWriter:
     def __init__(self, path: str, layout: str) -> None:
-        self.builder = backend_for_name(path).create_container(path)
+        self.builder = backend_for_name("any.zarr" if is_url(path) else path).create_container(path)
         self.layout = layout
         self._facts = Facts()
         self._unsettled = 0

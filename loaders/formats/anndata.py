@@ -29,18 +29,12 @@ def candidate(name: str, node: Any, request: Request) -> Candidate | None:
 def labels(root: Any, name: str, rows: int, request: Request) -> Labels | None:
     """The index of the data frame that describes the rows of the matrix `name`, if there is one."""
     frame = root.get("var" if name.startswith("varp/") else "obs") if hasattr(root, "keys") else None
-    if (
-        frame is None
-        or not name.startswith(("obsp/", "varp/", "layers/", "X"))
-        or "_index" not in frame.attrs
-    ):
+    if frame is None or not name.startswith(("obsp/", "varp/", "layers/", "X")) or "_index" not in frame.attrs:
         return None
     index = frame[frame.attrs["_index"]]
     index = index if hasattr(index, "dtype") else index.get("values")
     if index is None or index.shape != (rows,):
         return None
-    names = Labels.of(
-        name for first in range(0, rows, _BATCH) for name in index[first : first + _BATCH].tolist()
-    )
+    names = Labels.of(name for first in range(0, rows, _BATCH) for name in index[first : first + _BATCH].tolist())
     request.hold(names.data.nbytes, f"for the names of {rows:,} rows")
     return names

@@ -38,8 +38,6 @@ def candidate(name: str, node: Any, request: Request) -> Candidate | None:
 def _bin_names(node: Any, rows: int) -> Iterator[bytes]:
     chromosomes = node["chroms/name"][:].tolist()
     for first in range(0, rows, _BATCH):
-        columns = (
-            node["bins"][column][first : first + _BATCH].tolist() for column in ("chrom", "start", "end")
-        )
+        columns = (node["bins"][column][first : first + _BATCH].tolist() for column in ("chrom", "start", "end"))
         for chromosome, start, end in zip(*columns, strict=True):
             yield b"%s:%d-%d" % (chromosomes[chromosome], start, end)

@@ -12,7 +12,7 @@ from oocpi.storage.arrays import Array, raw_bytes
 from ..delimited import Line, Sample, is_integer, is_number, skip_titles
 from ..nodes import IntegerNodes, NamedNodes, Nodes
 from ..records import BadField, Grammar, read_records
-from ..scanner import ID, NAME, SKIP, VALUE
+from ..scanner import ID, SKIP, VALUE
 from ..sources import Entries, Request, SparseSource
 from ..symmetry import tolerance_of_text
 from ..text import shown
@@ -20,9 +20,7 @@ from . import Probe
 
 OPTIONS = ("weight", "header", "decimal")
 
-_SOURCE = re.compile(
-    rb"(source|src|from|start|head)(node)?(id)?|u|i|row|(node|id|vertex|gene|protein|user)(1|a)"
-)
+_SOURCE = re.compile(rb"(source|src|from|start|head)(node)?(id)?|u|i|row|(node|id|vertex|gene|protein|user)(1|a)")
 _TARGET = re.compile(
     rb"(target|tgt|dst|dest|destination|to|end|tail)(node)?(id)?|v|j|col|column|(node|id|vertex|gene|protein|user)(2|b)"
 )
@@ -45,9 +43,7 @@ def _plain(fields: list[bytes]) -> list[bytes]:
 def _node_columns(fields: list[bytes]) -> tuple[int, int] | None:
     """The columns that a header names as the two ends of an edge."""
     names = _plain(fields)
-    found = [
-        next((c for c, name in enumerate(names) if end.fullmatch(name)), None) for end in (_SOURCE, _TARGET)
-    ]
+    found = [next((c for c, name in enumerate(names) if end.fullmatch(name)), None) for end in (_SOURCE, _TARGET)]
     return None if found[0] is None or found[1] is None else (found[0], found[1])
 
 
@@ -60,9 +56,7 @@ def announces_edges(probe: Probe) -> bool:
     """Whether the file's name, comments or header, or an option, says that it is an edge list."""
     sample = probe.sample
     assert sample
-    headers = [line.fields for line in sample.lines[:3] if len(line.fields) < 50] + [
-        c.split() for c in sample.comments
-    ]
+    headers = [line.fields for line in sample.lines[:3] if len(line.fields) < 50] + [c.split() for c in sample.comments]
     return bool(
         probe.request.options.weight is not None
         or re.search(r"\.(edges|edgelist|el|ncol)(\.\w+)?$", probe.name)
@@ -97,11 +91,7 @@ def _find_body(sample: Sample, request: Request) -> tuple[list[bytes], list[Line
         # A line of numbers is data even if it is the wrong length, and is then refused with its number.
         if all(map(is_number, line.fields)) or set(line.fields[:2]) <= nodes_after(line):
             return True
-        return (
-            len(line.fields) == sample.width
-            and not _node_columns(line.fields)
-            and (any(numbers) or not numbers)
-        )
+        return len(line.fields) == sample.width and not _node_columns(line.fields) and (any(numbers) or not numbers)
 
     first = (
         0
@@ -121,24 +111,18 @@ def _find_body(sample: Sample, request: Request) -> tuple[list[bytes], list[Line
     header = lines[first - 1].fields if headed else []
     skip_titles(lines[: first - headed], request)
     if headed and not _node_columns(header) and not wanted:
-        request.note(
-            f"line {lines[first - 1].number}, {shown(b' '.join(header))}, is taken for a header (--no-header)"
-        )
+        request.note(f"line {lines[first - 1].number}, {shown(b' '.join(header))}, is taken for a header (--no-header)")
     elif not headed and wanted is None and not any(sample.numeric):
         line = lines[first]
         request.note(f"line {line.number}, {shown(b' '.join(line.fields))}, is taken for an edge (--header)")
     commented = sample.comments[-1].replace(sample.separator, b" ").split() if sample.comments else []
-    return header or (
-        commented if len(commented) == sample.width and _node_columns(commented) else []
-    ), lines[first:]
+    return header or (commented if len(commented) == sample.width and _node_columns(commented) else []), lines[first:]
 
 
 def _find_columns(sample: Sample, request: Request) -> _Columns:
     header, body = _find_body(sample, request)
     if any(field.startswith((b"{'", b'{"')) for field in body[0].fields):
-        raise request.error(
-            "holds dictionaries of attributes; write it with networkx.write_weighted_edgelist"
-        )
+        raise request.error("holds dictionaries of attributes; write it with networkx.write_weighted_edgelist")
     # A first column without a name is a data frame's index.
     ends = _node_columns(header) or ((1, 2) if header[:1] == [b""] and sample.width > 2 else (0, 1))
     width = max(sample.width, len(header))
@@ -167,14 +151,10 @@ def _asked_weight(asked: str, header: list[bytes], others: list[int], request: R
     names = [name.decode(errors="replace").lower() for name in header]
     if asked.lower() == "none":
         return None
-    column = (
-        names.index(asked.lower()) if asked.lower() in names else int(asked) - 1 if asked.isdecimal() else -1
-    )
+    column = names.index(asked.lower()) if asked.lower() in names else int(asked) - 1 if asked.isdecimal() else -1
     if column not in others:
         choices = [repr(names[c]) if c < len(names) else str(c + 1) for c in others]
-        raise request.error(
-            f"has no weight column {asked!r}; --weight can be {', '.join([*choices, 'none'])}"
-        )
+        raise request.error(f"has no weight column {asked!r}; --weight can be {', '.join([*choices, 'none'])}")
     return column
 
 
@@ -224,9 +204,7 @@ def _read(sample: Sample, columns: _Columns, grammar: Grammar, nodes: Nodes) -> 
                 (count,) = _COUNT.unpack(prefix)
                 pairs: Array = np.fromfile(spill, np.uint32, 2 * count).reshape(count, 2)
                 pairs = pairs if renumbered is None else renumbered.take(pairs)
-                yield Entries(
-                    pairs[:, first], pairs[:, second], np.fromfile(spill, float, count) if weighted else None
-                )
+                yield Entries(pairs[:, first], pairs[:, second], np.fromfile(spill, float, count) if weighted else None)
                 request.progress("numbering", spill.tell(), size)
         path.unlink()
 

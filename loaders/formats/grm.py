@@ -38,9 +38,7 @@ def load(probe: Probe, request: Request) -> DenseSource:
         raise request.error("holds the numbers of markers, not the relationships; pass the .grm.bin file")
     rows, ids = _rows(probe.path), _id_file(probe.path)
     if rows is None:
-        raise request.error(
-            "is not a whole triangle of float32 values; it is cut short, so write or copy it again"
-        )
+        raise request.error("is not a whole triangle of float32 values; it is cut short, so write or copy it again")
     request.declare((rows, rows), 4)
     source = raw_source(request, probe.path, 0, rows, np.dtype("<f4"), "lower")
     source.origin = 1
@@ -50,9 +48,7 @@ def load(probe: Probe, request: Request) -> DenseSource:
     lines = (line for chunk in TextFile(ids, request).chunks() for line in chunk.splitlines())
     people = [line.split()[:2] for line in lines if line.strip() and not line.startswith((b"#FID", b"#IID"))]
     if len(people) != rows:
-        raise request.error(
-            f"has {rows} rows but {ids} names {len(people)}; the two files do not belong together"
-        )
+        raise request.error(f"has {rows} rows but {ids} names {len(people)}; the two files do not belong together")
     # An individual's id need only be unique within its family.
     unique = len({person[-1] for person in people}) == rows
     source.labels = Labels.of(person[-1] if unique else b":".join(person) for person in people)

@@ -20,21 +20,15 @@ from . import Probe
 
 OPTIONS = ()
 
-_TYPE_LINE = re.compile(
-    rb"\s*([rcpiq][suhzr][ae])\s+(\d{1,19})\s+(\d{1,19})\s+(\d{1,19})(\s+\d+)?\s*", re.IGNORECASE
-)
-_FORMAT = re.compile(
-    rb"\((?:([+-]?\d{1,3})P,?)?(\d{0,4})\(?(?:I|ES?|D|F|G)(\d{1,4})(?:\.(\d{1,3}))?(?:E\d)?\)?\)"
-)
+_TYPE_LINE = re.compile(rb"\s*([rcpiq][suhzr][ae])\s+(\d{1,19})\s+(\d{1,19})\s+(\d{1,19})(\s+\d+)?\s*", re.IGNORECASE)
+_FORMAT = re.compile(rb"\((?:([+-]?\d{1,3})P,?)?(\d{0,4})\(?(?:I|ES?|D|F|G)(\d{1,4})(?:\.(\d{1,3}))?(?:E\d)?\)?\)")
 # Fortran leaves the letter out of an exponent of three digits.
 _BARE_EXPONENT = re.compile(rb"(?<=[0-9.])(?=[+-])")
 
 
 def recognises(probe: Probe) -> bool:
     lines = probe.text.splitlines()[:40]
-    return any(
-        _TYPE_LINE.fullmatch(a) and b.lstrip().startswith(b"(") for a, b in itertools.pairwise(lines[2:])
-    )
+    return any(_TYPE_LINE.fullmatch(a) and b.lstrip().startswith(b"(") for a, b in itertools.pairwise(lines[2:]))
 
 
 @dataclass(frozen=True)
@@ -62,9 +56,7 @@ class _Section:
     def __getitem__(self, span: slice) -> Array:
         count = len(range(*span.indices(self.shape[0])))
         while len(self._ready) < count:
-            self._ready = np.append(
-                self._ready, self._read(ceil_div(count - len(self._ready), self._form.count))
-            )
+            self._ready = np.append(self._ready, self._read(ceil_div(count - len(self._ready), self._form.count)))
         taken, self._ready = self._ready[:count], self._ready[count:]
         return taken - self._offset
 
@@ -88,9 +80,7 @@ class _Section:
             raise self._request.error(f"is cut short: {self._unread:,} {self._noun} are missing at its end")
         records = scan_text(_BARE_EXPONENT.sub(b"E", b"\n".join(fields)) + b"\n", self._grammar)
         if len(records) != len(fields):
-            bad = next(
-                place for place, field in enumerate(fields) if place >= len(records) or field[:1] in b"%#\x1a"
-            )
+            bad = next(place for place, field in enumerate(fields) if place >= len(records) or field[:1] in b"%#\x1a")
             raise self._request.error(
                 f"expected {self._noun} but found {shown(fields[bad])}", numbers[bad // form.count]
             )
@@ -104,9 +94,7 @@ class _Section:
             shifts += form.scale * np.array([not re.search(rb"[\d.][EeDd+-]", field) for field in fields])
         if not self._shifted and np.any((shifts != 0) & (values != 0)):
             self._shifted = True
-            self._request.note(
-                "some values have no decimal point or exponent, and are scaled as their format says"
-            )
+            self._request.note("some values have no decimal point or exponent, and are scaled as their format says")
         with np.errstate(all="ignore"):
             return values / 10.0**shifts
 
@@ -120,9 +108,7 @@ def _lines(file: TextFile) -> Iterator[tuple[int, bytes]]:
 def load(probe: Probe, request: Request) -> SparseSource:
     file = TextFile(probe.path, request)
     header = list(itertools.islice(_lines(file), 40))
-    place = next(
-        (place for place, (_, line) in enumerate(header[:-1]) if place > 1 and _TYPE_LINE.fullmatch(line)), 0
-    )
+    place = next((place for place, (_, line) in enumerate(header[:-1]) if place > 1 and _TYPE_LINE.fullmatch(line)), 0)
     match = _TYPE_LINE.fullmatch(header[place][1]) if place else None
     if not match:
         raise request.error("expected a matrix type and its sizes, such as 'RSA 48 48 224 0'", 3)
@@ -130,14 +116,10 @@ def load(probe: Probe, request: Request) -> SparseSource:
     if kind[0] == "C":
         raise complex_matrix(request, f"its type is {kind}")
     if kind[2] == "E" or kind[0] == "Q":
-        raise request.error(
-            f"has the type {kind}, which is not an assembled matrix with its values; assemble it"
-        )
+        raise request.error(f"has the type {kind}, which is not an assembled matrix with its values; assemble it")
     rows = request.declare((int(match[2]), int(match[3])))
     if kind[1] == "Z":
-        raise request.error(
-            f"is unsymmetric: its type, {kind}, is skew-symmetric; oocpi needs a symmetric matrix"
-        )
+        raise request.error(f"is unsymmetric: its type, {kind}, is skew-symmetric; oocpi needs a symmetric matrix")
     forms = _formats(*header[place + 1], 2 if kind[0] == "P" else 3, request)
     # A count of right-hand-side lines brings a fifth line of header.
     skip = place + 2 + any(count.strip(b"0") for count in header[place - 1][1].split()[4:5])
@@ -162,8 +144,7 @@ def load(probe: Probe, request: Request) -> SparseSource:
 def _formats(number: int, line: bytes, count: int, request: Request) -> list[_Format]:
     found = _FORMAT.findall(line.upper().replace(b" ", b""))
     forms = [
-        _Format(int(n or 1), int(width), int(decimals or 0), int(scale or 0))
-        for scale, n, width, decimals in found
+        _Format(int(n or 1), int(width), int(decimals or 0), int(scale or 0)) for scale, n, width, decimals in found
     ]
     if len(forms) < count or not all(form.count and form.width for form in forms):
         raise request.error(

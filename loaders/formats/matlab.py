@@ -83,11 +83,7 @@ def _sizes(probe: Probe) -> Iterator[int]:
             file.seek(position)
             kind, size = tag.unpack(file.read(8))
             position += 8 + size
-            yield (
-                tag.unpack(zlib.decompressobj().decompress(file.read(4096), 8))[1]
-                if kind == _COMPRESSED
-                else size
-            )
+            yield (tag.unpack(zlib.decompressobj().decompress(file.read(4096), 8))[1] if kind == _COMPRESSED else size)
 
 
 def candidate(name: str, node: Any, request: Request) -> Candidate | None:
@@ -108,9 +104,7 @@ def candidate(name: str, node: Any, request: Request) -> Candidate | None:
         rows = request.declare(shape)
         source: DenseSource | SparseSource
         if is_sparse:
-            batches = compressed_batches(
-                request, rows, node["jc"], node.get("ir", np.empty(0, int)), values, True
-            )
+            batches = compressed_batches(request, rows, node["jc"], node.get("ir", np.empty(0, int)), values, True)
             source = sparse_source(request, rows, values.dtype, batches)
         else:
             source = sliced_source(node, request)

@@ -84,22 +84,14 @@ def _read_header(file: TextFile, request: Request) -> Header:
 def _read_banner(number: int, banner: bytes, request: Request) -> tuple[str, str, str]:
     words = banner.decode(errors="replace").lower().split()
     if not words or words[0] not in ("%%matrixmarket", "%matrixmarket"):
-        remedy = (
-            "correct it" if banner.startswith(b"%%") else "add one, or for an edge list pass --format edges"
-        )
-        raise request.error(
-            f"expected a banner such as {_EXAMPLE} but found {shown(banner)}; {remedy}", number
-        )
+        remedy = "correct it" if banner.startswith(b"%%") else "add one, or for an edge list pass --format edges"
+        raise request.error(f"expected a banner such as {_EXAMPLE} but found {shown(banner)}; {remedy}", number)
     for position, (name, choices) in enumerate(_WORDS.items(), 1):
         if position >= len(words):
-            raise request.error(
-                f"the banner is cut short: it has no {name}; expected the like of {_EXAMPLE}", number
-            )
+            raise request.error(f"the banner is cut short: it has no {name}; expected the like of {_EXAMPLE}", number)
         if words[position] not in choices:
             found = shown(words[position].encode())
-            raise request.error(
-                f"the banner's {name} is {found}; expected one of {', '.join(choices)}", number
-            )
+            raise request.error(f"the banner's {name} is {found}; expected one of {', '.join(choices)}", number)
     if words[1] == "vector":
         raise request.error("holds a vector, not a matrix; oocpi needs a square symmetric matrix")
     if words[2:4] == ["array", "pattern"]:
@@ -126,8 +118,7 @@ def _read_sizes(number: int, line: bytes, count: int, request: Request) -> list[
     expected = "rows, columns and entries" if count == 3 else "rows and columns"
     if len(fields) < count or not all(field.isdigit() for field in fields[:count]):
         raise request.error(
-            f"expected a size line of {expected}, each a whole number that is not negative, "
-            f"but found {shown(line)}",
+            f"expected a size line of {expected}, each a whole number that is not negative, but found {shown(line)}",
             number,
         )
     if any(len(field.lstrip(b"0")) > 19 for field in fields[:count]):

@@ -70,9 +70,7 @@ def _sparse(
     rows, values = request.declare(shape), members["data"]
     layout = members["format"][:1].astype(str)[0]
     if layout in ("csr", "csc"):
-        batches = compressed_batches(
-            request, rows, members["indptr"], members["indices"], values, layout == "csc"
-        )
+        batches = compressed_batches(request, rows, members["indptr"], members["indices"], values, layout == "csc")
     elif layout == "coo":
         ends = [
             members[end] if end in members else _Member(archive, "coords", request, row)

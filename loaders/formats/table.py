@@ -41,9 +41,7 @@ def recognises(probe: Probe) -> bool:
     labelled = len(body) == sample.width - 1 and (not sample.numeric[0] or _names_the_rows(before, body))
     if not sample.complete or not (labelled or len(body) == sample.width):
         return False
-    if labelled and (
-        _names_the_rows(before, body) or before[-1:] and before[-1].fields == [b"%d" % len(body)]
-    ):
+    if labelled and (_names_the_rows(before, body) or (before[-1:] and before[-1].fields == [b"%d" % len(body)])):
         return True
     cells = [line.fields[labelled:] for line in body]
     if cells == [list(column) for column in zip(*cells, strict=False)] or request.options.symmetrize:
@@ -57,9 +55,7 @@ def recognises(probe: Probe) -> bool:
 
 def _names_the_rows(before: list[Line], body: list[Line]) -> bool:
     header = before[-1].fields if before else []
-    return (
-        header[-len(body) :] == [line.fields[0] for line in body] or header[:1] == [b""] and len(header) > 3
-    )
+    return header[-len(body) :] == [line.fields[0] for line in body] or (header[:1] == [b""] and len(header) > 3)
 
 
 def _split(sample: Sample) -> tuple[list[Line], list[Line]]:
@@ -68,9 +64,7 @@ def _split(sample: Sample) -> tuple[list[Line], list[Line]]:
     def is_not_a_row(line: Line) -> bool:
         numbers = sum(map(is_number, line.fields[1:] or line.fields))
         return (
-            not line.fields[0]
-            or len(line.fields) != sample.width
-            or 2 * numbers < len(line.fields) - 1 + (not numbers)
+            not line.fields[0] or len(line.fields) != sample.width or 2 * numbers < len(line.fields) - 1 + (not numbers)
         )
 
     before = list(itertools.takewhile(is_not_a_row, sample.lines))
@@ -85,36 +79,35 @@ def load(probe: Probe, request: Request) -> DenseSource:
     counting = Grammar([NAME], "a row", sample.separator, open_ended=True, comments=SPACED_COMMENT)
     chunks = read_records(sample.file, body[0].number - 1, counting, "counting")
     # More first fields than these are only counted, since such a table is not square.
-    names = (
-        name
-        for records in chunks
-        for name in records.names()
-        if not (sample.numeric[0] and name[:1] in b"%#")
-    )
+    names = (name for records in chunks for name in records.names() if not (sample.numeric[0] and name[:1] in b"%#"))
     firsts = list(itertools.islice(names, sample.width + 2))
     rows = len(firsts) + sum(1 for _ in names)
     headed = bool(before) and len(before[-1].fields) >= max(2, sample.width - 1)
     labelled = not all(map(is_number, firsts[1:]))
     named_first = not is_number(firsts[0]) and rows == sample.width
-    if not headed and request.options.header is not False and len(body) > 1:
-        if (
+    if (
+        not headed
+        and request.options.header is not False
+        and len(body) > 1
+        and (
             request.options.header
             or named_first
             or (rows == sample.width + 1 and not labelled)
             or (labelled and rows == sample.width)
-        ):
-            request.note(f"line {body[0].number} is taken for the names of the columns (--no-header)")
-            before, body, firsts, rows, headed = [*before, body[0]], body[1:], firsts[1:], rows - 1, True
+        )
+    ):
+        request.note(f"line {body[0].number} is taken for the names of the columns (--no-header)")
+        before, body, firsts, rows, headed = [*before, body[0]], body[1:], firsts[1:], rows - 1, True
     if not labelled and sample.width == rows + 1:
         labelled = True
         if not (headed and _names_the_rows(before, body)):
-            request.note(
-                "the first column is taken for the names of the rows, as there is one column too many"
-            )
+            request.note("the first column is taken for the names of the rows, as there is one column too many")
     labelled |= not is_number(firsts[0]) and sample.width == rows + 1
     _check_preamble(before[: -1 if headed else None], rows, request)
     if rows > sample.width:
-        raise request.error(f"is not square: it has {rows} rows of {sample.width} fields. {_IF_EDGES}")
+        odd = next((field for line in body for field in line.fields[:2] if not is_integer(field)), None)
+        why = f", and numbers like {shown(odd)} where an edge list has ids" if odd and is_number(odd) else ""
+        raise request.error(f"is not square: it has {rows} rows of {sample.width} fields{why}. {_IF_EDGES}")
     request.declare((rows, sample.width - labelled), 8)
     columns = before[-1].fields[-rows:] if headed else []
     if headed and len(before[-1].fields) not in (rows, rows + 1):
@@ -130,9 +123,7 @@ def load(probe: Probe, request: Request) -> DenseSource:
             )
     if labelled and columns and columns != firsts and sorted(columns) == sorted(firsts):
         raise request.error("names its rows and its columns in different orders; sort them alike")
-    grammar = sample.grammar(
-        [NAME] * labelled + [VALUE] * rows, f"{'a name and ' * labelled}{rows} numbers", body
-    )
+    grammar = sample.grammar([NAME] * labelled + [VALUE] * rows, f"{'a name and ' * labelled}{rows} numbers", body)
     digits = 0
 
     def values() -> Iterator[Floats]:

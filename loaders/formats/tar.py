@@ -24,9 +24,7 @@ def load(probe: Probe, request: Request) -> DenseSource | SparseSource:
     def is_main(name: PurePosixPath) -> bool:
         if wanted:
             return wanted in (str(name), name.name)
-        return (name.stem == name.parent.name and name.suffix in (".mtx", ".rb")) or name.name.startswith(
-            "out."
-        )
+        return (name.stem == name.parent.name and name.suffix in (".mtx", ".rb")) or name.name.startswith("out.")
 
     names, found = _extract(probe, is_main, copy)
     data = [name for name in names if not name.name.lower().startswith((".", "readme", "meta."))]
@@ -58,7 +56,5 @@ def _extract(
             while stream.read(2**20):
                 pass
     except tarfile.TarError as error:
-        raise probe.request.error(
-            f"is not a sound tar archive ({error}); copy or download it again"
-        ) from error
+        raise probe.request.error(f"is not a sound tar archive ({error}); copy or download it again") from error
     return names, found

@@ -27,9 +27,7 @@ def main() -> None:
     except OocpiError as error:
         _fail(str(error))
     except OSError as error:
-        _fail(
-            f"{error.filename or 'a file'}: {error.strerror or error}; check the name, permissions and disk"
-        )
+        _fail(f"{error.filename or 'a file'}: {error.strerror or error}; check the name, permissions and disk")
 
 
 def _fail(message: str) -> None:

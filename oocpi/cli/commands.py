@@ -69,6 +69,7 @@ def convert(
     weight: flag.Weight = None,
     header: flag.Header = None,
     decimal: flag.DecimalFlag = None,
+    scratch: flag.Scratch = None,
     json: flag.Json = False,
     quiet: flag.Quiet = False,
 ) -> None:
@@ -112,6 +113,11 @@ def _solver_command(action: Callable[[str, dict[str, Any], dict[str, Any]], None
         header: flag.Header = None,
         decimal: flag.DecimalFlag = None,
         scratch: flag.Scratch = None,
+        scheduler: flag.Scheduler = None,
+        worker_memory: flag.WorkerMemory = None,
+        deadline: flag.Deadline = None,
+        quorum: flag.Quorum = None,
+        backups: flag.Backups = True,
         output: flag.Output = None,
         plot: flag.Plot = None,
         json: flag.Json = False,
@@ -138,11 +144,7 @@ def _solve(source: str, keywords: dict[str, Any], shown: dict[str, Any]) -> None
         if shown[name] is not None:
             refuse_overlap(source, shown[name])
             require(shown[name])
-    if (
-        shown["output"]
-        and keywords["checkpoint"]
-        and shown["output"].resolve() == keywords["checkpoint"].resolve()
-    ):
+    if shown["output"] and keywords["checkpoint"] and shown["output"].resolve() == keywords["checkpoint"].resolve():
         raise oocpi.InputError("the output and the checkpoint are the same file; give them different names")
     try:
         with reporting(shown["quiet"], keywords["tol"], keywords["steps"]) as listener:
@@ -198,9 +200,7 @@ def verify(store: flag.StoreName, quiet: flag.Quiet = False) -> None:
 @app.command(epilog="Example: oocpi export graph.zarr graph.mtx")
 def export(
     store: flag.StoreName,
-    file: Annotated[
-        str, typer.Argument(help="A name that ends in .mtx, .mtx.gz or .npy.", show_default=False)
-    ],
+    file: Annotated[str, typer.Argument(help="A name that ends in .mtx, .mtx.gz or .npy.", show_default=False)],
     force: flag.Force = False,
     quiet: flag.Quiet = False,
 ) -> None:
@@ -213,21 +213,15 @@ def export(
     epilog="Examples:\n\noocpi generate dense.npy --rows 20000\n\noocpi generate graph.mtx --kind graph --rows 1000000 --edges 30000000"
 )
 def generate(
-    file: Annotated[
-        str, typer.Argument(help="Ends in .npy, .mtx, .mtx.gz, .zarr or .h5.", show_default=False)
-    ],
+    file: Annotated[str, typer.Argument(help="Ends in .npy, .mtx, .mtx.gz, .zarr or .h5.", show_default=False)],
     kind: Annotated[
         Kind, typer.Option(help="A dense matrix with a planted spectrum, or a power-law graph.")
     ] = Kind.planted,
     rows: Annotated[int, typer.Option(help="Rows, and columns.", min=1)] = 4096,
     eigenvalues: Annotated[str, typer.Option(help="The planted values, with commas between.")] = "1",
-    bulk: Annotated[
-        float, typer.Option(help="The other eigenvalues are uniform within ± this.", min=0)
-    ] = 0.5,
+    bulk: Annotated[float, typer.Option(help="The other eigenvalues are uniform within ± this.", min=0)] = 0.5,
     dtype: Annotated[Precision, typer.Option(help="The type of a planted matrix.")] = Precision.float64,
-    edges: Annotated[
-        int | None, typer.Option(help="A graph's edges.", min=0, show_default="10 a row")
-    ] = None,
+    edges: Annotated[int | None, typer.Option(help="A graph's edges.", min=0, show_default="10 a row")] = None,
     weighted: Annotated[bool, typer.Option("--weighted", help="Give the edges random weights.")] = False,
     seed: flag.Seed = 0,
     memory: flag.Memory = None,

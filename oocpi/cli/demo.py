@@ -37,13 +37,9 @@ def run_demo(quiet: bool) -> bool:
             with reporting(quiet, options["tol"]) as listener:  # type: ignore[index]
                 result = oocpi.solve(store, listener=listener, **limits, **options)  # type: ignore[arg-type]
             print(describe_result(result), flush=True)
-            errors.append(
-                abs(result.eigenvalues[0] - _PLANTED) / result.residuals[0] if result.converged else 2.0
-            )
+            errors.append(abs(result.eigenvalues[0] - _PLANTED) / result.residuals[0] if result.converged else 2.0)
     right, within = max(errors) <= 1, peak_memory() <= budget
     print(f"\nBoth eigenvalues are within their residual of the planted one: {'yes' if right else 'NO'}.")
-    print(
-        f"Peak memory, {format_size(peak_memory())}, stayed within the budget: {'yes' if within else 'NO'}."
-    )
+    print(f"Peak memory, {format_size(peak_memory())}, stayed within the budget: {'yes' if within else 'NO'}.")
     print("The temporary store has been removed.")
     return right and within

@@ -39,12 +39,8 @@ def numbers(text: str, separator: str, flag: str) -> tuple[float, ...]:
 _INPUT, _PARTIAL, _OUTPUT = "Reading the source", "Partial methods", "Output"
 
 Source = Annotated[str, typer.Argument(help="A matrix file, or - for standard input.", show_default=False)]
-Solvable = Annotated[
-    str, typer.Argument(help="A store, any file that convert reads, or -.", show_default=False)
-]
-StoreName = Annotated[
-    str, typer.Argument(help="A store: a name that ends in .zarr or .h5.", show_default=False)
-]
+Solvable = Annotated[str, typer.Argument(help="A store, any file that convert reads, or -.", show_default=False)]
+StoreName = Annotated[str, typer.Argument(help="A store: a name that ends in .zarr or .h5.", show_default=False)]
 Memory = Annotated[
     str | None,
     _flag(
@@ -65,26 +61,27 @@ LayoutFlag = Annotated[Layout, _flag(_INPUT, "Cut the store into blocks of rows 
 BlockRows = Annotated[int | None, _flag(_INPUT, "Rows in a block.", min=1, show_default="about 16 MiB")]
 SymmetrizeFlag = Annotated[Symmetrize | None, _flag(_INPUT, "Make an unsymmetric matrix symmetric.")]
 Dataset = Annotated[str | None, _flag(_INPUT, "The matrix to read, in a file with several.", metavar="NAME")]
-Format = Annotated[
-    str | None, _flag(_INPUT, "The format, where the content does not settle it.", metavar="NAME")
-]
+Format = Annotated[str | None, _flag(_INPUT, "The format, where the content does not settle it.", metavar="NAME")]
 Weight = Annotated[
     str | None,
     _flag(_INPUT, "An edge list's weight column: a name, a number from 1, or none.", metavar="COLUMN"),
 ]
 Header = Annotated[
     bool | None,
-    _flag(
-        _INPUT, "Whether a text file starts with column names.", "--header/--no-header", show_default=False
-    ),
+    _flag(_INPUT, "Whether a text file starts with column names.", "--header/--no-header", show_default=False),
 ]
 DecimalFlag = Annotated[Decimal | None, _flag(_INPUT, "The decimal mark of a table or an edge list.")]
-Scratch = Annotated[Path | None, _flag(_INPUT, "The folder for a temporary store.", metavar="FOLDER")]
+Scratch = Annotated[
+    Path | None,
+    _flag(
+        _INPUT,
+        "The folder for temporary files, where there is no local store to put them beside.",
+        metavar="FOLDER",
+    ),
+]
 
 Count = Annotated[int, _flag(None, "The number of eigenpairs.", "-k", min=1)]
-WhichFlag = Annotated[
-    Which, _flag(None, "Largest modulus, largest value or smallest value.", case_sensitive=False)
-]
+WhichFlag = Annotated[Which, _flag(None, "Largest modulus, largest value or smallest value.", case_sensitive=False)]
 Tolerance = Annotated[float, _flag(None, "Stop when ‖Ax − λx‖ ≤ tol × |λ|.")]
 MaxPasses = Annotated[int | None, _flag(None, "Give up after this many passes.", min=1)]
 MethodFlag = Annotated[
@@ -96,12 +93,8 @@ MethodFlag = Annotated[
         show_choices=False,
     ),
 ]
-Start = Annotated[
-    Path | None, _flag(None, "A start vector: .npy, an earlier .npz result, or text.", metavar="FILE")
-]
-CheckpointFlag = Annotated[
-    Path | None, _flag(None, "Save the run here, and resume it if it is there.", metavar="FILE")
-]
+Start = Annotated[Path | None, _flag(None, "A start vector: .npy, an earlier .npz result, or text.", metavar="FILE")]
+CheckpointFlag = Annotated[Path | None, _flag(None, "Save the run here, and resume it if it is there.", metavar="FILE")]
 
 Fraction = Annotated[
     str | None,
@@ -122,12 +115,26 @@ ScheduleFlag = Annotated[
     ),
 ]
 Shuffle = Annotated[bool, _flag(_PARTIAL, "Draw every block once in each pass.", "--shuffle")]
-Replicas = Annotated[
-    int | None, _flag(_PARTIAL, "For monte-carlo: the runs to average.", min=1, show_default="20")
+Replicas = Annotated[int | None, _flag(_PARTIAL, "For monte-carlo: the runs to average.", min=1, show_default="20")]
+Literal = Annotated[bool, _flag(_PARTIAL, "Follow the paper to the letter, which assumes λ₁ = 1.", "--literal")]
+
+_CLUSTER = "Dask cluster"
+Scheduler = Annotated[str | None, _flag(_CLUSTER, "The scheduler whose workers take the products.", metavar="ADDRESS")]
+WorkerMemory = Annotated[
+    str | None,
+    _flag(
+        _CLUSTER,
+        "What the job may add to each worker.",
+        metavar="SIZE",
+        callback=_size,
+        show_default="half of its limit",
+    ),
 ]
-Literal = Annotated[
-    bool, _flag(_PARTIAL, "Follow the paper to the letter, which assumes λ₁ = 1.", "--literal")
+Deadline = Annotated[float | None, _flag(_CLUSTER, "A partial step uses what has arrived by then.", metavar="SECONDS")]
+Quorum = Annotated[
+    float | None, _flag(_CLUSTER, "A partial step ends once this share of its tasks is in.", metavar="SHARE")
 ]
+Backups = Annotated[bool, _flag(_CLUSTER, "Start a late task again on another worker.", "--backups/--no-backups")]
 
 Output = Annotated[
     Path | None,

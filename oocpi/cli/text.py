@@ -17,9 +17,7 @@ def describe_result(result: "Result") -> str:
     lines = []
     for number, (value, residual) in enumerate(zip(result.eigenvalues, result.residuals, strict=True), 1):
         name = "eigenvalue" if len(result.eigenvalues) == 1 else f"eigenvalue {number}"
-        lines.append(
-            (name, f"{value:<20.12g}residual {f'{residual:.1e}' if residual >= 0 else 'not verified'}")
-        )
+        lines.append((name, f"{value:<20.12g}residual {f'{residual:.1e}' if residual >= 0 else 'not verified'}"))
     outcome = "converged" if result.converged else "not converged"
     sketched = f" (and {result.sketch_passes} over the sketch)" if result.sketch_passes else ""
     lines += [
@@ -29,6 +27,9 @@ def describe_result(result: "Result") -> str:
             f"{result.seconds:.1f} s, {format_size(result.bytes_read)} read, {format_size(result.peak_memory)} peak memory",
         ),
     ]
+    if result.cluster:
+        counts = "{workers} workers; tasks late {late_tasks}, repeated {repeated_tasks}, dropped {dropped_tasks}"
+        lines.append(("cluster", counts.format(**result.cluster)))
     for place, (row, value) in enumerate(result.largest_entries()):
         name = f"row {row + 1}" if result.labels is None else result.labels[row][:60]
         lines.append(("" if place else "top entries", f"{value:<+12.6f}{name}"))
@@ -51,9 +52,7 @@ def describe_store(details: dict[str, Any]) -> str:
         ("whole pass", f"reads {format_size(details['triangle_bytes'])}"),
     ]
     if "seconds" in details:
-        lines.append(
-            ("cost", f"{details['seconds']:.1f} s, {format_size(details['peak_memory'])} peak memory")
-        )
+        lines.append(("cost", f"{details['seconds']:.1f} s, {format_size(details['peak_memory'])} peak memory"))
     else:
         lines += [("note", note) for note in details["notes"]]
     return _table(lines)

@@ -7,9 +7,12 @@ from typing import Any, Protocol
 
 from ..errors import InputError
 from ..files import Extent
+from ..remote import file_system, is_url
 
 # The attribute of the container's root that holds the manifest.
 MANIFEST_KEY = "oocpi"
+# The attribute that names the group of the arrays, where that is not the root itself.
+GROUP_KEY = "oocpi_group"
 
 # From a chunk's position in its array's grid to its raw bytes.
 Locator = Callable[[tuple[int, ...]], Extent]
@@ -85,6 +88,8 @@ def has_hdf5_signature(path: str) -> bool:
 
 def backend_for_content(path: str) -> Backend | None:
     """The back end that can open an existing path, whatever its name."""
+    if is_url(path):
+        return backend_for_name("any.zarr") if file_system(path).exists(f"{path}/zarr.json") else None
     if has_zarr_metadata(path):
         return backend_for_name("any.zarr")
     return backend_for_name("any.h5") if has_hdf5_signature(path) else None

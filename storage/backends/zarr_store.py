@@ -6,33 +6,45 @@ from typing import Any
 import numpy as np
 import zarr
 from zarr.codecs import BytesCodec, Crc32cCodec, ShardingCodec
+from zarr.storage import FsspecStore, LocalStore
 
 from ..checksums import Damage
 from ..files import Extent, read_spans, sync_file
+from ..remote import file_system, is_url, limit_retries, storage_options
 from ..sizes import round_up
-from . import MANIFEST_KEY, Locator
+from . import GROUP_KEY, MANIFEST_KEY, Locator
 
 NAME = "zarr"
 
 
+def _zarr_store(path: str, read_only: bool) -> Any:
+    if not is_url(path):
+        return LocalStore(path, read_only=read_only)
+    store = FsspecStore.from_url(path, storage_options(path) | {"use_listings_cache": False}, read_only)
+    limit_retries(store.fs)
+    return store
+
+
 class ZarrContainer:
     def __init__(self, path: str) -> None:
-        self.path = path
-        self.root: Any = zarr.open(path, mode="r")
+        root: Any = zarr.open(_zarr_store(path, True), mode="r")
+        self.root, group = root, root.attrs.get(GROUP_KEY)
+        self.path = f"{path}/{group}" if group else path
+        self.arrays: Any = self.root[str(group)] if group else self.root
 
     def manifest(self) -> str | None:
         return self.root.attrs.get(MANIFEST_KEY)
 
     def array(self, name: str) -> Any:
-        return self.root[name]
+        return self.arrays[name]
 
     def locator(self, name: str) -> Locator | None:
-        array = self.root[name]
+        array = self.arrays[name]
         codecs = array.metadata.codecs if array.metadata.zarr_format == 3 else ()
         size = int(np.prod(array.chunks)) * array.dtype.itemsize
 
         def file_of(position: tuple[int, ...]) -> str:
-            return os.path.join(self.path, name, array.metadata.encode_chunk_key(position))
+            return f"{self.path}/{name}/{array.metadata.encode_chunk_key(position)}"
 
         if _is_raw(codecs):
             return lambda position: Extent(file_of(position), 0, size)
@@ -79,7 +91,7 @@ def _is_raw_shard(codecs: Any) -> bool:
 def _shard_index(path: str, grid: tuple[int, ...]) -> Any:
     """(offset, length) of each chunk of a shard: the table before the file's last four bytes."""
     length = 16 * int(np.prod(grid))
-    offset = os.path.getsize(path) - length - 4
+    offset = (file_system(path).size(path) if is_url(path) else os.path.getsize(path)) - length - 4
     if offset < 0:
         raise Damage("its shard is cut short")
     table = np.empty(length, np.uint8)
@@ -90,7 +102,7 @@ def _shard_index(path: str, grid: tuple[int, ...]) -> Any:
 class ZarrBuilder:
     def __init__(self, path: str) -> None:
         self.path = path
-        self.root = zarr.open_group(path, mode="w-", zarr_format=3)
+        self.root = zarr.open_group(_zarr_store(path, False), mode="w-", zarr_format=3)
         self._settled: set[str] = set()
 
     def create(

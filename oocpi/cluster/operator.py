@@ -1,0 +1,63 @@
+"""The operator of a matrix whose blocks are with the workers."""
+
+import dataclasses
+
+import numpy as np
+
+from ..operators import Counters, Scale
+from ..storage.arrays import Floats, Integers
+from ..storage.manifest import Facts
+from .rounds import Patience, Rounds
+from .worker import COLUMNS, ROWS, WHOLE
+
+# Each block's rate of arrival is a mean over about this many of its draws, and is not taken below this.
+_MEMORY, _LEAST_RATE = 50, 0.1
+
+
+class ClusterOperator:
+    """`patience` is that of partial steps; a whole product always waits for every block."""
+
+    def __init__(self, rounds: Rounds, bounds: Integers, facts: Facts, patience: Patience, counters: Counters) -> None:
+        self._rounds, self._patience, self._counters = rounds, patience, counters
+        self.scale = Scale.of(facts)
+        self.bounds, self.facts = bounds, self.scale.applied(facts)
+        self._asked, self._arrived = np.ones((2, len(bounds) - 1))
+
+    def arrival_rates(self) -> Floats:
+        return np.maximum(self._arrived / self._asked, _LEAST_RATE)
+
+    def product(self, x: Floats, out: Floats) -> None:
+        exact = dataclasses.replace(self._patience, deadline=None, quorum=None)
+        self._multiply(WHOLE, np.arange(len(self.bounds) - 1), x, out, exact)
+
+    def row_product(self, blocks: Integers, x: Floats, out: Floats) -> Integers:
+        return self._partial(ROWS, blocks, x, out)
+
+    def column_product(self, blocks: Integers, x: Floats, out: Floats) -> Integers:
+        return self._partial(COLUMNS, blocks, x, out)
+
+    def _partial(self, kind: str, blocks: Integers, x: Floats, out: Floats) -> Integers:
+        arrived = self._multiply(kind, blocks, x, out, self._patience)
+        for counts, counted in ((self._asked, blocks), (self._arrived, arrived)):
+            counts[blocks] *= 1 - 1 / _MEMORY
+            counts[counted] += 1
+        return arrived
+
+    def _multiply(self, kind: str, blocks: Integers, x: Floats, out: Floats, patience: Patience) -> Integers:
+        bounds, arrived = self.bounds, []
+
+        def take(served: Integers, part: Floats, bytes_read: int) -> None:
+            if kind == ROWS:
+                pieces = np.split(part, np.cumsum(bounds[served + 1] - bounds[served])[:-1], axis=1)
+                for block, piece in zip(served, pieces, strict=True):
+                    out[:, bounds[block] : bounds[block + 1]] = piece
+            else:
+                out[:, : part.shape[1]] += part
+            arrived.append(served)
+            self._counters.bytes_read += bytes_read
+
+        out[:] = 0
+        self._rounds.run(kind, blocks, x, patience, take)
+        served = np.sort(np.concatenate(arrived))
+        self._counters.passes += len(served) / (len(bounds) - 1)
+        return served

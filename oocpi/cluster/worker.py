@@ -1,0 +1,160 @@
+"""What runs on a worker. Tasks carry plain data, and any worker can serve any block."""
+
+import os
+import threading
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ..jobs import limit_blas
+from ..operators import Counters
+from ..pipeline import Cancelled, Lanes, Supply
+from ..planner import spread
+from ..resources import available_memory
+from ..storage.arrays import Floats, Integers
+from ..storage.blocks import MAX_LANES
+from ..storage.budget import Budget
+from ..storage.errors import OocpiError, StoreError
+from ..storage.store import Store
+from ..streaming import StreamingOperator
+
+WHOLE, ROWS, COLUMNS = "whole", "rows", "columns"
+# A job whose controller has said nothing for this long is dropped; its next task would open it again.
+_IDLE_SECONDS = 600
+
+_shares: dict[str, "_Share"] = {}
+_shares_lock = threading.Lock()
+
+
+class _Share:
+    """One job's open store on this worker, with as many of the worker's own blocks resident as fit."""
+
+    def __init__(self, job: dict[str, Any], worker: Any) -> None:
+        self.store = store = Store(job["path"])
+        if store.identity != job["identity"]:
+            store.close()
+            raise StoreError(f"{job['path']} is another store here than on the controller, or was replaced")
+        limit = worker.memory_manager.memory_limit or available_memory()
+        budget = Budget(job["memory"] or limit // 2)
+        self._footprints = store.matrix.footprints(job["whole_blocks"])
+        buffer = int(self._footprints.max())
+
+        def need(lanes: int) -> int:
+            # Beside each lane's sums: the vectors that arrive, and the answer on its way out.
+            vectors = 8 * store.manifest.rows * job["width"] * (lanes + 4)
+            return store.table_bytes + vectors + 2 * lanes * (buffer + store.matrix.scratch)
+
+        budget.require(need(1), "on a worker", flag="--worker-memory")
+        lanes = max(
+            count for count in range(1, min(worker.state.nthreads, MAX_LANES) + 1) if need(count) <= budget.working
+        )
+        self._room, self._owned = budget.spare(need(lanes)), np.arange(0)
+        self.lock, self.timer = threading.Lock(), threading.Timer(0, int)
+        self._is_wanted: Callable[[], bool] = lambda: True
+        self._counters, self._supply = Counters(), Supply(store.matrix, (), job["whole_blocks"])
+        self._lanes = Lanes(lanes, 2, buffer, self._watch)
+        self._operator = StreamingOperator(self._supply, self._lanes, store.manifest.facts, self._counters)
+
+    def _watch(self, done: int, total: int) -> None:
+        if not self._is_wanted():
+            raise _Withdrawn
+
+    def multiply(
+        self, kind: str, blocks: Integers, owned: Integers, x: Floats, is_wanted: Callable[[], bool]
+    ) -> tuple[Floats, int]:
+        """The part of the product that is not zero by construction, and the bytes read for it."""
+        if not np.array_equal(owned, self._owned):
+            self._owned = owned
+            self._supply.repin(owned[spread(self._footprints[owned], self._room)].tolist())
+        operator, bounds, before = self._operator, self._operator.bounds, self._counters.bytes_read
+        self._is_wanted, x, out = is_wanted, np.require(x, np.float64, "CAW"), np.empty(x.shape)
+        with limit_blas(1):
+            {WHOLE: operator.share, ROWS: operator.row_product, COLUMNS: operator.column_product}[kind](blocks, x, out)
+        if kind == ROWS:
+            out = np.hstack([out[:, bounds[block] : bounds[block + 1]] for block in blocks])
+        return out[:, : bounds[blocks[-1] + 1]] if kind == WHOLE else out, self._counters.bytes_read - before
+
+    def close(self) -> None:
+        with self.lock:
+            self.timer.cancel()
+            self._lanes.close()
+            self.store.close()
+
+
+class _Withdrawn(Exception):
+    """The controller has cancelled the task."""
+
+
+def perform(job: dict[str, Any], kind: str, blocks: Integers, owned: Integers, x: Floats) -> Any:
+    """(part of the product, bytes read), a message if the job cannot be done here, or None if withdrawn."""
+    from distributed import get_worker
+
+    worker = get_worker()
+    key = worker.get_current_task()
+
+    def is_wanted() -> bool:
+        # Dask cannot stop a running task, but marks it.
+        return getattr(worker.state.tasks.get(key), "state", "cancelled") != "cancelled"
+
+    try:
+        name = _name(job, worker)
+        with _shares_lock:
+            share = _shares[name] = _shares.get(name) or _Share(job, worker)
+            share.timer.cancel()
+        with share.lock:
+            try:
+                return share.multiply(kind, blocks, owned, x, is_wanted)
+            finally:
+                share.timer.cancel()
+                share.timer = threading.Timer(_IDLE_SECONDS, _drop, [name])
+                share.timer.daemon = True
+                share.timer.start()
+    except OocpiError as error:
+        return str(error)
+    except (_Withdrawn, Cancelled):
+        return None
+
+
+def _name(job: dict[str, Any], worker: Any) -> str:
+    """Workers may share a process, and then must not share buffers."""
+    return f"{job['name']}-{worker.address}-{os.getpid()}"
+
+
+def _drop(name: str) -> None:
+    with _shares_lock:
+        share = _shares.pop(name, None)
+    if share:
+        share.close()
+
+
+def ping(job: dict[str, Any]) -> None:
+    """Return once this worker has finished or given up its last task."""
+    from distributed import get_worker
+
+    if share := _shares.get(_name(job, get_worker())):
+        with share.lock:
+            pass
+
+
+def release(job: dict[str, Any]) -> None:
+    from distributed import get_worker
+
+    _drop(_name(job, get_worker()))
+
+
+def entry_point() -> Callable[..., Any]:
+    """The function that tasks call. It travels by value, so that it runs even where oocpi is missing."""
+
+    def oocpi_task(name: str, job: dict[str, Any], *arguments: Any) -> Any:
+        import importlib
+
+        try:
+            version = importlib.import_module("oocpi").__version__
+        except ImportError:
+            return "oocpi is not installed there; install the controller's version on every worker"
+        if version != job["version"]:
+            return f"it has oocpi {version} and the controller has {job['version']}; install the same on both"
+        return getattr(importlib.import_module("oocpi.cluster.worker"), name)(job, *arguments)
+
+    return oocpi_task
