@@ -149,7 +149,7 @@ def compressed_batches(
             raise malformed
         for first in range(edges[0], edges[-1], step):
             last = min(first + step, int(edges[-1]))
-            lengths = np.diff(np.clip(edges, first, last))
+            lengths: Array = np.diff(np.clip(edges, first, last))
             major = np.repeat(np.arange(first_row, first_row + len(lengths)), lengths)
             minor = np.asarray(indices[first:last])
             rows, columns = (minor, major) if by_columns else (major, minor)

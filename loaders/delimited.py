@@ -72,7 +72,8 @@ class Sample:
 
     @classmethod
     def of(cls, file: TextFile) -> "Sample":
-        texts, comments, size, complete = [], [], 0, True
+        texts: list[tuple[int, bytes]] = []
+        comments, size, complete = [], 0, True
         for number, text in file.lines():
             if len(texts) >= _LINES or (len(texts) >= _FEW_LINES and size > _BYTES):
                 complete = False

@@ -58,11 +58,11 @@ def _merge(
     """
     kept = entry = 0
     while entry < len(keys):
-        position = np.int64(keys[entry]) >> 1
+        position = keys[entry] >> 1
         value = other = 0.0
         given = 0
-        while entry < len(keys) and np.int64(keys[entry]) >> 1 == position:
-            side = np.int64(keys[entry]) & 1
+        while entry < len(keys) and keys[entry] >> 1 == position:
+            side = keys[entry] & 1
             term = values[entry] if len(values) else constant
             value += term * (1 - side)
             other += term * side
@@ -111,7 +111,7 @@ def merge_block(spill: Spill, block: int, start: int, stop: int) -> Merged:
     out = np.empty(len(keys)) if values is None else values
     sums, tally = np.zeros((2, stop - start)), np.zeros(3, np.int64)
     kept, *conflict = _merge(
-        keys,
+        keys.view(np.int64),
         out[:0] if values is None else values,
         spill.constant or 0.0,
         start,

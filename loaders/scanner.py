@@ -59,7 +59,7 @@ def _number(text: Bytes, at: int, stop: int, decimal: int, scratch: Bytes) -> tu
             exponent -= fraction
             if digits or byte != _ZERO:
                 if digits < 19:
-                    mantissa = mantissa * 10 + (np.int64(byte) - _ZERO)
+                    mantissa = mantissa * 10 + (byte - _ZERO)
                 if digits <= _MAX_DIGITS:
                     scratch[digits] = byte
                     digits += 1
@@ -76,7 +76,7 @@ def _number(text: Bytes, at: int, stop: int, decimal: int, scratch: Bytes) -> tu
         at += 2 if text[at + 1] == _MINUS or text[at + 1] == _PLUS else 1
         power, seen, fraction = 0, False, True
         while at < stop and _ZERO <= text[at] <= _NINE:
-            power, seen = min(power * 10 + (np.int64(text[at]) - _ZERO), 10**9), True
+            power, seen = min(power * 10 + (text[at] - _ZERO), 10**9), True
             at += 1
         exponent += sign * power
     if not seen or at != stop:
@@ -146,7 +146,7 @@ def scan(
                     return BAD_FIELD, records, lines, most_digits, field, first - 1, at
             else:
                 while _ZERO <= text[at] <= _NINE:
-                    whole = whole * 10 + (np.int64(text[at]) - _ZERO)
+                    whole = whole * 10 + (text[at] - _ZERO)
                     at += 1
                 last = at
                 while text[at] != _LF and text[at] != _CR:

@@ -33,6 +33,22 @@ def _open_zip(file: IO[bytes], request: Request) -> IO[bytes]:
     return archive.open(data[0])
 
 
+def _open_xz(file: IO[bytes], request: Request) -> Any:
+    # The decoder's dictionary, up to 64 MiB with xz's presets, is held beside the text being parsed.
+    start, needed = file.read(4 * KIB), 2 * MIB
+    file.seek(0)
+    while needed < 2**32:
+        try:
+            lzma.LZMADecompressor(memlimit=needed + MIB).decompress(start, 1)
+            break
+        except lzma.LZMAError as error:
+            if "limit" not in str(error):
+                raise
+            needed *= 2
+    request.budget.require(2 * needed, "to decompress this xz file")
+    return lzma.LZMAFile(file)
+
+
 def _open_zstd(file: IO[bytes], request: Request) -> Any:
     if sys.version_info >= (3, 14):
         from compression import zstd
@@ -45,7 +61,7 @@ def _open_zstd(file: IO[bytes], request: Request) -> Any:
 _DECOMPRESSORS: dict[bytes, Callable[[IO[bytes], Request], Any]] = {
     b"\x1f\x8b": lambda file, request: gzip.GzipFile(fileobj=file),
     b"BZh": lambda file, request: bz2.BZ2File(file),
-    b"\xfd7zXZ\0": lambda file, request: lzma.LZMAFile(file),
+    b"\xfd7zXZ\0": _open_xz,
     b"\x28\xb5\x2f\xfd": _open_zstd,
     b"PK\x03\x04": _open_zip,
 }

@@ -2,7 +2,10 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from .operators import Operator
+from .spectrum import best_first
 from .storage.arrays import Floats, Integers
 from .storage.manifest import Facts
 
@@ -57,3 +60,14 @@ class Deflated:
             out -= (out @ self.vectors.T) @ self.vectors
         if self.sign < 0:
             out *= -1
+
+
+def rayleigh_ritz(vectors: Floats, products: Floats, which: str, floor: float) -> tuple[Floats, Floats, Floats]:
+    """Values, vectors and residual norms, best first, from orthonormal vectors and their products."""
+    projected = vectors @ products.T
+    values, columns = np.linalg.eigh((projected + projected.T) / 2)
+    order = best_first(values, which, 10 * floor)
+    values, weights = values[order], columns.T[order]
+    vectors = weights @ vectors
+    residuals = [np.linalg.norm(w @ products - value * x) for value, w, x in zip(values, weights, vectors, strict=True)]
+    return values, vectors, np.array(residuals)

@@ -7,8 +7,14 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from .operators import Multiplier
+from .operators import Multiplier, rounding_floor
+from .spectrum import may_reach
 from .storage.arrays import Floats
+from .storage.manifest import Facts
+
+# Chances of an unlucky start that are accepted. A wrong sign is caught later, so it may be likelier.
+_SIGN_RISK, _RISK = 1e-2, 1e-4
+_MAX_SIGN_STEPS = 100
 
 
 @dataclass(frozen=True)
@@ -56,3 +62,28 @@ class Lanczos:
             if total * risk**2 >= len(self.vector):
                 return True
         return False
+
+
+def dominant_sign(lanczos: Lanczos, facts: Facts, norm: float) -> int | None:
+    """The sign of the eigenvalue of largest modulus, positive in a tie; None if more steps are needed."""
+    (top, top_error), (bottom, bottom_error) = lanczos.reach(1), lanczos.reach(-1)
+    leading = max(top, bottom)
+    floor = rounding_floor(max(leading, norm))
+    sign = 1 if top + 10 * floor >= bottom else -1
+    decided = (
+        lanczos.rules_out(-sign, leading, _SIGN_RISK)
+        or not may_reach(facts, -sign, leading)
+        or max(top_error, bottom_error) <= max(1e-8 * leading, floor)
+        or len(lanczos.diagonal) >= _MAX_SIGN_STEPS
+    )
+    return sign if decided else None
+
+
+def beats(lanczos: Lanczos, end: int, limit: float, tolerance: float, norm: float) -> bool | None:
+    """Whether some eigenvalue times `end` exceeds `limit`; None if more steps are needed."""
+    reach, error = lanczos.reach(end)
+    if reach > limit:
+        return True
+    # An eigenvalue that ties with the limit can never be ruled out, but the recurrence converges to it.
+    converged = error <= max(min(tolerance, 1e-8) * abs(reach), rounding_floor(norm))
+    return False if converged or lanczos.rules_out(end, limit, _RISK) else None

@@ -14,22 +14,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .basis import row_norms
-from .deflation import Deflated
-from .lanczos import Lanczos
+from .deflation import Deflated, rayleigh_ritz
+from .lanczos import Lanczos, beats, dominant_sign
 from .operators import Operator, Straggling, rounding_floor
 from .ritz import Goal
 from .rules import Power, Rule, State
 from .runs import CONVERGED, Estimate, Pairs, Snapshot, Verdict, relative_residuals
 from .sampling import Draw, Sampler, checked_draw
-from .spectrum import best_first, fill_start, may_reach, one_ended
+from .spectrum import fill_start, may_reach, one_ended
 from .storage.arrays import Floats
 from .storage.errors import InputError
 
 SIGN, STEP, CHECK, CONFIRM, DONE = "sign", "step", "check", "confirm", "done"
-# Chances of an unlucky start that are accepted. A wrong sign is caught later, so it may be likelier.
-_SIGN_RISK, _CONFIRM_RISK = 1e-2, 1e-4
-_MAX_SIGN_PASSES = 100
 # Where the steps say nothing of the residual, it is checked after this many passes and at each doubling.
 _FIRST_CHECK = 4
 
@@ -143,15 +139,7 @@ class PartialRun:
 
     def _find_sign(self) -> None:
         lanczos = self._lanczos_step(self._deflated(), 2)
-        (top, top_error), (bottom, bottom_error) = lanczos.reach(1), lanczos.reach(-1)
-        floor = rounding_floor(max(top, bottom, self._tally.norm))
-        sign = 1 if top + 10 * floor >= bottom else -1
-        if (
-            lanczos.rules_out(-sign, max(top, bottom), _SIGN_RISK)
-            or not may_reach(self._goal.facts, -sign, max(top, bottom))
-            or max(top_error, bottom_error) <= max(1e-8 * max(top, bottom), floor)
-            or len(lanczos.diagonal) >= _MAX_SIGN_PASSES
-        ):
+        if sign := dominant_sign(lanczos, self._goal.facts, self._tally.norm):
             self._tally.sign, self._tally.phase, self._lanczos = sign, STEP, None
 
     def _step(self) -> None:
@@ -253,16 +241,13 @@ class PartialRun:
     def _confirm(self) -> None:
         tally = self._tally
         lanczos = self._lanczos_step(self._deflated(1, tally.found + 1), 3)
-        undecided = False
-        for end in self._open_ends():
-            reach, error = lanczos.reach(end)
-            if reach > self._to_beat(end):
-                reason = "it reached an eigenpair, but not the dominant one; use --method davidson"
-                tally.phase, self.verdict = DONE, Verdict("not-dominant", reason)
-                return
-            twin = error <= max(min(self._threshold(reach), 1e-8 * abs(reach)), rounding_floor(tally.norm))
-            undecided |= not (twin or lanczos.rules_out(end, self._to_beat(end), _CONFIRM_RISK))
-        if not undecided:
+        findings = [
+            beats(lanczos, end, self._to_beat(end), self._goal.tolerance, tally.norm) for end in self._open_ends()
+        ]
+        if any(findings):
+            reason = "it reached an eigenpair, but not the dominant one; use --method davidson"
+            tally.phase, self.verdict = DONE, Verdict("not-dominant", reason)
+        elif None not in findings:
             self._accept()
 
     def _accept(self) -> None:
@@ -327,22 +312,14 @@ class PartialRun:
         tally, vectors, products = self._tally, self._vectors, self._products
         if self.verdict != CONVERGED:
             vectors[tally.found] = self.current()
-            for tally.found in range(tally.found + 1, len(vectors)):
+            while tally.found + 1 < len(vectors):
+                tally.found += 1
                 vectors[tally.found] = self._random_vector(1)
             if passes_left < 1:
                 return Pairs(np.full(len(vectors), np.nan), vectors, np.full(len(vectors), np.nan))
             self._operator.product(vectors, products)
-        projected = vectors @ products.T
-        values, weights = np.linalg.eigh((projected + projected.T) / 2)
         floor = rounding_floor(tally.norm)
-        order = best_first(values, self._goal.which, 10 * floor)
-        values, vectors = values[order], weights.T[order] @ vectors
-        residuals = np.array(
-            [
-                row_norms((w @ products - v * x)[None])[0]
-                for v, w, x in zip(values, weights.T[order], vectors, strict=True)
-            ]
-        )
+        values, vectors, residuals = rayleigh_ritz(vectors, products, self._goal.which, floor)
         if self.verdict == CONVERGED and np.any(residuals > np.maximum(self._goal.tolerance * abs(values), floor)):
             self.verdict = Verdict("stalled", "errors built up over the deflations; use --method davidson")
         return Pairs(values, vectors, relative_residuals(residuals, values, tally.norm, floor))

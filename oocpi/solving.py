@@ -19,7 +19,8 @@ from .settings import Settings, taking
 from .storage.events import Note
 from .storage.remote import is_url
 from .storage.staging import refuse_overlap, require_writable
-from .supply import Supplied, Supplier, find_supplier
+from .supply.choice import find_supplier
+from .supply.protocol import Supplied, Supplier
 
 
 def _begin(source: Any, settings: Settings, cleanup: contextlib.ExitStack) -> Request:

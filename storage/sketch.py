@@ -68,7 +68,7 @@ def _quantise(panel: Array, bits: Array, mask: int, start: int, noise: Array, sc
             for column in range(len(patterns)):
                 largest = max(largest, patterns[column] & mask)
             peak[0] = largest
-            scale = np.float64(peak.view(panel.dtype)[0]) / 127
+            scale = peak.view(panel.dtype)[0] / 127.0
             # Below this the reciprocal would overflow; such entries are left out.
             scale = scale if scale > 1e-307 else 0.0
             scales[tile, local] = scale

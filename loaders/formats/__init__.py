@@ -117,7 +117,7 @@ def _rereadable(path: str, request: Request) -> str:
     if path != "-" and stat.S_IFMT(os.stat(path).st_mode) in (stat.S_IFREG, stat.S_IFDIR):
         return path
     copy = request.folder / "input.spill"
-    with open(sys.stdin.fileno() if path == "-" else path, "rb", closefd=path != "-") as stream:
-        with open(copy, "wb") as file:
-            shutil.copyfileobj(stream, file)
+    name = sys.stdin.fileno() if path == "-" else path
+    with open(name, "rb", closefd=path != "-") as stream, open(copy, "wb") as file:
+        shutil.copyfileobj(stream, file)
     return str(copy)

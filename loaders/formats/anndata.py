@@ -19,7 +19,7 @@ def candidate(name: str, node: Any, request: Request) -> Candidate | None:
     shape = tuple(map(int, node.attrs.get("shape", node.attrs.get("h5sparse_shape"))))
 
     def load() -> SparseSource:
-        rows, arrays = request.declare(shape), (node[part] for part in ("indptr", "indices", "data"))
+        rows, arrays = request.declare(shape), (node["indptr"], node["indices"], node["data"])
         batches = compressed_batches(request, rows, *arrays, by_columns=encoding.startswith("csc"))
         return sparse_source(request, rows, node["data"].dtype, batches)
 

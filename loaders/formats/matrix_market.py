@@ -172,7 +172,7 @@ def _coordinate_source(file: TextFile, header: Header, request: Request) -> Spar
     def find(row: int, column: int) -> int | None:
         for records in read_records(file, header.line, grammar, None):
             for record in np.flatnonzero((records.integers == (row + 1, column + 1)).all(axis=1)):
-                return records.line_of(record)
+                return records.line_of(int(record))
         return None
 
     source = SparseSource(

@@ -76,7 +76,7 @@ def _sparse(
             members[end] if end in members else _Member(archive, "coords", request, row)
             for row, end in enumerate(("row", "col"))
         ]
-        batches = coordinate_batches(request, rows, *ends, values)
+        batches = coordinate_batches(request, rows, ends[0], ends[1], values)
     else:
         from scipy.sparse import load_npz
 

@@ -114,8 +114,8 @@ def load(probe: Probe, request: Request) -> DenseSource:
         raise request.error(
             f"expected the names of {rows} columns but found {len(before[-1].fields)}", before[-1].number
         )
-    for names, line in ((columns, before[-1:]), (firsts if labelled else [], body)):
-        if names and all(map(is_number, names)) and not _could_be_ids(names) and not request.options.header:
+    for taken, line in ((columns, before[-1:]), (firsts if labelled else [], body)):
+        if taken and all(map(is_number, taken)) and not _could_be_ids(taken) and not request.options.header:
             raise request.error(
                 "numbers stand where names are expected, so a row or a column is incomplete or extra; "
                 "if they are names, pass --header",

@@ -16,9 +16,16 @@ from .options import Kind, Layout, Method, Precision, Which
 from .progress import reporting
 from .text import describe_result, describe_store
 
+
+def _examples(*commands: str) -> str:
+    return "\n\n".join(
+        ["Examples:" if len(commands) > 1 else "Example:", *(f"oocpi {command}" for command in commands)]
+    )
+
+
 app = typer.Typer(
     help="Dominant eigenpairs of symmetric matrices larger than memory, under a memory budget.",
-    epilog="Examples:\n\noocpi demo\n\noocpi convert graph.mtx graph.zarr --memory 2G\n\noocpi solve graph.zarr --memory 2G -o pairs.npz",
+    epilog=_examples("demo", "convert graph.mtx graph.zarr --memory 2G", "solve graph.zarr --memory 2G -o pairs.npz"),
     no_args_is_help=True,
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
@@ -54,7 +61,7 @@ def demo(quiet: flag.Quiet = False) -> None:
     raise typer.Exit(0 if run_demo(quiet) else 3)
 
 
-@app.command(epilog="Example: oocpi convert graph.mtx.gz graph.zarr --memory 2G")
+@app.command(epilog=_examples("convert graph.mtx.gz graph.zarr --memory 2G"))
 def convert(
     source: flag.Source,
     store: flag.StoreName,
@@ -168,22 +175,23 @@ def _plan(source: str, keywords: dict[str, Any], shown: dict[str, Any]) -> None:
     print(json_module.dumps(plan.to_dict()) if shown["json"] else plan)
 
 
-_SOLVE_EXAMPLES = (
-    "Examples:\n\noocpi solve graph.mtx\n\noocpi solve kinship.zarr --memory 2G -k 10 -o pairs.csv\n\n"
-    "oocpi solve graph.zarr --method switch --fraction 0.2"
+_SOLVE_EXAMPLES = _examples(
+    "solve graph.mtx",
+    "solve kinship.zarr --memory 2G -k 10 -o pairs.csv",
+    "solve graph.zarr --method switch --fraction 0.2",
 )
 app.command("solve", epilog=_SOLVE_EXAMPLES)(_solver_command(_solve))
-app.command("plan", epilog="Example: oocpi plan graph.zarr --memory 512M -k 10")(_solver_command(_plan))
+app.command("plan", epilog=_examples("plan graph.zarr --memory 512M -k 10"))(_solver_command(_plan))
 
 
-@app.command(epilog="Example: oocpi info graph.zarr")
+@app.command(epilog=_examples("info graph.zarr"))
 def info(store: flag.StoreName, json: flag.Json = False) -> None:
     """Describe a store."""
     with oocpi.open(store) as matrix:
         print(json_module.dumps(matrix.info()) if json else describe_store(matrix.info()))
 
 
-@app.command(epilog="Example: oocpi verify graph.zarr")
+@app.command(epilog=_examples("verify graph.zarr"))
 def verify(store: flag.StoreName, quiet: flag.Quiet = False) -> None:
     """Read a whole store against its checksums, and list all damage."""
     from ..storage.store import REMEDY
@@ -197,7 +205,7 @@ def verify(store: flag.StoreName, quiet: flag.Quiet = False) -> None:
     print(f"{store} is sound")
 
 
-@app.command(epilog="Example: oocpi export graph.zarr graph.mtx")
+@app.command(epilog=_examples("export graph.zarr graph.mtx"))
 def export(
     store: flag.StoreName,
     file: Annotated[str, typer.Argument(help="A name that ends in .mtx, .mtx.gz or .npy.", show_default=False)],
@@ -210,7 +218,9 @@ def export(
 
 
 @app.command(
-    epilog="Examples:\n\noocpi generate dense.npy --rows 20000\n\noocpi generate graph.mtx --kind graph --rows 1000000 --edges 30000000"
+    epilog=_examples(
+        "generate dense.npy --rows 20000", "generate graph.mtx --kind graph --rows 1000000 --edges 30000000"
+    )
 )
 def generate(
     file: Annotated[str, typer.Argument(help="Ends in .npy, .mtx, .mtx.gz, .zarr or .h5.", show_default=False)],
@@ -229,6 +239,7 @@ def generate(
     quiet: flag.Quiet = False,
 ) -> None:
     """Stream a test matrix of any size to a file or a store."""
-    keywords = _keywords(locals(), "quiet") | {"eigenvalues": flag.numbers(eigenvalues, ",", "--eigenvalues")}
+    keywords = _keywords(locals(), "quiet")
+    keywords["eigenvalues"] = flag.numbers(eigenvalues, ",", "--eigenvalues")
     with reporting(quiet) as listener:
         oocpi.generate(listener=listener, **keywords)

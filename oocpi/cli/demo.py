@@ -1,5 +1,7 @@
 """`oocpi demo`: the whole job on a matrix whose answer is known."""
 
+from typing import Any
+
 import oocpi
 
 from ..resources import peak_memory, scratch_folder
@@ -9,7 +11,7 @@ from .progress import reporting
 from .text import describe_result
 
 _ROWS, _MEMORY, _PLANTED = 12_288, "384M", 1.0
-_RUNS = (
+_RUNS: tuple[tuple[str, dict[str, Any]], ...] = (
     ("The default method", {"tol": 1e-8}),
     (
         "A partial method, a fifth of the blocks a step",
@@ -20,7 +22,7 @@ _RUNS = (
 
 def run_demo(quiet: bool) -> bool:
     size, budget = 8 * _ROWS**2, parse_size(_MEMORY)
-    limits = {"memory": _MEMORY, "whole_process": True}
+    limits: dict[str, Any] = {"memory": _MEMORY, "whole_process": True}
     print(f"Making a dense matrix of {_ROWS:,} rows whose dominant eigenvalue is {_PLANTED:g}.")
     print(
         f"It takes {format_size(size)}, {size / budget:.0f} times the budget of {format_size(budget)}.",
@@ -30,12 +32,12 @@ def run_demo(quiet: bool) -> bool:
     with work_folder(scratch_folder(None)) as folder:
         store = folder / "demo.h5"
         with reporting(quiet) as listener:
-            oocpi.generate(store, rows=_ROWS, eigenvalues=[_PLANTED], listener=listener, **limits)  # type: ignore[arg-type]
+            oocpi.generate(store, rows=_ROWS, eigenvalues=[_PLANTED], listener=listener, **limits)
         for title, options in _RUNS:
             flags = " ".join(f"--{name} {value}" for name, value in options.items())
             print(f"\n{title}:\n$ oocpi solve demo.h5 --memory {_MEMORY} {flags}", flush=True)
-            with reporting(quiet, options["tol"]) as listener:  # type: ignore[index]
-                result = oocpi.solve(store, listener=listener, **limits, **options)  # type: ignore[arg-type]
+            with reporting(quiet, options["tol"]) as listener:
+                result = oocpi.solve(store, listener=listener, **limits, **options)
             print(describe_result(result), flush=True)
             errors.append(abs(result.eigenvalues[0] - _PLANTED) / result.residuals[0] if result.converged else 2.0)
     right, within = max(errors) <= 1, peak_memory() <= budget

@@ -110,7 +110,8 @@ ScheduleFlag = Annotated[
     str | None,
     _flag(
         _PARTIAL,
-        "For switch: exponential:RATE, logistic:STEEPNESS,MIDPOINT or step:LENGTH (the numbers may be left out), or chances such as 1,1,0.5.",
+        "For switch: exponential:RATE, logistic:STEEPNESS,MIDPOINT or step:LENGTH (the numbers may be left out), "
+        "or chances such as 1,1,0.5.",
         metavar="NAME",
     ),
 ]

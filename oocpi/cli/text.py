@@ -20,12 +20,10 @@ def describe_result(result: "Result") -> str:
         lines.append((name, f"{value:<20.12g}residual {f'{residual:.1e}' if residual >= 0 else 'not verified'}"))
     outcome = "converged" if result.converged else "not converged"
     sketched = f" (and {result.sketch_passes} over the sketch)" if result.sketch_passes else ""
+    read, peak = format_size(result.bytes_read), format_size(result.peak_memory)
     lines += [
         (result.method, f"{outcome} after {result.steps} steps, {result.passes:.4g} passes{sketched}"),
-        (
-            "cost",
-            f"{result.seconds:.1f} s, {format_size(result.bytes_read)} read, {format_size(result.peak_memory)} peak memory",
-        ),
+        ("cost", f"{result.seconds:.1f} s, {read} read, {peak} peak memory"),
     ]
     if result.cluster:
         counts = "{workers} workers; tasks late {late_tasks}, repeated {repeated_tasks}, dropped {dropped_tasks}"

@@ -16,7 +16,7 @@ from ..storage.labels import Labels
 from ..storage.remote import is_url, redacted
 from ..storage.sizes import parse_size
 from ..storage.store import Store
-from ..supply import Supplied, require_room_for_pairs
+from ..supply.protocol import Supplied, require_room_for_pairs
 from .operator import ClusterOperator
 from .rounds import Patience, Rounds
 from .workers import Workers

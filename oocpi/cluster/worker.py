@@ -68,7 +68,7 @@ class _Share:
             self._owned = owned
             self._supply.repin(owned[spread(self._footprints[owned], self._room)].tolist())
         operator, bounds, before = self._operator, self._operator.bounds, self._counters.bytes_read
-        self._is_wanted, x, out = is_wanted, np.require(x, np.float64, "CAW"), np.empty(x.shape)
+        self._is_wanted, x, out = is_wanted, np.require(x, np.float64, ["C", "A", "W"]), np.empty(x.shape)
         with limit_blas(1):
             {WHOLE: operator.share, ROWS: operator.row_product, COLUMNS: operator.column_product}[kind](blocks, x, out)
         if kind == ROWS:

@@ -6,20 +6,20 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .kernels import apply
-from .loaders.dense_checks import fingerprint, require_finite
-from .loaders.in_place import InPlaceReader
-from .loaders.sources import DenseSource, Request
-from .loaders.symmetry import unsymmetric
-from .operators import EPSILON
-from .pipeline import Lanes, Supply
-from .storage.arrays import Bytes, Floats, Integers
-from .storage.blocks import Block, DensePiece
-from .storage.checksums import checksum
-from .storage.dense import panel_facts
-from .storage.files import allocate
-from .storage.manifest import Facts
-from .storage.sketch import quantise, sketch_block, sketch_sizes
+from ..kernels import apply
+from ..loaders.dense_checks import fingerprint, require_finite
+from ..loaders.in_place import InPlaceReader
+from ..loaders.sources import DenseSource, Request
+from ..loaders.symmetry import unsymmetric
+from ..operators import EPSILON
+from ..pipeline import Lanes, Supply
+from ..storage.arrays import Bytes, Floats, Integers
+from ..storage.blocks import Block, DensePiece
+from ..storage.checksums import checksum
+from ..storage.dense import panel_facts
+from ..storage.files import allocate
+from ..storage.manifest import Facts
+from ..storage.sketch import quantise, sketch_block, sketch_sizes
 
 # Rows that are compared with their columns entry by entry, if the probe makes them suspect.
 _SUSPECTS = 3
