@@ -113,23 +113,23 @@ class TextFile:
         """Runs of whole lines, each with its line end. Progress is reported under the name `task`."""
         request = self.request
         size = size or max(16 * KIB, min(2 * MIB, request.memory // (_CHUNK_COPIES * (request.threads + 1))))
-        total, pending = os.path.getsize(self.path), b""
+        total, pending = os.path.getsize(self.path), bytearray()
         with decompressed(self.path, request) as (stream, file):
             for data in self._utf8(stream, size):
                 # A final CR may be the first half of a CRLF.
                 cut = max(data.rfind(b"\n"), data.rfind(b"\r", 0, -1)) + 1
                 if cut:
                     yield b"".join((pending, memoryview(data)[:cut]))
-                    pending = data[cut:]
+                    pending = bytearray(data[cut:])
                 else:
                     pending += data
                     self._check_line(pending)
                 if task:
                     request.progress(task, min(file.tell(), total), total)
         if pending:
-            yield pending + b"\n"
+            yield bytes(pending) + b"\n"
 
-    def _check_line(self, line: bytes) -> None:
+    def _check_line(self, line: bytearray) -> None:
         if len(line) > MAX_LINE:
             raise self.request.error(
                 f"has a line longer than the limit of {format_size(MAX_LINE)}; "

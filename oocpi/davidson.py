@@ -50,6 +50,8 @@ class Davidson:
         self.verdict: Verdict | None = None
         self.ritz: Ritz | None = None
         self.residuals = np.empty(0)
+        # The largest ratio of a residual to what it must reach.
+        self.excess = np.inf
         # The places among the targets of the pairs that are not done.
         self.active: Integers = np.arange(0)
         self._previous = np.empty((0, 0))
@@ -117,9 +119,9 @@ class Davidson:
         self.residuals = basis.residuals(ritz.values[ritz.targets], weights)
         thresholds = ritz.thresholds(goal)
         self.active = np.flatnonzero(self.residuals > thresholds)
-        excess = float((self.residuals / np.maximum(thresholds, 1e-300)).max())
-        if excess < 0.7 * self._best:
-            self._best, self._best_step = excess, self.steps
+        self.excess = float((self.residuals / np.maximum(thresholds, 1e-300)).max())
+        if self.excess < 0.7 * self._best:
+            self._best, self._best_step = self.excess, self.steps
         drift = basis.drift(weights) * ritz.norm
         # Either the verdict is about to rest on these residuals, or drift is all that is left of one.
         blurred = self.residuals < _TRUST * drift if not len(self.active) else np.zeros(1, bool)

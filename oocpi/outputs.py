@@ -1,5 +1,6 @@
 """Eigenpairs written to a file. A format is one function and one line in `_WRITERS`."""
 
+import contextlib
 import csv
 import os
 import zipfile
@@ -52,7 +53,10 @@ def _write_mtx(result: Result, path: Path) -> None:
 def _write_hdf5(result: Result, path: Path) -> None:
     import h5py
 
-    with h5py.File(path, "w", locking=False) as file:
+    from .storage.backends.hdf5_store import NewFile
+
+    with contextlib.closing(NewFile(path)) as new:
+        file = new.file
         file["eigenvalues"], file["residuals"] = result.eigenvalues, result.residuals
         file.attrs["converged"] = result.converged
         vectors = file.create_dataset("eigenvectors", result.eigenvectors.shape, np.float64)

@@ -120,11 +120,13 @@ class PartialRun:
 
     # The phases.
 
-    def _begin_pair(self) -> None:
+    def _begin_pair(self, start: Floats | None = None) -> None:
         tally, goal = self._tally, self._goal
         which = one_ended(goal.which, goal.facts, tally.found + 1)
         self._tally = _Tally(STEP, tally.steps, tally.draws, tally.found, tally.norm)
-        if self._start is not None and tally.found < len(self._start):
+        if start is not None:
+            vector = start.copy()
+        elif self._start is not None and tally.found < len(self._start):
             vector = self._start[tally.found].copy()
         else:
             positive = goal.facts.nonnegative and which == "LA" and not tally.found and not self._gaussian_start
@@ -345,3 +347,9 @@ class PartialRun:
         # The tolerance may be tighter now, so a pair that had converged is checked again.
         if tally.phase == DONE or (tally.phase == CONFIRM and tally.best_residual > self._threshold(tally.best_value)):
             tally.phase, self._lanczos = CHECK, None
+        for place in range(tally.found):
+            vector, product = self._vectors[place], self._deflated(1, place).project(self._products[place])
+            value = float(vector @ product)
+            if np.linalg.norm(product - value * vector) > 1.01 * self._threshold(value) + rounding_floor(tally.norm):
+                tally.found = place
+                return self._begin_pair(vector)

@@ -41,19 +41,19 @@ class SketchDirections:
         if run.ritz is None and run.goal.guarded:
             # The user's start may be better than anything that the sketch can give.
             return run.take(run.pending)
-        memory = dict(run.memory)
-        worst = float(run.residuals[run.active].max()) if run.ritz else 0.0
-        achieved = worst / memory["sketched"] if memory.get("sketched") else 0.0
-        memory["failures"] = memory.get("failures", 0) + (achieved > _FAILURE)
-        if memory["failures"] >= _FAILURES or run.memory.get("barren"):
+        # Nothing is written to the run's memory before the pass is over, since it may be interrupted.
+        achieved = run.excess / run.memory["excess"] if run.memory.get("excess") else 0.0
+        failures = run.memory.get("failures", 0) + (achieved > _FAILURE) * run.memory.get("blame", 0)
+        if failures >= _FAILURES or run.memory.get("barren"):
             self._fallback.extend(run)
             run.memory["failures"] = _FAILURES
             return
-        count, solved = self._continue(run, max(_REDUCTION, achieved / 4)) if run.ritz else self._begin(run)
+        reduction = min(max(_REDUCTION, achieved / 4), _FAILURE / 2)
+        count, solved = self._continue(run, reduction) if run.ritz else self._begin(run)
         run.take(count)
-        # A model that was not solved in time is no test of the sketch; nor is one with rivals to settle.
-        testable = solved and run.ritz and run.active.max() < run.goal.count
-        run.memory.update(failures=memory["failures"], sketched=worst if testable else 0.0)
+        # A model that was not solved in time is half a test of the sketch, as is one with rivals to settle.
+        fair = solved and run.ritz and run.active.max() < run.goal.count
+        run.memory.update(failures=failures, excess=run.excess if run.ritz else 0.0, blame=1.0 if fair else 0.5)
 
     def _solve(self, model: Davidson) -> tuple[Floats, bool]:
         """The model's target vectors, and whether they reached its goal."""

@@ -21,6 +21,7 @@ from .manifest import Manifest
 from .remote import is_url, reaching, storage_options
 from .sketch import SketchReader
 from .sparse import SparseReader
+from .staging import remove_leftovers
 
 REMEDY = "convert the source again, or restore the store from a copy"
 
@@ -70,7 +71,10 @@ class Store:
             storage_options(path)
             self.path = path = path.rstrip("/")
         elif not os.path.exists(path):
-            raise NotAStore(f"{path} does not exist; check the name")
+            # A conversion that was killed while it replaced this store may have left it in its work folder.
+            remove_leftovers(Path(os.path.realpath(path)).parent)
+            if not os.path.exists(path):
+                raise NotAStore(f"{path} does not exist; check the name")
         unknown = NotAStore(f"{path} is not an oocpi store; check the name, or make one with `oocpi convert`")
         with naming_damage(path), contextlib.ExitStack() as cleanup:
             backend = backend_for_content(path)

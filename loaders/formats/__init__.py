@@ -6,6 +6,7 @@ Its `OPTIONS` name those of `_FORMAT_OPTIONS` that it takes.
 
 import importlib
 import os
+import re
 import shutil
 import stat
 import sys
@@ -68,7 +69,9 @@ class Probe:
     @cached_property
     def sample(self) -> Sample | None:
         """The first lines as fields; None if this is not text."""
-        binary = not self.text or b"\0" in self.text[:KIB]
+        start = self.text[:KIB]
+        # A tenth of random bytes are these control codes, which text does not have.
+        binary = not start or b"\0" in start or 50 * len(re.findall(rb"[\1-\10\16-\31\34-\37]", start)) > len(start)
         return None if binary else Sample.of(TextFile(self.path, self.request))
 
 

@@ -27,8 +27,8 @@ _BARE_EXPONENT = re.compile(rb"(?<=[0-9.])(?=[+-])")
 
 
 def recognises(probe: Probe) -> bool:
-    lines = probe.text.splitlines()[:40]
-    return any(_TYPE_LINE.fullmatch(a) and b.lstrip().startswith(b"(") for a, b in itertools.pairwise(lines[2:]))
+    lines = [line for line in probe.text.splitlines()[:80] if line.strip()]
+    return any(_TYPE_LINE.fullmatch(a) and b.lstrip().startswith(b"(") for a, b in itertools.pairwise(lines[1:]))
 
 
 @dataclass(frozen=True)

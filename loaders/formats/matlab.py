@@ -31,7 +31,7 @@ _COPIES = 3
 
 
 def recognises(probe: Probe) -> bool:
-    return probe.magic[124:128] in (b"\0\1IM", b"\1\0MI")
+    return probe.magic.startswith(b"MATLAB 5.0") or probe.magic[124:128] in (b"\0\1IM", b"\1\0MI")
 
 
 def load(probe: Probe, request: Request) -> DenseSource | SparseSource:

@@ -27,8 +27,9 @@ _WORDS = {
 
 
 def recognises(probe: Probe) -> bool:
-    start = probe.text.lstrip().lower()
-    return start.startswith((b"%%", b"%matrixmarket")) or re.search(r"\.mtx(\.\w+)?$", probe.name) is not None
+    """A banner below a title counts too: as an edge list, the file would get its size line for an edge."""
+    banner = re.search(rb"\A\s*%%|%matrixmarket\s", probe.text[:4096], re.IGNORECASE)
+    return bool(banner or re.search(r"\.mtx(\.\w+)?$", probe.name))
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,7 @@
 """Stores as HDF5 files."""
 
+import io
+import os
 from typing import Any
 
 import h5py
@@ -64,18 +66,57 @@ class Hdf5Container:
         self.file.close()
 
 
-class Hdf5Builder:
+class _Sink(io.FileIO):
+    """A file that keeps its first failed write from HDF5, and drops all later ones."""
+
+    error: OSError | None = None
+
+    def write(self, data: Any) -> int:
+        rest = memoryview(data).cast("B")
+        try:
+            while len(rest) and not self.error:
+                rest = rest[super().write(rest) :]
+        except OSError as error:
+            self.error = error.with_traceback(None)
+        return memoryview(data).nbytes
+
+    def truncate(self, size: int | None = None) -> int:
+        try:
+            super().truncate(size)
+        except OSError as error:
+            self.error = self.error or error
+        return size or 0
+
+
+class NewFile:
+    """An HDF5 `file` being written. A full disk is raised by `check` and `close`.
+
+    HDF5 cannot close a file after one of its own writes has failed, and then crashes when Python exits.
+    """
+
+    def __init__(self, path: str | os.PathLike[str], **options: Any) -> None:
+        self._sink = _Sink(path, "x+")
+        self.file = h5py.File(self._sink, "w", **options)
+
+    def check(self) -> None:
+        if self._sink.error:
+            raise self._sink.error
+
+    def close(self) -> None:
+        try:
+            self.file.close()
+        finally:
+            self._sink.close()
+            self.check()
+
+
+class Hdf5Builder(NewFile):
     def __init__(self, path: str) -> None:
         self.path = path
-        self.file = h5py.File(
-            path,
-            "w-",
-            # The 1.10 file format checksums HDF5's own metadata.
-            libver=("v110", "v110"),
-            locking=False,
-            alignment_threshold=64 * KIB,
-            alignment_interval=PAGE,
-            rdcc_nbytes=2 * MIB,
+        # The 1.10 file format checksums HDF5's own metadata.
+        versions = ("v110", "v110")
+        super().__init__(
+            path, libver=versions, alignment_threshold=64 * KIB, alignment_interval=PAGE, rdcc_nbytes=2 * MIB
         )
 
     def create(
@@ -95,14 +136,12 @@ class Hdf5Builder:
 
     def settle(self) -> None:
         self.file.flush()
+        self.check()
         sync_file(self.path, evict=True)
 
     def finish(self, manifest: str) -> None:
         # A fixed-length string lives in the checksummed object header; a variable one does not.
         self.file.attrs[MANIFEST_KEY] = np.bytes_(manifest.encode())
-
-    def close(self) -> None:
-        self.file.close()
 
 
 open_container = Hdf5Container

@@ -1,0 +1,37 @@
+import os
+import signal
+import sys
+from pathlib import Path
+
+import pytest
+
+from tests.support import Outcome
+
+# Nothing in the tests may look for credentials beyond this machine.
+os.environ["AWS_EC2_METADATA_DISABLED"] = "true"
+
+
+@pytest.fixture(scope="session")
+def public_data():
+    """The folder of public matrices, which OOCPI_TEST_DATA names."""
+    folder = os.environ.get("OOCPI_TEST_DATA")
+    if not folder:
+        pytest.skip("OOCPI_TEST_DATA is not set")
+    return Path(folder)
+
+
+@pytest.fixture
+def cli(monkeypatch, capsys):
+    """Run the command line in this process, which is many times quicker than starting another."""
+    from oocpi.cli import main
+
+    def run(*arguments):
+        monkeypatch.setattr(sys, "argv", ["oocpi", *map(str, arguments)])
+        handler = signal.getsignal(signal.SIGTERM)
+        with pytest.raises(SystemExit) as ending:
+            main()
+        signal.signal(signal.SIGTERM, handler)
+        captured = capsys.readouterr()
+        return Outcome(ending.value.code or 0, captured.out, captured.err)
+
+    return run
