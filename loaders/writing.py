@@ -3,6 +3,7 @@
 import contextlib
 import gzip
 import io
+import zipfile
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import IO, Any, cast
@@ -11,6 +12,7 @@ import numpy as np
 
 from oocpi.storage.arrays import Array, raw_bytes
 from oocpi.storage.errors import InputError
+from oocpi.storage.sizes import MIB
 from oocpi.storage.staging import require_space
 
 from .sources import DenseSource, Entries, Request, SparseSource
@@ -36,6 +38,20 @@ def write_npy(file: IO[bytes], rows: int, dtype: np.dtype[Any], panels: Iterable
     np.lib.format.write_array_header_1_0(file, {"descr": dtype.str, "fortran_order": False, "shape": (rows, rows)})
     for panel in panels:
         file.write(raw_bytes(np.ascontiguousarray(panel)).data)
+
+
+def write_array(file: IO[bytes], array: Array) -> None:
+    """Write an array as .npy, in small pieces. NumPy would copy it in large ones, and can overlook a full disk."""
+    array = array if array.flags.forc else np.ascontiguousarray(array)
+    np.lib.format.write_array_header_1_0(file, np.lib.format.header_data_from_array_1_0(array))
+    data = raw_bytes(array if array.flags.c_contiguous else array.T)
+    for first in range(0, len(data), MIB):
+        file.write(data[first : first + MIB].data)
+
+
+def write_member(archive: zipfile.ZipFile, name: str, array: Array) -> None:
+    with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+        write_array(member, array)
 
 
 def write_values(file: IO[bytes], values: Array) -> None:

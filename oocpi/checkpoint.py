@@ -11,10 +11,11 @@ from typing import Any
 
 import numpy as np
 
+from .loaders.writing import write_member
 from .operators import Counters
 from .planner import Choices
 from .runs import Run, Snapshot
-from .storage.arrays import Array, Floats, raw_bytes
+from .storage.arrays import Floats, raw_bytes
 from .storage.errors import OocpiError, StoreError
 from .storage.sizes import MIB
 from .storage.staging import staged_file
@@ -97,16 +98,6 @@ class Checkpoint:
             for name, array in arrays.items():
                 write_member(archive, name, np.asarray(array, np.float64))
         self._due = time.monotonic() + max(MIN_INTERVAL, _SPACING * (time.monotonic() - began))
-
-
-def write_member(archive: zipfile.ZipFile, name: str, array: Array) -> None:
-    """Add an array to a .npz file in small pieces; `numpy.savez` would copy it in large ones."""
-    array = array if array.flags.forc else np.ascontiguousarray(array)
-    with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
-        np.lib.format.write_array_header_1_0(member, np.lib.format.header_data_from_array_1_0(array))
-        data = raw_bytes(array if array.flags.c_contiguous else array.T)
-        for first in range(0, len(data), MIB):
-            member.write(data[first : first + MIB].data)
 
 
 class _Saved:

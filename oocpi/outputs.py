@@ -9,8 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from .checkpoint import write_member
-from .loaders.writing import write_values
+from .loaders.writing import write_array, write_member, write_values
 from .result import Result
 from .storage.errors import InputError, printable
 from .storage.staging import require_writable, staged_file
@@ -38,7 +37,7 @@ def _write_npz(result: Result, path: Path) -> None:
 
 def _write_npy(result: Result, path: Path) -> None:
     with open(path, "wb") as file:
-        np.save(file, result.eigenvectors)
+        write_array(file, result.eigenvectors)
 
 
 def _write_mtx(result: Result, path: Path) -> None:

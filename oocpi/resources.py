@@ -30,7 +30,7 @@ def make_budget(memory: int | str | None, whole_process: bool, networked: bool =
     startup, _started = 0 if _started else _STARTUP, True
     total = available_memory() // 2 if memory is None else parse_size(memory)
     if whole_process:
-        return Budget(total, max(INTERPRETER, psutil.Process().memory_info().rss + startup) + networked * _NETWORK)
+        return Budget(total, max(INTERPRETER + networked * _NETWORK, psutil.Process().memory_info().rss + startup))
     return Budget(total, 0, startup + networked * _NETWORK)
 
 

@@ -37,6 +37,9 @@ class ClusterOperator:
         return self._partial(COLUMNS, blocks, x, out)
 
     def _partial(self, kind: str, blocks: Integers, x: Floats, out: Floats) -> Integers:
+        if len(blocks) == len(self.bounds) - 1 and self._patience.is_exact:
+            self.product(x, out)
+            return blocks
         arrived = self._multiply(kind, blocks, x, out, self._patience)
         for counts, counted in ((self._asked, blocks), (self._arrived, arrived)):
             counts[blocks] *= 1 - 1 / _MEMORY

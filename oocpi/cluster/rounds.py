@@ -127,13 +127,12 @@ class Rounds:
             if part.taken or any(task.answer or (task.finished and not task.fetching) for task in part.live):
                 continue
             if part.live:
-                if now - max(task.since for task in part.live) <= self._allowance(kind, part, len(parts)) * len(
-                    part.live
-                ):
+                waited = now - max(task.since for task in part.live)
+                if waited <= self._allowance(kind, part, len(parts)) * len(part.live):
                     continue
                 part.late = True
-                # Where a step can do without a part, it is repeated only if nothing at all arrives.
-                if not patience.backups or (not patience.is_exact and any(other.taken for other in parts)):
+                # A deadline will end the round without this part, once any other is in.
+                if not patience.backups or (patience.deadline and any(other.taken for other in parts)):
                     continue
             tried = {task.worker for task in part.live}
             worker = next((w for w in sorted(idle, key=part.owner.__ne__) if w not in tried), None)

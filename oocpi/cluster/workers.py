@@ -30,6 +30,12 @@ class Task:
     failed: bool = False
 
 
+def _fetched(fetching: Any) -> Any:
+    """The answer that a fetch has brought, if it has."""
+    arrived = fetching and fetching.done() and not fetching.cancelled() and not fetching.exception()
+    return fetching.result() if arrived else None
+
+
 class Workers:
     """A worker has one task at most, so unfinished ones cannot pile up."""
 
@@ -77,7 +83,9 @@ class Workers:
 
     def fetch(self, task: Task) -> None:
         async def gather() -> Any:
-            return await self._client.gather(task.future, asynchronous=True)
+            # Client.gather joins the calls that overlap, so one frozen worker would hold up all the answers.
+            reply = await self._client.scheduler.gather(keys=[task.future.key])
+            return reply["data"][task.future.key] if reply["status"] == "OK" else None
 
         task.since = time.monotonic()
         task.fetching = asyncio.run_coroutine_threadsafe(gather(), self._client.loop.asyncio_loop)
@@ -116,8 +124,8 @@ class Workers:
             )
         if task.fetching is None and task.future.status == "finished":
             task.finished = time.monotonic()
-        elif task.fetching and task.fetching.done() and not task.fetching.exception() and task.fetching.result():
-            task.answer, task.fetching = task.fetching.result(), None
+        elif answer := _fetched(task.fetching):
+            task.answer, task.fetching = answer, None
             task.future.release()
             if isinstance(task.answer, str):
                 raise ClusterError(f"the worker {task.worker} cannot do the job: {task.answer}")

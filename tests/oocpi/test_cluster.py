@@ -5,6 +5,7 @@ import os
 import shutil
 import signal
 import socket
+import time
 
 import numpy as np
 import pytest
@@ -127,7 +128,7 @@ def test_uneven_arrival_is_corrected():
             served = blocks[(blocks < 4) | (rng.random(8) < 0.25)]
             take(served, x[:, served], 0)
 
-    operator = ClusterOperator(Uneven(), np.arange(9), Facts(True, 1, 1, 1), Patience(), Counters())
+    operator = ClusterOperator(Uneven(), np.arange(9), Facts(True, 1, 1, 1), Patience(deadline=1), Counters())
     plain, evened = np.zeros((2, 8))
     for number in range(3000):
         draw = Draw(operator, np.ones(8, bool), number, 1.0, rng, operator.arrival_rates())
@@ -170,6 +171,9 @@ def test_a_worker_that_is_added_midway_takes_a_share(cluster, client, stores):
     def add():
         cluster.scale(4)
         wait_until(lambda: len(cluster.scheduler.workers) == 4)
+        # Loading the kernels would otherwise take the new worker longer than the rest of this small solve.
+        client.run(lambda: oocpi.solve(stores[1]).passes)
+        time.sleep(0.6)
 
     result = oocpi.solve(stores[1], client=client, callback=at_step(3, add))
     assert_solved(GRAPH, result)

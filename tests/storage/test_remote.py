@@ -85,8 +85,10 @@ def test_convert_and_solve(service, url, matrix):
 
 def test_the_command_line_keeps_its_budget(url, tmp_path):
     oocpi.generate(tmp_path / "a.npy", rows=3000)
-    converted = run_process("convert", tmp_path / "a.npy", url, "--memory", "360M", "--block-rows", 200)
-    solved = run_process("solve", url, "--memory", "360M", "--json")
+    cold = {"NUMBA_CACHE_DIR": tmp_path / "cache"}
+    converted = run_process("convert", tmp_path / "a.npy", url, "--memory", "360M", "--block-rows", 200, env=cold)
+    solved = run_process("solve", url, "--memory", "360M", "--json", env=cold)
+    assert converted.code == solved.code == 0, converted.err + solved.err
     assert solved.json["eigenvalues"] == pytest.approx([1])
     assert max(converted.peak, solved.peak) <= 360 * MIB
 
