@@ -4,20 +4,22 @@ import numpy as np
 
 from oocpi.storage.arrays import Array, Floats
 from oocpi.storage.compiled import compiled
+from oocpi.storage.dense import panel_facts
+from oocpi.storage.manifest import Facts
 
 from .sources import DenseSource, Request
 from .symmetry import not_finite
 
 
-def require_finite(source: DenseSource, request: Request, panel: Array, start: int) -> Floats:
-    """The largest magnitude in each of some rows, the first of which is row `start`."""
-    peaks = np.maximum(panel.max(axis=1), -panel.min(axis=1)).astype(np.float64)
+def checked_facts(source: DenseSource, request: Request, panel: Array, start: int) -> tuple[Facts, Floats]:
+    """As `panel_facts`, refusing an entry that is not finite."""
+    facts, peaks = panel_facts(panel, start, source.rows)
     if not np.isfinite(peaks).all():
         row = int(np.argmin(np.isfinite(peaks)))
         column = int(np.argmin(np.isfinite(panel[row])))
         place = (column, start + row) if source.transposed else (start + row, column)
         raise not_finite(request, source, *place, float(panel[row, column]))
-    return peaks
+    return facts, peaks
 
 
 @compiled

@@ -9,19 +9,22 @@ from pathlib import Path
 
 import numpy as np
 
-from oocpi.storage.arrays import Array, Floats, raw_bytes
+from oocpi.storage.arrays import Array, raw_bytes
 from oocpi.storage.dense import DenseWriter, Grid, block_height, panel_facts
+from oocpi.storage.manifest import Facts
 from oocpi.storage.sizes import ceil_div
 from oocpi.storage.sketch import SKETCH_MIN_ROWS, SketchWriter
 from oocpi.storage.staging import require_space
 from oocpi.storage.writer import StoreWriter
 
-from .dense_checks import fingerprint, require_finite
+from .dense_checks import checked_facts, fingerprint
 from .sources import BLOCK_COPIES, DenseSource, Request
 from .symmetry import ROUNDING_NOTE, unsymmetric
 
 # Rows and their mirror images are combined in pieces of this many entries, which stay in the cache.
 _PIECE = 2**15
+
+Panels = Iterator[tuple[Array, Facts]]
 
 
 class _NotExact(Exception):
@@ -41,18 +44,18 @@ def convert_dense(source: DenseSource, request: Request, begin: Callable[[], Sto
     _write(_Mirroring(source, request, height).panels(), source, request, grid, begin())
 
 
-def _write(panels: Iterator[Array], source: DenseSource, request: Request, grid: Grid, store: StoreWriter) -> None:
+def _write(panels: Panels, source: DenseSource, request: Request, grid: Grid, store: StoreWriter) -> None:
     matrix = DenseWriter(store.builder, grid)
     row_bytes = grid.rows * grid.dtype.itemsize
     sketch = None
     if grid.rows >= SKETCH_MIN_ROWS:
         sketch = SketchWriter(store.builder, grid.bounds, request.block_bytes // 4)
-    for index, panel in enumerate(panels):
+    for index, (panel, facts) in enumerate(panels):
         start = index * grid.height
         matrix.write(index, panel)
         if sketch:
             sketch.write(start, panel)
-        store.record(panel_facts(panel, start), panel.nbytes)
+        store.record(facts, panel.nbytes)
         request.progress("writing", (start + len(panel)) * row_bytes, grid.rows * row_bytes)
     tables = {"bounds": grid.bounds, "tiles": matrix.checksums}
     if sketch:
@@ -60,7 +63,7 @@ def _write(panels: Iterator[Array], source: DenseSource, request: Request, grid:
     store.finish("dense", grid.dtype.name, grid.rows**2, grid.width, tables, source.labels, request.notes)
 
 
-def _finite_panels(source: DenseSource, request: Request, height: int) -> Iterator[tuple[int, Array, Floats]]:
+def _finite_panels(source: DenseSource, request: Request, height: int) -> Iterator[tuple[int, Array, Facts]]:
     # A chunked source decodes whole chunks, so it is read in bands as tall as they are, if those fit.
     affordable = request.memory // (4 * height * source.rows * source.dtype.itemsize)
     buffer = np.empty((height * max(1, min(source.chunk_rows // height, affordable)), source.rows), source.dtype)
@@ -69,16 +72,16 @@ def _finite_panels(source: DenseSource, request: Request, height: int) -> Iterat
         source.read(first, first + len(band), band)
         for local in range(0, len(band), height):
             panel = band[local : local + height]
-            yield first + local, panel, require_finite(source, request, panel, first + local)
+            yield first + local, panel, checked_facts(source, request, panel, first + local)[0]
 
 
-def _exact_panels(source: DenseSource, request: Request, height: int) -> Iterator[Array]:
+def _exact_panels(source: DenseSource, request: Request, height: int) -> Panels:
     balance = np.zeros(source.rows, np.uint64)
-    for start, panel, _ in _finite_panels(source, request, height):
+    for start, panel, facts in _finite_panels(source, request, height):
         fingerprint(panel.view(f"u{panel.itemsize}"), source.rows, start, balance)
         if balance[start : start + len(panel)].any():
             raise _NotExact
-        yield panel
+        yield panel, facts
 
 
 class _Mirroring:
@@ -99,7 +102,7 @@ class _Mirroring:
     def _stripe_file(self, first_column: int) -> Path:
         return self.request.folder / f"stripe-{first_column}"
 
-    def panels(self) -> Iterator[Array]:
+    def panels(self) -> Panels:
         source, rows = self.source, self.source.rows
         buffer = np.empty(rows * self.stripe, source.dtype)
         require_space(self.request.folder, rows * rows * source.dtype.itemsize)
@@ -112,7 +115,7 @@ class _Mirroring:
                     file.readinto(raw_bytes(columns).data)
                 self._stripe_file(first).unlink()
             self._combine(panel, columns[:, start - first : start - first + len(panel)].T, start, 0)
-            yield panel
+            yield panel, panel_facts(panel, start, rows)[0]
         if self.rounded:
             self.request.note(ROUNDING_NOTE)
 
@@ -125,7 +128,7 @@ class _Mirroring:
                 panel, start = band[local : local + height], first + local
                 stop = start + len(panel)
                 source.read(start, stop, panel)
-                self.roots[start:stop] = np.sqrt(require_finite(source, self.request, panel, start))
+                self.roots[start:stop] = np.sqrt(checked_facts(source, self.request, panel, start)[1])
                 # The square on the diagonal shows most unsymmetric matrices at once.
                 self._combine(panel[:, start:stop].copy(), panel[:, start:stop].T, start, start)
             for column in range(0, rows, self.stripe):

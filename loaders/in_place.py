@@ -12,8 +12,9 @@ from oocpi.storage.sizes import KIB, ceil_div
 
 from .sources import DenseSource, Request
 
-# A read of its own for each row pays only if it skips at least this much of the row.
-_WORTH_SKIPPING = 8 * KIB
+# A read of its own for each row pays only if it skips at least this much, which a fast disk reads in the
+# time that it takes to start a request.
+_WORTH_SKIPPING = 64 * KIB
 
 
 class InPlaceReader:

@@ -1,6 +1,7 @@
 """Restarted block Davidson. Its products are always exact, so a poor direction costs only time."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Protocol
 
 import numpy as np
@@ -43,7 +44,7 @@ class Davidson:
         seed: Callable[[Floats], None],
         width: int,
     ) -> None:
-        self.operator, self.goal, self.basis, self.directions = operator, goal, basis, directions
+        self.operator, self._goal, self.basis, self.directions = operator, goal, basis, directions
         self._seed, self._width = seed, width
         self.steps = 0
         self.memory: dict[str, float] = {}
@@ -58,6 +59,16 @@ class Davidson:
         self._norm = goal.facts.largest_entry
         self._fresh, self._doubtful = False, False
         self._best, self._best_step = np.inf, 0
+
+    @property
+    def goal(self) -> Goal:
+        """Directions may note in the memory the `effort` of their own steps, and a `far_end` of the spectrum."""
+        if not self.memory.get("effort"):
+            return self._goal
+        facts = self._goal.facts
+        if (bound := self.memory.get("far_end")) is not None:
+            facts = replace(facts, highest=bound) if bound > 0 else replace(facts, lowest=bound)
+        return replace(self._goal, facts=facts, effort=self.memory["effort"])
 
     @property
     def pending(self) -> int:
@@ -117,7 +128,7 @@ class Davidson:
         self._norm = ritz.norm
         weights = ritz.weights[ritz.targets]
         self.residuals = basis.residuals(ritz.values[ritz.targets], weights)
-        thresholds = ritz.thresholds(goal)
+        thresholds = ritz.thresholds(goal, self.steps)
         self.active = np.flatnonzero(self.residuals > thresholds)
         self.excess = float((self.residuals / np.maximum(thresholds, 1e-300)).max())
         if self.excess < 0.7 * self._best:

@@ -94,9 +94,10 @@ def _sparse(
 def _sketch(diagonal: Floats, scales: Floats, codes: Array, start: int, x: Floats, y: Floats) -> None:
     """The two-sided product in float32, whose rounding is far below that of the codes."""
     tiles, height, width = codes.shape
-    stop, last = start + height, height - 1
+    # The four rows that are taken together lie far apart, so that each is one long run for the prefetcher.
+    stop, last, gap = start + height, height - 1, (height + 3) // 4
     x_part, y_part = np.empty(width, np.float32), np.empty(width, np.float32)
-    weights, sums = np.zeros(height + 3, np.float32), np.empty(height + 3, np.float32)
+    weights, sums = np.zeros(4 * gap, np.float32), np.empty(4 * gap, np.float32)
     for tile in range(tiles):
         low = tile * width
         count = min(width, stop - low)
@@ -115,10 +116,11 @@ def _sketch(diagonal: Floats, scales: Floats, codes: Array, start: int, x: Float
             y_part[:] = 0
             for r in range(height):
                 weights[r] = scales[tile, r] * x[v, start + r] / weight_size
-            for r in range(0, height, 4):
-                a0, a1 = codes[tile, r], codes[tile, min(r + 1, last)]
-                a2, a3 = codes[tile, min(r + 2, last)], codes[tile, min(r + 3, last)]
-                x0, x1, x2, x3 = weights[r], weights[r + 1], weights[r + 2], weights[r + 3]
+            for r0 in range(gap):
+                r1, r2, r3 = r0 + gap, r0 + 2 * gap, r0 + 3 * gap
+                a0, a1 = codes[tile, r0], codes[tile, min(r1, last)]
+                a2, a3 = codes[tile, min(r2, last)], codes[tile, min(r3, last)]
+                x0, x1, x2, x3 = weights[r0], weights[r1], weights[r2], weights[r3]
                 s0 = s1 = s2 = s3 = np.float32(0)
                 for c in range(width):
                     b0, b1, b2, b3 = (
@@ -130,7 +132,7 @@ def _sketch(diagonal: Floats, scales: Floats, codes: Array, start: int, x: Float
                     xc = x_part[c]
                     s0, s1, s2, s3 = s0 + b0 * xc, s1 + b1 * xc, s2 + b2 * xc, s3 + b3 * xc
                     y_part[c] += b0 * x0 + b1 * x1 + b2 * x2 + b3 * x3
-                sums[r], sums[r + 1], sums[r + 2], sums[r + 3] = s0, s1, s2, s3
+                sums[r0], sums[r1], sums[r2], sums[r3] = s0, s1, s2, s3
             for c in range(count):
                 ys[c] += y_part[c] * weight_size
             for r in range(height):

@@ -13,8 +13,10 @@ from .storage.arrays import Floats
 from .storage.manifest import Facts
 
 # Chances of an unlucky start that are accepted. A wrong sign is caught later, so it may be likelier.
-_SIGN_RISK, _RISK = 1e-2, 1e-4
+_SIGN_RISK, RISK = 1e-2, 1e-4
 _MAX_SIGN_STEPS = 100
+# Up to this many steps, NumPy's dense solver takes less time than importing SciPy's.
+_SHORT = 64
 
 
 @dataclass(frozen=True)
@@ -40,11 +42,15 @@ class Lanczos:
 
     def reach(self, end: int) -> tuple[float, float]:
         """The outermost Ritz value at the upper (1) or lower (−1) end, times `end`, and its residual."""
-        from scipy.linalg import eigh_tridiagonal
-
         place = len(self.diagonal) - 1 if end > 0 else 0
-        values, vectors = eigh_tridiagonal(self.diagonal, self.beside[:-1], select="i", select_range=(place, place))
-        return end * float(values[0]), self.beside[-1] * abs(float(vectors[-1, 0]))
+        if len(self.diagonal) <= _SHORT:
+            values, vectors = np.linalg.eigh(np.diag(self.diagonal) + np.diag(self.beside[:-1], -1))
+        else:
+            from scipy.linalg import eigh_tridiagonal
+
+            values, vectors = eigh_tridiagonal(self.diagonal, self.beside[:-1], select="i", select_range=(place, place))
+            place = 0
+        return end * float(values[place]), self.beside[-1] * abs(float(vectors[-1, place]))
 
     def rules_out(self, end: int, reach: float, risk: float) -> bool:
         """Whether no eigenvalue times `end` exceeds `reach`, unless the start was unlucky with chance `risk`.
@@ -86,4 +92,4 @@ def beats(lanczos: Lanczos, end: int, limit: float, tolerance: float, norm: floa
         return True
     # An eigenvalue that ties with the limit can never be ruled out, but the recurrence converges to it.
     converged = error <= max(min(tolerance, 1e-8) * abs(reach), rounding_floor(norm))
-    return False if converged or lanczos.rules_out(end, limit, _RISK) else None
+    return False if converged or lanczos.rules_out(end, limit, RISK) else None

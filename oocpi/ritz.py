@@ -1,5 +1,6 @@
 """The Ritz pairs of a basis that matter, and whether they are good enough."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,10 +10,11 @@ from .spectrum import best_first, may_reach
 from .storage.arrays import Array, Floats, Integers
 from .storage.manifest import Facts
 
-# A rival is settled when its residual is this share of its distance from the wanted values. Its vector
-# then has at most that share of any eigenvector that would beat them, although the iteration has been
-# amplifying just those: a dense end of the spectrum takes an amplification of about e¹⁴ to get there.
-_SETTLED = 0.02
+# A rival is settled when its residual is a small share of its gap to the wanted values, for its vector then
+# has at most that share of any eigenvector that would beat them. The first share is about the chance of a
+# start so unlucky. The second, which a dense end of the spectrum can reach, is enough only after the steps
+# in which Chebyshev's polynomial would have raised such an eigenvector from the start by _AMPLIFICATION.
+_SETTLED, _SETTLED_IN_TIME, _AMPLIFICATION = 1e-5, 0.02, 1e5
 
 
 @dataclass(frozen=True)
@@ -29,6 +31,8 @@ class Goal:
     guarded: bool = False
     enough: Floats | float = 0.0
     caution: float = 1.0
+    # Steps that have gone into the start already.
+    effort: float = 0.0
 
     @property
     def most_rivals(self) -> int:
@@ -67,15 +71,20 @@ class Ritz:
     def floor(self) -> float:
         return rounding_floor(self.norm)
 
-    def thresholds(self, goal: Goal) -> Floats:
+    def thresholds(self, goal: Goal, steps: int) -> Floats:
         """The residual norm at which each target is done."""
         values = self.values[self.targets]
         thresholds = np.maximum(goal.tolerance * np.abs(values), self.floor)
         thresholds[: goal.count] = np.maximum(thresholds[: goal.count], goal.enough)
-        weakest = values[goal.count - 1]
+        weakest, width = values[goal.count - 1], max(float(np.ptp(self.values)), 1e-300)
         for place, end in enumerate(self.rival_ends, goal.count):
-            gap = (abs(weakest) if goal.which == "LM" else end * weakest) - end * values[place]
-            thresholds[place] = max(thresholds[place], goal.caution * _SETTLED * gap, thresholds[goal.count - 1])
+            gap = max(0.0, (abs(weakest) if goal.which == "LM" else end * weakest) - end * values[place])
+            growth = 2 * math.asinh(math.sqrt(max(gap, thresholds[place]) / width))
+            if (goal.effort + steps) * growth >= math.log(_AMPLIFICATION):
+                least = max(thresholds[place], thresholds[goal.count - 1], goal.caution * _SETTLED_IN_TIME * gap)
+            else:
+                least = max(min(goal.tolerance, 1e-8) * abs(weakest), goal.caution * _SETTLED * gap)
+            thresholds[place] = max(least, self.floor, np.min(goal.enough))
         return thresholds
 
     def answer(self, goal: Goal, residuals: Floats) -> Integers:

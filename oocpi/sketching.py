@@ -6,14 +6,19 @@ import numpy as np
 
 from .basis import Basis, row_norms
 from .davidson import Davidson, Directions, ResidualDirections
+from .lanczos import RISK, Lanczos
 from .operators import Multiplier
+from .ritz import Ritz
 from .storage.arrays import Floats
+from .storage.sketch import hidden_at_most
 
 # Eight bits predict a product to about this share, so solving the model further gains nothing.
 _REDUCTION = 3e-3
 # An exact pass must at least halve the residual, or the sketch has failed; the second failure ends it.
 _FAILURE, _FAILURES = 0.5, 2
 _MAX_STEPS = 200
+# The share of the gap to the other end that is left for the wanted values to move in once they are exact.
+_SLACK = 0.15
 
 
 class _Model:
@@ -46,62 +51,95 @@ class SketchDirections:
         failures = run.memory.get("failures", 0) + (achieved > _FAILURE) * run.memory.get("blame", 0)
         if failures >= _FAILURES or run.memory.get("barren"):
             self._fallback.extend(run)
-            run.memory["failures"] = _FAILURES
+            # What was learnt from the sketch goes with it.
+            run.memory.update(failures=_FAILURES, effort=0)
             return
         reduction = min(max(_REDUCTION, achieved / 4), _FAILURE / 2)
-        count, solved = self._continue(run, reduction) if run.ritz else self._begin(run)
+        if run.ritz is None:
+            return self._begin(run)
+        count, model = self._continue(run, reduction)
         run.take(count)
         # A model that was not solved in time is half a test of the sketch, as is one with rivals to settle.
-        fair = solved and run.ritz and run.active.max() < run.goal.count
-        run.memory.update(failures=failures, excess=run.excess if run.ritz else 0.0, blame=1.0 if fair else 0.5)
+        fair = model.steps and model.verdict and run.active.max() < run.goal.count
+        run.memory.update(failures=failures, excess=run.excess, blame=1.0 if fair else 0.5)
+        run.memory["effort"] = model.goal.effort + model.steps
 
-    def _solve(self, model: Davidson) -> tuple[Floats, bool]:
-        """The model's target vectors, and whether they reached its goal."""
+    def _solve(self, model: Davidson) -> Floats:
+        """The model's target vectors."""
         while model.verdict is None and model.steps < _MAX_STEPS:
             model.advance()
         assert model.ritz
         vectors = model.basis.spare(len(model.ritz.targets))[0]
         np.matmul(model.ritz.weights[model.ritz.targets], model.basis.vectors[: model.basis.size], out=vectors)
-        return vectors, model.verdict is not None
+        return vectors
 
     def _model(self, run: Davidson, operator: Multiplier, **goal: Floats | float) -> Davidson:
         starts = run.basis.spare(run.pending)[0]
         return Davidson(
             operator,
-            dataclasses.replace(run.goal, caution=0.7, **goal),  # type: ignore[arg-type]
+            dataclasses.replace(run.goal, **goal),  # type: ignore[arg-type]
             Basis(self._capacity, starts.shape[1]),
             ResidualDirections(),
             lambda vectors: np.copyto(vectors, starts),
             len(starts),
         )
 
-    def _begin(self, run: Davidson) -> tuple[int, bool]:
-        vectors, solved = self._solve(self._model(run, self._sketch, tolerance=_REDUCTION))
+    def _begin(self, run: Davidson) -> None:
+        model = self._model(run, self._sketch, tolerance=_REDUCTION, caution=1e6)
+        vectors = self._solve(model)
+        assert model.ritz
+        far_end = self._far_end(run, model.ritz)
         starts = run.basis.spare(max(len(vectors), run.pending))[0]
         # A trace of the start stays in, so an eigenvector that the sketch ranks too low is not lost.
         starts[: run.pending] *= _REDUCTION / 3
         starts[run.pending :] = 0
         starts[: len(vectors)] += vectors
-        return len(starts), solved
+        run.take(len(starts))
+        run.memory["effort"] = model.steps
+        if far_end is not None:
+            run.memory["far_end"] = far_end
 
-    def _continue(self, run: Davidson, reduction: float) -> tuple[int, bool]:
+    def _far_end(self, run: Davidson, ritz: Ritz) -> float | None:
+        """A point beyond which A has no eigenvalue, at the end opposite the wanted ones, if Lanczos can show one.
+
+        That takes a fraction of the steps that it would take to settle a rival there.
+        """
+        if not ritz.rival_ends:
+            return None
+        end, weakest = ritz.rival_ends[0], abs(float(ritz.values[ritz.targets[run.goal.count - 1]]))
+        start = run.basis.spare(1)[0][0]
+        margin = hidden_at_most(run.goal.facts.largest_entry, len(start))
+        lanczos = Lanczos(start, np.empty(0))
+        for _ in range(_MAX_STEPS):
+            lanczos = lanczos.stepped(self._sketch)
+            reach = max(0.0, lanczos.reach(end)[0])
+            limit = weakest - _SLACK * (weakest - reach)
+            if limit - margin <= reach:
+                break
+            if lanczos.rules_out(end, limit - margin, RISK):
+                return end * limit
+        return None
+
+    def _continue(self, run: Davidson, reduction: float) -> tuple[int, Davidson]:
         assert run.ritz
         ritz, basis, count = run.ritz, run.basis, run.goal.count
         # Going a little past the tolerance spares a pass that would gain almost nothing.
         enough = reduction * run.residuals[:count]
-        model = self._model(run, _Model(self._sketch, basis), tolerance=run.goal.tolerance / 4, enough=enough)
+        model = self._model(
+            run, _Model(self._sketch, basis), tolerance=run.goal.tolerance / 4, enough=enough, caution=0.7
+        )
         weights = ritz.weights[ritz.targets]
         for source, target in zip((basis.vectors, basis.products), model.basis.spare(len(weights)), strict=True):
             np.matmul(weights, source[: basis.size], out=target)
         model.basis.commit(len(weights), np.zeros((len(weights), len(weights))))
         model.assess()
         if not len(model.active):
-            return run.pending, False
-        vectors, solved = self._solve(model)
+            return run.pending, model
+        vectors = self._solve(model)
         # What is new in them is tiny, and must be taken out before it can be told from nothing.
         directions, known = basis.spare(len(vectors))[0], basis.vectors[: basis.size]
         np.matmul(vectors @ known.T, known, out=directions)
         np.subtract(vectors, directions, out=directions)
         new = np.flatnonzero(row_norms(directions) > 1e-14)
         basis.select(new)
-        return len(new), solved
+        return len(new), model

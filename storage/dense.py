@@ -4,10 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .arrays import Array, Bytes, Integers
+from .arrays import Array, Bytes, Floats, Integers
 from .backends import Builder, Container
 from .blocks import Block, DensePiece, dense_block
 from .checksums import Damage, check_tile, checksum
+from .compiled import vectorised
 from .files import Extent, merge_extents, read_extents
 from .manifest import Facts, Manifest
 from .sizes import KIB, MIB, ceil_div, round_up
@@ -72,15 +73,31 @@ def pad_into(tile: Array, values: Array) -> None:
     tile[: values.shape[0], : values.shape[1]] = values
 
 
-def panel_facts(panel: Array, start: int) -> Facts:
-    """The facts of whole rows, the first of which is row `start`."""
-    diagonal = panel.diagonal(start).astype(np.float64)
-    sums = np.empty(len(panel))
-    step = max(1, 256 * KIB // panel[0].nbytes)
-    with np.errstate(over="ignore"):
-        for row in range(0, len(panel), step):
-            np.abs(panel[row : row + step]).sum(axis=1, dtype=np.float64, out=sums[row : row + step])
-    return Facts.of_rows(float(panel.min()), float(panel.max()), diagonal, sums - np.abs(diagonal))
+@vectorised
+def _measure_rows(panel: Array, bits: Array, rows: int, mask: int, peaks: Array, sums: Floats) -> bool:
+    negatives = 0
+    for row in range(len(panel)):
+        values, patterns, peak, total = panel[row], bits[row], 0, 0.0
+        # Magnitudes are ordered like their bit patterns, with NaN above all, and an integer maximum is vectorised.
+        for column in range(rows):
+            peak = max(peak, patterns[column] & mask)
+            total += abs(values[column])
+            negatives += values[column] < 0
+        peaks[row], sums[row] = peak, total
+    return negatives > 0
+
+
+def panel_facts(panel: Array, start: int, rows: int) -> tuple[Facts, Floats]:
+    """The facts of the contiguous rows from row `start` on, and the largest magnitude in each.
+
+    Columns past the matrix's `rows` are padding.
+    """
+    bits = panel.view(f"i{panel.itemsize}")
+    patterns, sums = np.empty(len(panel), bits.dtype), np.empty(len(panel))
+    negative = _measure_rows(panel, bits, rows, int(np.iinfo(bits.dtype).max), patterns, sums)
+    with np.errstate(invalid="ignore"):
+        peaks, diagonal = (array.astype(np.float64) for array in (patterns.view(panel.dtype), panel.diagonal(start)))
+        return Facts.of_rows(-negative * peaks.max(), peaks.max(), diagonal, sums - np.abs(diagonal)), peaks
 
 
 class DenseWriter:

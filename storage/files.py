@@ -2,17 +2,19 @@
 
 import contextlib
 import errno
+import functools
 import io
 import mmap
 import os
 from collections.abc import Iterable, Sequence
+from concurrent.futures import ThreadPoolExecutor, wait
 from typing import NamedTuple
 
 import numpy as np
 
 from .arrays import Bytes, Integers
 from .remote import is_url, read_ranges
-from .sizes import KIB, MIB, round_up
+from .sizes import KIB, MIB, ceil_div, round_up
 
 # Direct reads need the address, the offset and the length to be multiples of the device's sector.
 PAGE = 4096
@@ -20,6 +22,8 @@ PAGE = 4096
 SLACK = 2 * PAGE
 # Below this size a direct read is all latency, and the page cache's read-ahead does better.
 DIRECT_MINIMUM = 256 * KIB
+# Short reads reach the disk's rate only when many are under way, so a long list is shared among threads.
+_SPAN_READERS, _SPANS_EACH = 2, 4
 
 
 class Extent(NamedTuple):
@@ -85,12 +89,7 @@ def read_spans(path: str, spans: Sequence[tuple[int, int, int]], buffer: Bytes, 
         return read_ranges(path, spans, buffer)
     if direct and hasattr(os, "O_DIRECT"):
         try:
-            with io.FileIO(os.open(path, os.O_RDONLY | os.O_DIRECT)) as file:
-                for offset, position, length in spans:
-                    lead = offset % PAGE
-                    pages = buffer[position - lead : round_up(position + length, PAGE)]
-                    fill(file, offset - lead, pages, lead + length)
-            return
+            return _read_direct(path, spans, buffer)
         except OSError as error:
             # The file system has no direct reads, or a short read left the offset unaligned.
             if error.errno not in (errno.EINVAL, errno.ENOTSUP):
@@ -98,6 +97,34 @@ def read_spans(path: str, spans: Sequence[tuple[int, int, int]], buffer: Bytes, 
     with io.FileIO(path) as file:
         for offset, position, length in spans:
             fill(file, offset, buffer[position : position + length], length)
+
+
+def _read_direct(path: str, spans: Sequence[tuple[int, int, int]], buffer: Bytes) -> None:
+    def read(some: Sequence[tuple[int, int, int]]) -> None:
+        for offset, position, length in some:
+            lead = offset % PAGE
+            pages, done = view[position - lead : round_up(position + length, PAGE)], 0
+            while done < lead + length:
+                if not (count := os.preadv(descriptor, [pages[done:]], offset - lead + done)):
+                    raise EOFError(f"{lead + length - done} bytes are missing at the end of the file")
+                done += count
+
+    view, descriptor = buffer.data, os.open(path, os.O_RDONLY | os.O_DIRECT)
+    share = max(_SPANS_EACH, ceil_div(len(spans), _SPAN_READERS))
+    others = [_helpers(os.getpid()).submit(read, spans[at : at + share]) for at in range(share, len(spans), share)]
+    try:
+        read(spans[:share])
+    finally:
+        wait(others)
+        os.close(descriptor)
+    for other in others:
+        other.result()
+
+
+@functools.cache
+def _helpers(process: int) -> ThreadPoolExecutor:
+    """A forked process needs threads of its own."""
+    return ThreadPoolExecutor(4 * (_SPAN_READERS - 1), "oocpi-span")
 
 
 def fill(file: io.FileIO, offset: int, target: Bytes, needed: int) -> None:

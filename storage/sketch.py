@@ -51,7 +51,18 @@ def sketch_block(data: Bytes, start: int, stop: int) -> Block:
 
 @functools.cache
 def _noise() -> Array:
-    return np.random.default_rng(0).uniform(0.0001, 0.9999, _NOISE_OFFSETS + MAX_WIDTH)
+    """Evenly spaced values in random order, so that the table has no bias of its own. It wraps round."""
+    values = (np.random.default_rng(0).permutation(_NOISE_OFFSETS) + 0.5) / _NOISE_OFFSETS
+    return np.resize(values, _NOISE_OFFSETS + MAX_WIDTH)
+
+
+def hidden_at_most(largest_entry: float, rows: int) -> float:
+    """How far the matrix's spectrum may reach beyond the sketch's, at either end.
+
+    For an eigenvector v, vᵀ(S − A)v is a sum of rounding errors of at most one step each. By Hoeffding's
+    inequality it passes five steps with a chance of e⁻²⁵. The other term is the resolution of the noise.
+    """
+    return (5 + rows / _NOISE_OFFSETS) * largest_entry / 127
 
 
 @vectorised

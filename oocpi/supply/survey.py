@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..kernels import apply
-from ..loaders.dense_checks import fingerprint, require_finite
+from ..loaders.dense_checks import checked_facts, fingerprint
 from ..loaders.in_place import InPlaceReader
 from ..loaders.sources import DenseSource, Request
 from ..loaders.symmetry import unsymmetric
@@ -16,7 +16,6 @@ from ..pipeline import Lanes, Supply
 from ..storage.arrays import Bytes, Floats, Integers
 from ..storage.blocks import Block, DensePiece
 from ..storage.checksums import checksum
-from ..storage.dense import panel_facts
 from ..storage.files import allocate
 from ..storage.manifest import Facts
 from ..storage.sketch import quantise, sketch_block, sketch_sizes
@@ -75,8 +74,7 @@ def survey(
         assert isinstance(square, DensePiece)
         index, start, padded = int(np.searchsorted(bounds, block.start)), block.start, square.tiles[0]
         panel = padded[:, :rows]
-        peaks[start : block.stop] = require_finite(source, request, panel, start)
-        facts[index] = panel_facts(panel, start)
+        facts[index], peaks[start : block.stop] = checked_facts(source, request, padded, start)
         fingerprint(padded.view(f"u{padded.itemsize}"), rows, start, balances[lane])
         piece = DensePiece(square.tiles, (0, len(panel)), (0, rows), start, 0)
         apply(piece, probe, by_rows, True, False)

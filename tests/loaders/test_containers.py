@@ -90,7 +90,8 @@ def test_a_dense_file_is_solved_in_place_and_left_as_it_was(tmp_path, name):
 
 
 @pytest.mark.parametrize("rows", [1531, 2048])
-def test_only_the_triangle_of_a_wide_file_is_read_after_the_first_pass(tmp_path, rows):
+def test_only_the_triangle_of_a_wide_file_is_read_after_the_first_pass(tmp_path, monkeypatch, rows):
+    monkeypatch.setattr("oocpi.loaders.in_place._WORTH_SKIPPING", 2**13)
     oocpi.generate(tmp_path / "a.npy", rows=rows)
     result, matrix = oocpi.solve(tmp_path / "a.npy", memory="9M", method="power"), np.load(tmp_path / "a.npy")
     assert np.linalg.norm(matrix @ result.eigenvectors - result.eigenvectors) < 1.01e-8

@@ -59,8 +59,9 @@ def test_one_pass_serves_all_pairs():
 
 
 @pytest.mark.parametrize("lie", ["nothing", "noise", "another matrix"])
-def test_a_useless_sketch_costs_only_time(monkeypatch, lie):
-    matrix, other, rng = spiked(300), spiked(300, [-3], seed=9), np.random.default_rng(0)
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_useless_sketch_costs_only_time(monkeypatch, lie, sign):
+    matrix, other, rng = sign * spiked(300, [1, -0.8]), spiked(300, [-3], seed=9), np.random.default_rng(0)
 
     def false_sketch(diagonal, scales, codes, start, x, y):
         if start == 0:
@@ -153,10 +154,10 @@ def test_the_same_seed_gives_the_same_bits_on_several_threads(tmp_path):
 
 def test_a_good_start_saves_passes():
     matrix = graph(800)
-    cold = oocpi.solve(matrix)
-    warm = oocpi.solve(matrix, start=cold.eigenvectors)
+    cold = oocpi.solve(matrix, tol=1e-13)
+    warm = oocpi.solve(matrix, tol=1e-13, start=cold.eigenvectors)
     assert_solved(matrix, warm)
-    assert warm.passes <= cold.passes
+    assert warm.passes < cold.passes
 
 
 def test_a_limit_returns_the_best_pair_with_its_true_residual():

@@ -111,6 +111,12 @@ def test_the_largest_floats_are_solved_and_an_eigenvalue_beyond_them_is_refused(
         oocpi.solve(np.full((4, 4), 1e308))
 
 
+@pytest.mark.parametrize("form", [np.array, sp.csr_array])
+def test_an_unlucky_start_does_not_hide_a_value_behind_a_rival(tmp_path, form):
+    store = make_store(form(spiked(300, [1, -0.99, -1.001])), tmp_path / "a.h5", block_rows=100)
+    assert all(oocpi.solve(store, seed=seed, tol=1e-4).eigenvalues[0] < -1.0009 for seed in range(0, 400, 2))
+
+
 def test_a_zero_residual_is_reported_as_zero():
     for matrix in (np.zeros((3, 3)), np.array([[2.0]])):
         assert oocpi.solve(matrix).residuals.tolist() == [0.0]

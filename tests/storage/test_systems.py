@@ -54,6 +54,8 @@ def test_short_reads(store, monkeypatch):
             return super().readinto(buffer[:10_001])
 
     monkeypatch.setattr(files.io, "FileIO", Grudging)
+    if preadv := getattr(os, "preadv", None):
+        monkeypatch.setattr(os, "preadv", lambda file, views, offset: preadv(file, [views[0][:8192]], offset))
     assert_solved(MATRIX, oocpi.solve(store))
 
 
@@ -115,7 +117,7 @@ def test_nowhere_to_cache_the_kernels(tmp_path):
 def test_the_portable_path(tmp_path, monkeypatch, suffix):
     """Everything that only Linux has is taken away."""
     oocpi.solve(make_store(MATRIX, tmp_path / f"a{suffix}"))
-    for module, names in ((os, "O_DIRECT posix_fadvise sched_getaffinity"), (mmap, "MAP_PRIVATE MADV_HUGEPAGE")):
+    for module, names in ((os, "O_DIRECT preadv posix_fadvise sched_getaffinity"), (mmap, "MAP_PRIVATE MADV_HUGEPAGE")):
         for name in names.split():
             monkeypatch.delattr(module, name, raising=False)
     monkeypatch.setattr(sys, "platform", "darwin")

@@ -1,0 +1,84 @@
+"""What the benchmarks share: whole processes timed from outside, starting with nothing cached."""
+
+import argparse
+import contextlib
+import json
+import os
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+OOCPI = (sys.executable, "-m", "oocpi")
+# A child inherits its parent's peak memory, so a small process in between does the measuring.
+_MEASURE = """
+import resource, subprocess, sys, time
+began = time.perf_counter()
+code = subprocess.run(sys.argv[1:]).returncode
+usage = resource.getrusage(resource.RUSAGE_CHILDREN)
+print(time.perf_counter() - began, usage.ru_maxrss * 1024, usage.ru_inblock * 512)
+sys.exit(code)
+"""
+
+
+@dataclass(frozen=True)
+class Cost:
+    """`read` is the bytes that the kernel fetched from the disk for the process."""
+
+    seconds: float
+    peak: int
+    read: int
+    printed: str
+
+    @property
+    def report(self) -> dict[str, Any]:
+        return json.loads(self.printed)
+
+
+def files_in(*paths: Path) -> list[Path]:
+    return [file for path in paths for file in (sorted(path.rglob("*")) if path.is_dir() else [path]) if file.is_file()]
+
+
+def evict(*paths: Path) -> None:
+    for file in files_in(*paths):
+        descriptor = os.open(file, os.O_RDONLY)
+        os.fsync(descriptor)
+        os.posix_fadvise(descriptor, 0, 0, os.POSIX_FADV_DONTNEED)
+        os.close(descriptor)
+
+
+def measure(*command: object, uncached: Sequence[Path] = (), codes: Sequence[int] = (0,)) -> Cost:
+    evict(*uncached)
+    done = subprocess.run([sys.executable, "-S", "-c", _MEASURE, *map(str, command)], capture_output=True, text=True)
+    if done.returncode not in codes:
+        raise SystemExit(f"{' '.join(map(str, command))} failed:\n{done.stderr}")
+    printed, _, last = done.stdout.rstrip().rpartition("\n")
+    seconds, peak, read = last.split()
+    return Cost(float(seconds), int(peak), int(read), printed)
+
+
+def parser(description: str | None) -> argparse.ArgumentParser:
+    options = argparse.ArgumentParser(description=description, formatter_class=argparse.RawDescriptionHelpFormatter)
+    options.add_argument("--quick", action="store_true", help="small sizes, to try the benchmark out")
+    options.add_argument("--scratch", type=Path, default=Path.cwd(), help="a folder on the disk to be measured")
+    return options
+
+
+@contextlib.contextmanager
+def scratch(parent: Path) -> Iterator[Path]:
+    with tempfile.TemporaryDirectory(prefix="benchmark-", dir=parent) as folder:
+        yield Path(folder)
+
+
+def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    """As Markdown, a row as soon as it is known."""
+    print(f"\n| {' | '.join(header)} |\n|{'---|' * len(header)}", flush=True)
+    for row in rows:
+        print(f"| {' | '.join(map(str, row))} |", flush=True)
+
+
+def mebibytes(count: float) -> str:
+    return f"{count / 2**20:.0f}"

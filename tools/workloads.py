@@ -1,0 +1,64 @@
+"""The matrices of the benchmarks. Each is written to a folder, and its file is returned."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import scipy.io
+import scipy.sparse as sp
+
+import oocpi
+
+
+@dataclass(frozen=True)
+class Workload:
+    """`make(folder, shrink)` writes a matrix with 1 / shrink of the full size's entries."""
+
+    make: Callable[[Path, int], Path]
+    k: int = 1
+    budgets: Sequence[str] = ("640M",)
+
+
+def planted(folder: Path, shrink: int, rows: int = 24_576, **spectrum: object) -> Path:
+    oocpi.generate(folder / "matrix.npy", rows=round(rows / shrink**0.5), **spectrum)
+    return folder / "matrix.npy"
+
+
+def graph(folder: Path, shrink: int, rows: int = 2**21, edges: int = 200_000_000, weighted: bool = False) -> Path:
+    oocpi.generate(folder / "matrix.mtx", kind="graph", rows=rows // shrink, edges=edges // shrink, weighted=weighted)
+    return folder / "matrix.mtx"
+
+
+def kernel(folder: Path, shrink: int) -> Path:
+    """The Gaussian kernel of standard normal points in three dimensions."""
+    from scipy.spatial.distance import cdist
+
+    points = np.random.default_rng(0).normal(size=(round(16_384 / shrink**0.5), 3))
+    with open(folder / "matrix.npy", "wb") as file:
+        np.lib.format.write_array_header_1_0(
+            file, {"descr": "<f8", "fortran_order": False, "shape": (len(points),) * 2}
+        )
+        for some in np.array_split(points, 128):
+            file.write(np.exp(-cdist(some, points, "sqeuclidean") / 2).data)
+    return folder / "matrix.npy"
+
+
+def mesh(folder: Path, shrink: int) -> Path:
+    """The adjacency matrix of a cubic grid."""
+    path = sp.diags_array([np.ones(round(100 / shrink ** (1 / 3)) - 1)] * 2, offsets=[-1, 1])
+    scipy.io.mmwrite(folder / "matrix.mtx", sp.kronsum(sp.kronsum(path, path), path), symmetry="symmetric")
+    return folder / "matrix.mtx"
+
+
+WORKLOADS = {
+    # At 320M the sketch, 290 MiB, does not fit.
+    "wide gap": Workload(planted, budgets=("640M", "320M")),
+    "narrow gap": Workload(partial(planted, bulk=0.95)),
+    "graph": Workload(graph),
+    "k = 10": Workload(partial(planted, rows=12_288, eigenvalues=np.linspace(1, 0.6, 10)), k=10),
+    "kernel": Workload(kernel),
+    "weighted graph": Workload(partial(graph, rows=4_000_000, edges=40_000_000, weighted=True)),
+    "mesh": Workload(mesh),
+}
