@@ -21,6 +21,10 @@ Watch = Callable[[int, int], None]
 Work = Callable[[int, Block], None]
 
 
+# Reads that a lane has under way, at most.
+READS_AHEAD = 3
+
+
 class Cancelled(Exception):
     """Another lane has failed."""
 
@@ -53,13 +57,13 @@ class _Read:
 
 
 class Lanes:
-    """`count` threads, the caller's among them, each with `depth` buffers and as many reads under way."""
+    """`count` threads, the caller's among them, each with `depth` buffers that it fills in turn."""
 
     def __init__(self, count: int, depth: int, buffer_bytes: int, watch: Watch) -> None:
-        self.count, self._depth, self._watch = count, depth, watch
+        self.count, self._depth, self._watch = count, min(depth, READS_AHEAD), watch
         self._buffers = [[allocate(buffer_bytes) for _ in range(depth)] for _ in range(count)]
         self._workers = ThreadPoolExecutor(max(1, count - 1), "oocpi-lane")
-        self._readers = ThreadPoolExecutor(count * depth, "oocpi-read")
+        self._readers = ThreadPoolExecutor(count * self._depth, "oocpi-read")
         self._turn = threading.Condition()
         self._cancelled, self._reached = False, 0
         self._done, self._read = [0] * count, [0] * count
@@ -110,7 +114,7 @@ class Lanes:
     def _lane(self, lane: int, supply: Supply, order: list[int], whole: bool, work: Work, total: int) -> None:
         keeps = supply.pin_whole or not whole
         missing = deque(index for index in order if not (keeps and index in supply.resident))
-        free, reads = list(self._buffers[lane]), deque[_Read]()
+        free, reads = deque(self._buffers[lane]), deque[_Read]()
         try:
             for index in order:
                 if self._cancelled:
@@ -140,9 +144,9 @@ class Lanes:
             # The buffers must be quiet before the next job gets them.
             wait([read.future for read in reads if read.future])
 
-    def _begin(self, supply: Supply, index: int, whole: bool, keeps: bool, free: list[Bytes]) -> _Read:
+    def _begin(self, supply: Supply, index: int, whole: bool, keeps: bool, free: deque[Bytes]) -> _Read:
         pinned = keeps and index in supply.homes
-        whole, buffer = (supply.pin_whole, supply.homes[index]) if pinned else (whole, free.pop())
+        whole, buffer = (supply.pin_whole, supply.homes[index]) if pinned else (whole, free.popleft())
         # Handing a small read to another thread takes longer than doing it.
         ahead = self._depth > 1 and supply.sizes[whole][index] >= DIRECT_MINIMUM
         future = self._readers.submit(supply.reader.read, index, whole, buffer) if ahead else None

@@ -20,6 +20,9 @@ from .storage.sizes import MIB, format_size
 _SUNDRIES = 2 * MIB
 # Less work than this for each lane is done sooner on one thread.
 _LANE_BYTES = 2 * MIB
+# Reads into a buffer that is still in the processor's cache are up to a third slower, on virtual disks above
+# all. With this much in rotation, it has left.
+_ROTATION = 256 * MIB
 
 
 @dataclass(frozen=True)
@@ -228,13 +231,21 @@ class _Planner:
             count = self.blocks
         return dataclasses.replace(choices, blocks_per_step=min(max(count, 1), self.blocks))
 
+    def depth(self, choices: Choices, sketch: int) -> int:
+        """Buffers for each lane. Those past the second take the place of resident blocks, but not of the sketch."""
+        if not self.fits(choices, 2):
+            return 1
+        spare = self.budget.spare(self.need(choices, 2) + sketch)
+        streamed = int(self.shape.matrix.sizes(False).sum()) - spare
+        each = max(1, choices.lanes * (self.buffer + self.scratch))
+        return 2 + max(0, min(min(spare, streamed // 8) // each, min(_ROTATION // each, 16) - 2))
+
     def plan(self, choices: Choices) -> Plan:
         shape, settings, matrix = self.shape, self.settings, self.shape.matrix
-        depths = (3, 2, 1) if choices.lanes == 1 and self.buffer * 16 < self.budget.working else (2, 1)
-        depth = next(depth for depth in depths if self.fits(choices, depth))
+        sketch = shape.sketch.footprints(False) if shape.sketch and choices.sketch_basis else np.zeros(0, np.int64)
+        depth = self.depth(choices, int(sketch.sum()))
         uses = self.uses(choices, depth)
         spare = self.budget.spare(sum(uses.values()))
-        sketch = shape.sketch.footprints(False) if shape.sketch and choices.sketch_basis else np.zeros(0, np.int64)
         pinned_sketch = spread(sketch, spare)
         uses["sketch"] += int(sketch[pinned_sketch].sum())
         spare -= int(sketch[pinned_sketch].sum())

@@ -60,7 +60,16 @@ def contest(name: str, folder: Path, shrink: int, repeats: int, peers: list[str]
     workload, store, output = WORKLOADS[name], folder / "store.zarr", folder / "pairs.npz"
     plain, conversions = convert(name, workload.make(folder, shrink), store, repeats if name == "graph" else 1)
     commands = {
-        peer: (sys.executable, Path(__file__).with_name("peers.py"), peer, plain, workload.k, output) for peer in peers
+        peer: (
+            sys.executable,
+            Path(__file__).with_name("peers.py"),
+            peer,
+            plain,
+            workload.k,
+            output,
+            "keep" * workload.fits,
+        )
+        for peer in peers
     }
     for budget in workload.budgets:
         for label, source in (("store", store), ("in place", plain))[: 1 + plain.is_file()]:

@@ -1,6 +1,7 @@
 """SciPy's eigsh and PRIMME over a prefetching reader of plain arrays. Nothing here uses oocpi.
 
-Usage: peers.py eigsh|primme MATRIX K OUTPUT.npz, where MATRIX is a .npy file or a folder of CSR arrays.
+Usage: peers.py eigsh|primme MATRIX K OUTPUT.npz [keep]
+MATRIX is a .npy file or a folder of CSR arrays. With `keep`, it is read once and held in memory.
 """
 
 import itertools
@@ -18,8 +19,6 @@ from scipy.sparse.linalg import LinearOperator, eigsh
 from threadpoolctl import ThreadpoolController
 
 _PAGE, _PANEL = 4096, 2**24
-# A matrix that oocpi's budget would hold is kept in memory by the peers too.
-_KEPT = 400 * 2**20
 
 
 class _Array:
@@ -49,18 +48,18 @@ class _Array:
 class Streamed(LinearOperator):
     """Two threads for each core take panels in turn, so some read while the others multiply."""
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, keep: bool = False) -> None:
         self._pointers = np.load(path / "indptr.npy") if path.is_dir() else None
         if self._pointers is None:
             rows = len(np.load(path, mmap_mode="r"))
             self._edges = np.append(np.arange(0, rows, max(1, _PANEL // (8 * rows))), rows)
-            self._arrays = [_Array(path, int(self._edges[1]) * rows, 8 * rows**2 < _KEPT)]
+            self._arrays = [_Array(path, int(self._edges[1]) * rows, keep)]
         else:
             rows, entries = len(self._pointers) - 1, int(self._pointers[-1])
             cuts = np.searchsorted(self._pointers, np.arange(0, entries, min(_PANEL // 8, entries // 8)))
             self._edges = np.unique([0, *cuts, rows])
             largest = int(np.diff(self._pointers[self._edges]).max())
-            self._arrays = [_Array(path / f"{name}.npy", largest, 12 * entries < _KEPT) for name in ("indices", "data")]
+            self._arrays = [_Array(path / f"{name}.npy", largest, keep) for name in ("indices", "data")]
         self._pool, self._blas = ThreadPoolExecutor(2 * len(os.sched_getaffinity(0))), ThreadpoolController()
         super().__init__(np.float64, (rows, rows))
 
@@ -94,9 +93,9 @@ def worst_residual(matrix: Path, pairs: Any) -> float:
     return float((errors / np.abs(values) / np.linalg.norm(vectors, axis=0)).max())
 
 
-def main(name: str, matrix: str, k: str, output: str) -> None:
+def main(name: str, matrix: str, k: str, output: str, keep: str = "") -> None:
     """The peers are told that the wanted values are the largest, which spares them the other end."""
-    operator = Streamed(Path(matrix))
+    operator = Streamed(Path(matrix), bool(keep))
     rng = np.random.default_rng(0)
     # A positive start suits a graph, and oocpi takes one too.
     start = rng.uniform(4.5, 5.5, operator.shape[0]) if Path(matrix).is_dir() else rng.normal(size=operator.shape[0])

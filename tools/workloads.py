@@ -19,6 +19,8 @@ class Workload:
     make: Callable[[Path, int], Path]
     k: int = 1
     budgets: Sequence[str] = ("640M",)
+    # oocpi's budget holds the whole matrix, so the peers keep it in memory too.
+    fits: bool = False
 
 
 def planted(folder: Path, shrink: int, rows: int = 24_576, **spectrum: object) -> Path:
@@ -60,5 +62,5 @@ WORKLOADS = {
     "k = 10": Workload(partial(planted, rows=12_288, eigenvalues=np.linspace(1, 0.6, 10)), k=10),
     "kernel": Workload(kernel),
     "weighted graph": Workload(partial(graph, rows=4_000_000, edges=40_000_000, weighted=True)),
-    "mesh": Workload(mesh),
+    "mesh": Workload(mesh, fits=True),
 }
