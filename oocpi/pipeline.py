@@ -22,7 +22,7 @@ Work = Callable[[int, Block], None]
 
 
 # Reads that a lane has under way, at most.
-READS_AHEAD = 3
+_READS_AHEAD = 4
 
 
 class Cancelled(Exception):
@@ -60,7 +60,7 @@ class Lanes:
     """`count` threads, the caller's among them, each with `depth` buffers that it fills in turn."""
 
     def __init__(self, count: int, depth: int, buffer_bytes: int, watch: Watch) -> None:
-        self.count, self._depth, self._watch = count, min(depth, READS_AHEAD), watch
+        self.count, self._depth, self._watch = count, min(depth, _READS_AHEAD), watch
         self._buffers = [[allocate(buffer_bytes) for _ in range(depth)] for _ in range(count)]
         self._workers = ThreadPoolExecutor(max(1, count - 1), "oocpi-lane")
         self._readers = ThreadPoolExecutor(count * self._depth, "oocpi-read")

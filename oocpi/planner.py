@@ -20,9 +20,9 @@ from .storage.sizes import MIB, format_size
 _SUNDRIES = 2 * MIB
 # Less work than this for each lane is done sooner on one thread.
 _LANE_BYTES = 2 * MIB
-# Reads into a buffer that is still in the processor's cache are up to a third slower, on virtual disks above
-# all. With this much in rotation, it has left.
-_ROTATION = 256 * MIB
+# Buffers keep the disk busy while the lanes work, and leave the processor's cache before they are filled
+# again, which makes a virtual disk faster. More than this gains nothing.
+_ROTATION = 160 * MIB
 
 
 @dataclass(frozen=True)
@@ -238,7 +238,7 @@ class _Planner:
         spare = self.budget.spare(self.need(choices, 2) + sketch)
         streamed = int(self.shape.matrix.sizes(False).sum()) - spare
         each = max(1, choices.lanes * (self.buffer + self.scratch))
-        return 2 + max(0, min(min(spare, streamed // 8) // each, min(_ROTATION // each, 16) - 2))
+        return 2 + max(0, min(min(spare, streamed // 8) // each, min(_ROTATION // each, 8) - 2))
 
     def plan(self, choices: Choices) -> Plan:
         shape, settings, matrix = self.shape, self.settings, self.shape.matrix

@@ -12,8 +12,8 @@ from .storage.arrays import Floats, Integers
 from .storage.blocks import Block
 from .storage.manifest import Facts
 
-# Steps towards the solution within a block's own square, during a sweep.
-_REFINEMENTS = 2
+# Steps towards the solution within a block's own square, during a sweep. A second saves no passes on a mesh.
+_REFINEMENTS = 1
 
 
 class StreamingOperator:

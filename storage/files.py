@@ -6,6 +6,7 @@ import functools
 import io
 import mmap
 import os
+import threading
 from collections.abc import Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from typing import NamedTuple
@@ -13,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .arrays import Bytes, Integers
+from .blocks import MAX_LANES
 from .remote import is_url, read_ranges
 from .sizes import KIB, MIB, ceil_div, round_up
 
@@ -23,7 +25,10 @@ SLACK = 2 * PAGE
 # Below this size a direct read is all latency, and the page cache's read-ahead does better.
 DIRECT_MINIMUM = 256 * KIB
 # Short reads reach the disk's rate only when many are under way, so a long list is shared among threads.
-_SPAN_READERS, _SPANS_EACH = 2, 4
+_SPAN_READERS, _SPANS_EACH = 4, 4
+# A disk that is given every free buffer at once tends to finish them together, and then idles while they are
+# worked on. So reads take turns, as many at a time as there can be lanes, each of which has two buffers or more.
+_TURNS = max(2, min(os.cpu_count() or 1, MAX_LANES))
 
 
 class Extent(NamedTuple):
@@ -89,7 +94,8 @@ def read_spans(path: str, spans: Sequence[tuple[int, int, int]], buffer: Bytes, 
         return read_ranges(path, spans, buffer)
     if direct and hasattr(os, "O_DIRECT"):
         try:
-            return _read_direct(path, spans, buffer)
+            with _turns(os.getpid()):
+                return _read_direct(path, spans, buffer)
         except OSError as error:
             # The file system has no direct reads, or a short read left the offset unaligned.
             if error.errno not in (errno.EINVAL, errno.ENOTSUP):
@@ -121,10 +127,15 @@ def _read_direct(path: str, spans: Sequence[tuple[int, int, int]], buffer: Bytes
         other.result()
 
 
+# These two are kept for each process, since a forked one has none of its parent's threads.
+@functools.cache
+def _turns(process: int) -> threading.Semaphore:
+    return threading.Semaphore(_TURNS)
+
+
 @functools.cache
 def _helpers(process: int) -> ThreadPoolExecutor:
-    """A forked process needs threads of its own."""
-    return ThreadPoolExecutor(4 * (_SPAN_READERS - 1), "oocpi-span")
+    return ThreadPoolExecutor(_TURNS * (_SPAN_READERS - 1), "oocpi-span")
 
 
 def fill(file: io.FileIO, offset: int, target: Bytes, needed: int) -> None:

@@ -1,6 +1,6 @@
 """oocpi against SciPy's eigsh and PRIMME, each streaming the same matrix. Linux only.
 
-The full run takes about an hour and 20 GB of disk, and SciPy needs 16 GB of memory to convert the graph.
+The full run takes about half an hour and 20 GB of disk, and SciPy needs 16 GB of memory to convert the graph.
 PRIMME comes from `pip install primme`, which builds against OpenBLAS and LAPACK.
 """
 
@@ -16,7 +16,7 @@ from measuring import OOCPI, Cost, measure, mebibytes, parser, print_table, scra
 from peers import worst_residual
 from workloads import WORKLOADS
 
-_PEERS = ("eigsh", "primme")
+_PEERS, _MEMORY = ("eigsh", "primme"), "640M"
 _SCIPY_CONVERSION = """
 import sys, scipy.io, scipy.sparse
 scipy.sparse.save_npz(sys.argv[2], scipy.io.mmread(sys.argv[1]).tocsr(), compressed=False)
@@ -40,14 +40,13 @@ class Score:
         return cls(workload, contestant, seconds, read, max(cost.peak for cost in costs), residual)
 
 
-def convert(name: str, source: Path, store: Path, repeats: int) -> tuple[Path, list[Score]]:
+def convert(name: str, source: Path, store: Path) -> tuple[Path, list[Score]]:
     """Make the store and the peers' plain arrays. Returns the path of those, and what converting cost."""
     archive, commands = source.with_name("csr.npz"), {}
-    commands["oocpi convert"] = (*OOCPI, "convert", source, store, "--memory", WORKLOADS[name].budgets[0], "--force")
+    commands["oocpi convert"] = (*OOCPI, "convert", source, store, "--memory", _MEMORY)
     if source.suffix == ".mtx":
         commands["SciPy convert"] = (sys.executable, "-c", _SCIPY_CONVERSION, source, archive)
-    rounds = [[measure(*command, uncached=[source]) for command in commands.values()] for _ in range(repeats)]
-    scores = [Score.of(name, label, [costs[place] for costs in rounds]) for place, label in enumerate(commands)]
+    scores = [Score.of(name, label, [measure(*command, uncached=[source])]) for label, command in commands.items()]
     if source.suffix != ".mtx":
         return source, scores
     source.unlink()
@@ -58,7 +57,7 @@ def convert(name: str, source: Path, store: Path, repeats: int) -> tuple[Path, l
 
 def contest(name: str, folder: Path, shrink: int, repeats: int, peers: list[str]) -> Iterator[Score]:
     workload, store, output = WORKLOADS[name], folder / "store.zarr", folder / "pairs.npz"
-    plain, conversions = convert(name, workload.make(folder, shrink), store, repeats if name == "graph" else 1)
+    plain, conversions = convert(name, workload.make(folder, shrink), store)
     commands = {
         peer: (
             sys.executable,
@@ -71,12 +70,10 @@ def contest(name: str, folder: Path, shrink: int, repeats: int, peers: list[str]
         )
         for peer in peers
     }
-    for budget in workload.budgets:
-        for label, source in (("store", store), ("in place", plain))[: 1 + plain.is_file()]:
-            flags = ("--memory", budget, "-k", workload.k, "--tol", 1e-8, "-o", output)
-            commands[f"oocpi {label}, {budget}"] = (*OOCPI, "solve", source, *flags)
-            # This compiles the kernels, which later runs find cached.
-            measure(*OOCPI, "solve", source, *flags, "--max-passes", 3, codes=(0, 3))
+    for label, source in (("oocpi store", store), ("oocpi in place", plain))[: 1 + plain.is_file()]:
+        commands[label] = (*OOCPI, "solve", source, "--memory", _MEMORY, "-k", workload.k, "--tol", 1e-8, "-o", output)
+        # This compiles the kernels, which later runs find cached.
+        measure(*commands[label], "--max-passes", 1, codes=(0, 3))
     costs: dict[str, list[Cost]] = {label: [] for label in commands}
     residuals, spectra = dict.fromkeys(commands, 0.0), []
     for _ in range(repeats):
@@ -116,18 +113,18 @@ def main() -> None:
     options = parser(__doc__)
     options.add_argument("--only", nargs="+", choices=WORKLOADS, default=list(WORKLOADS), metavar="WORKLOAD")
     options.add_argument("--peers", nargs="*", choices=_PEERS, default=list(_PEERS))
-    options.add_argument("--repeats", type=int, help="runs of each contestant (3, or 1 with --quick)")
+    options.add_argument("--repeats", type=int, help="runs of each contestant (by default 3 on the main workloads)")
     options.add_argument("--chart", type=Path, help="a picture to draw")
     given = options.parse_args()
     if "primme" in given.peers and importlib.util.find_spec("primme") is None:
         options.error("PRIMME is missing; run `pip install primme`, or pass --peers eigsh")
-    shrink, repeats = (16, given.repeats or 1) if given.quick else (1, given.repeats or 3)
     scores: list[Score] = []
 
     def rows() -> Iterator[list[object]]:
         for name in given.only:
             with scratch(given.scratch) as folder:
-                found = list(contest(name, folder, shrink, repeats, given.peers))
+                repeats = given.repeats or (1 if given.quick else WORKLOADS[name].repeats)
+                found = list(contest(name, folder, 16 if given.quick else 1, repeats, given.peers))
             scores.extend(found)
             best = min((s for s in found if s.contestant in _PEERS), key=lambda s: s.seconds, default=None)
             for s in found:

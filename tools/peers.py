@@ -18,7 +18,9 @@ from scipy.sparse import _sparsetools
 from scipy.sparse.linalg import LinearOperator, eigsh
 from threadpoolctl import ThreadpoolController
 
-_PAGE, _PANEL = 4096, 2**24
+_PAGE, _PANEL, _CORES = 4096, 2**24, len(os.sched_getaffinity(0))
+# As in oocpi, reads take turns, which keeps the disk busier than letting all start at once.
+_TURNS = threading.Semaphore(max(2, _CORES))
 
 
 class _Array:
@@ -40,13 +42,14 @@ class _Array:
         first, length = self._offset + start * self.dtype.itemsize, (stop - start) * self.dtype.itemsize
         lead = first % _PAGE
         pages = memoryview(self._local.buffer)[: -(-(lead + length) // _PAGE) * _PAGE]
-        if os.preadv(self._file, [pages], first - lead) < lead + length:
-            raise EOFError("a short read")
+        with _TURNS:
+            if os.preadv(self._file, [pages], first - lead) < lead + length:
+                raise EOFError("a short read")
         return np.frombuffer(pages, self.dtype, stop - start, lead)
 
 
 class Streamed(LinearOperator):
-    """Two threads for each core take panels in turn, so some read while the others multiply."""
+    """Three threads for each core take panels in turn, so some read while the others multiply."""
 
     def __init__(self, path: Path, keep: bool = False) -> None:
         self._pointers = np.load(path / "indptr.npy") if path.is_dir() else None
@@ -60,7 +63,7 @@ class Streamed(LinearOperator):
             self._edges = np.unique([0, *cuts, rows])
             largest = int(np.diff(self._pointers[self._edges]).max())
             self._arrays = [_Array(path / f"{name}.npy", largest, keep) for name in ("indices", "data")]
-        self._pool, self._blas = ThreadPoolExecutor(2 * len(os.sched_getaffinity(0))), ThreadpoolController()
+        self._pool, self._blas = ThreadPoolExecutor(3 * _CORES), ThreadpoolController()
         super().__init__(np.float64, (rows, rows))
 
     def _matmat(self, x: np.ndarray) -> np.ndarray:

@@ -1,6 +1,6 @@
 """The matrices of the benchmarks. Each is written to a folder, and its file is returned."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -18,7 +18,7 @@ class Workload:
 
     make: Callable[[Path, int], Path]
     k: int = 1
-    budgets: Sequence[str] = ("640M",)
+    repeats: int = 1
     # oocpi's budget holds the whole matrix, so the peers keep it in memory too.
     fits: bool = False
 
@@ -55,11 +55,11 @@ def mesh(folder: Path, shrink: int) -> Path:
 
 
 WORKLOADS = {
-    # At 320M the sketch, 290 MiB, does not fit.
-    "wide gap": Workload(planted, budgets=("640M", "320M")),
-    "narrow gap": Workload(partial(planted, bulk=0.95)),
-    "graph": Workload(graph),
+    "wide gap": Workload(planted, repeats=3),
+    "narrow gap": Workload(partial(planted, bulk=0.95), repeats=3),
+    "graph": Workload(graph, repeats=3),
     "k = 10": Workload(partial(planted, rows=12_288, eigenvalues=np.linspace(1, 0.6, 10)), k=10),
+    "large sketch": Workload(partial(planted, rows=32_768)),
     "kernel": Workload(kernel),
     "weighted graph": Workload(partial(graph, rows=4_000_000, edges=40_000_000, weighted=True)),
     "mesh": Workload(mesh, fits=True),
