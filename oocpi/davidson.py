@@ -15,6 +15,7 @@ from .storage.arrays import Floats, Integers
 # A residual is trusted only while it is this many times the drift in the products that it came from.
 _TRUST = 100
 # Steps without progress after which a residual near rounding level is taken to be the best there is.
+# A run that has been slow all along gets an eighth of its steps.
 _PATIENCE = 30
 
 
@@ -139,10 +140,11 @@ class Davidson:
         spent = (self.residuals < 3 * drift)[self.active]
         self._doubtful = not self._fresh and bool(blurred[: goal.count].any() or spent.any())
         at_rounding = len(self.active) and self.residuals[self.active].max() < 1e3 * ritz.floor
+        idle = self.steps - self._best_step > max(_PATIENCE, self.steps // 8)
         self.verdict = None
         if not len(self.active):
             self.verdict = None if self._doubtful else CONVERGED
-        elif self.memory.get("barren", 0) >= 3 or (at_rounding and self.steps - self._best_step > _PATIENCE):
+        elif self.memory.get("barren", 0) >= 3 or (at_rounding and idle):
             self.verdict = Verdict("stalled", "rounding errors stop the residual from falling; loosen --tol")
 
     def _answer(self) -> tuple[Floats, Floats, Floats]:

@@ -12,6 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .ring import Ring
 from .storage.arrays import Bytes, Integers
 from .storage.blocks import Block, BlockReader
 from .storage.files import DIRECT_MINIMUM, allocate
@@ -35,6 +36,7 @@ class Supply:
     def __init__(self, reader: BlockReader, pinned: Sequence[int] = (), pin_whole: bool = False) -> None:
         self.reader, self.pin_whole = reader, pin_whole
         self.sizes = {whole: reader.sizes(whole).tolist() for whole in (False, True)}
+        self.footprints = {whole: reader.footprints(whole).tolist() for whole in (False, True)}
         footprints = reader.footprints(pin_whole)[list(pinned)]
         arena, ends = allocate(int(footprints.sum())), np.cumsum(footprints)
         self.homes = {index: arena[end - size : end] for index, size, end in zip(pinned, footprints, ends, strict=True)}
@@ -57,13 +59,13 @@ class _Read:
 
 
 class Lanes:
-    """`count` threads, the caller's among them, each with `depth` buffers that it fills in turn."""
+    """`count` threads, the caller's among them, each with room for `depth` of the largest blocks."""
 
     def __init__(self, count: int, depth: int, buffer_bytes: int, watch: Watch) -> None:
-        self.count, self._depth, self._watch = count, min(depth, _READS_AHEAD), watch
-        self._buffers = [[allocate(buffer_bytes) for _ in range(depth)] for _ in range(count)]
+        self.count, self._depth, self._watch = count, depth, watch
+        self._rings = [Ring(depth * buffer_bytes) for _ in range(count)]
         self._workers = ThreadPoolExecutor(max(1, count - 1), "oocpi-lane")
-        self._readers = ThreadPoolExecutor(count * self._depth, "oocpi-read")
+        self._readers = ThreadPoolExecutor(count * _READS_AHEAD, "oocpi-read")
         self._turn = threading.Condition()
         self._cancelled, self._reached = False, 0
         self._done, self._read = [0] * count, [0] * count
@@ -114,13 +116,16 @@ class Lanes:
     def _lane(self, lane: int, supply: Supply, order: list[int], whole: bool, work: Work, total: int) -> None:
         keeps = supply.pin_whole or not whole
         missing = deque(index for index in order if not (keeps and index in supply.resident))
-        free, reads = deque(self._buffers[lane]), deque[_Read]()
+        ring, reads = self._rings[lane], deque[_Read]()
+        # The plan allows for the scratch memory of `depth` reads.
+        ahead = min(self._depth, _READS_AHEAD) if supply.reader.scratch else _READS_AHEAD
         try:
             for index in order:
                 if self._cancelled:
                     raise Cancelled
-                while missing and len(reads) < self._depth:
-                    reads.append(self._begin(supply, missing.popleft(), whole, keeps, free))
+                while missing and len(reads) < ahead and (begun := self._begin(supply, missing[0], whole, keeps, ring)):
+                    reads.append(begun)
+                    missing.popleft()
                 if reads and reads[0].index == index:
                     read = reads[0]
                     block = read.future.result() if read.future else supply.reader.read(index, read.whole, read.buffer)
@@ -129,7 +134,7 @@ class Lanes:
                         supply.resident[index] = block
                     else:
                         # Nothing is read into it before the next turn of this loop.
-                        free.append(read.buffer)
+                        ring.give_back()
                     reads.popleft()
                 else:
                     block = supply.resident[index]
@@ -143,10 +148,14 @@ class Lanes:
         finally:
             # The buffers must be quiet before the next job gets them.
             wait([read.future for read in reads if read.future])
+            ring.clear()
 
-    def _begin(self, supply: Supply, index: int, whole: bool, keeps: bool, free: deque[Bytes]) -> _Read:
+    def _begin(self, supply: Supply, index: int, whole: bool, keeps: bool, ring: Ring) -> _Read | None:
         pinned = keeps and index in supply.homes
-        whole, buffer = (supply.pin_whole, supply.homes[index]) if pinned else (whole, free.popleft())
+        whole = supply.pin_whole if pinned else whole
+        buffer = supply.homes[index] if pinned else ring.take(supply.footprints[whole][index])
+        if buffer is None:
+            return None
         # Handing a small read to another thread takes longer than doing it.
         ahead = self._depth > 1 and supply.sizes[whole][index] >= DIRECT_MINIMUM
         future = self._readers.submit(supply.reader.read, index, whole, buffer) if ahead else None
@@ -155,4 +164,4 @@ class Lanes:
     def close(self) -> None:
         self._workers.shutdown()
         self._readers.shutdown()
-        self._buffers = []
+        self._rings = []

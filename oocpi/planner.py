@@ -212,6 +212,8 @@ class _Planner:
         choices = self.grow(choices, depth, "lanes", lanes)
         if choices.sketch_basis:
             choices = self.grow(choices, depth, "sketch_basis", ample)
+            # The sketch's basis does the searching, and leaves this one a few steps.
+            ample = 4 + 6 * targets
         # Each basis vector is read several times in a step and takes the place of resident blocks, so a
         # large basis pays only where vectors are small beside the matrix.
         worthwhile = max(triangle // 12, 4 * MIB) // (8 * self.rows)

@@ -36,6 +36,19 @@ class _Model:
         out += inside @ self._products
 
 
+class _Feeding:
+    """The sketch, with each vector that it multiplies added to a basis."""
+
+    def __init__(self, sketch: Multiplier, basis: Basis) -> None:
+        self._sketch, self._basis = sketch, basis
+
+    def product(self, x: Floats, out: Floats) -> None:
+        self._sketch.product(x, out)
+        vectors, products = self._basis.spare(1)
+        vectors[:], products[:] = x, out
+        self._basis.commit(*self._basis.orthonormalise(1, self._basis.fresh_errors(np.ones(1))))
+
+
 class SketchDirections:
     """`capacity` is that of the basis in which the model is solved."""
 
@@ -86,9 +99,15 @@ class SketchDirections:
 
     def _begin(self, run: Davidson) -> None:
         model = self._model(run, self._sketch, tolerance=_REDUCTION, caution=1e6)
+        lanczos = Lanczos(run.basis.spare(1)[0][0], np.empty(0))
+        # For one pair the model's first steps are those of Lanczos, which can then go on to the far end.
+        while run.goal.count == 1 and model.verdict is None and model.steps < self._capacity - 2:
+            lanczos = lanczos.stepped(_Feeding(self._sketch, model.basis))
+            model.steps += 1
+            model.assess()
         vectors = self._solve(model)
         assert model.ritz
-        far_end = self._far_end(run, model.ritz)
+        far_end = self._far_end(run, model.ritz, lanczos)
         starts = run.basis.spare(max(len(vectors), run.pending))[0]
         # A trace of the start stays in, so an eigenvector that the sketch ranks too low is not lost.
         starts[: run.pending] *= _REDUCTION / 3
@@ -99,7 +118,7 @@ class SketchDirections:
         if far_end is not None:
             run.memory["far_end"] = far_end
 
-    def _far_end(self, run: Davidson, ritz: Ritz) -> float | None:
+    def _far_end(self, run: Davidson, ritz: Ritz, lanczos: Lanczos) -> float | None:
         """A point beyond which A has no eigenvalue, at the end opposite the wanted ones, if Lanczos can show one.
 
         That takes a fraction of the steps that it would take to settle a rival there.
@@ -107,9 +126,7 @@ class SketchDirections:
         if not ritz.rival_ends:
             return None
         end, weakest = ritz.rival_ends[0], abs(float(ritz.values[ritz.targets[run.goal.count - 1]]))
-        start = run.basis.spare(1)[0][0]
-        margin = hidden_at_most(run.goal.facts.largest_entry, len(start))
-        lanczos = Lanczos(start, np.empty(0))
+        margin = hidden_at_most(run.goal.facts.largest_entry, len(lanczos.vector))
         for _ in range(_MAX_STEPS):
             lanczos = lanczos.stepped(self._sketch)
             reach = max(0.0, lanczos.reach(end)[0])

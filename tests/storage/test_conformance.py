@@ -60,9 +60,12 @@ def test_a_sweep_gives_a_gauss_seidel_direction_and_its_exact_product(case, oper
     weight = 0.5 / np.linalg.norm(matrix, 2)
     directions, products = np.array([residual, residual]), np.empty((2, len(matrix)))
     operator.sweep(directions, np.array([weight, 0.0]), products)
-    block = np.searchsorted(operator.bounds, np.arange(len(matrix)), side="right")
-    solved = np.linalg.solve(np.eye(len(matrix)) - weight * matrix * (block[:, None] >= block), residual)
-    assert np.linalg.norm(directions[0] - solved) < 0.1 * np.linalg.norm(residual - solved)
+    expected = np.zeros(len(matrix))
+    for start, stop in itertools.pairwise(operator.bounds):
+        # Each block starts from the earlier ones, and is then refined once on its own square.
+        for _ in range(2):
+            expected[start:stop] = residual[start:stop] + weight * matrix[start:stop] @ expected
+    np.testing.assert_allclose(directions[0], expected, atol=1e-12)
     np.testing.assert_array_equal(directions[1], residual)
     np.testing.assert_allclose(products, directions @ matrix, atol=1e-12)
 
