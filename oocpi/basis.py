@@ -112,6 +112,14 @@ class Basis:
         self.projected = weights @ self.projected @ weights.T
         self.errors = weights @ self.errors @ weights.T + np.eye(len(weights))
 
+    def repair(self) -> None:
+        """Make the basis orthonormal again. Each new row inherits some of the others' rounding, which compounds."""
+        vectors = self.vectors[: self.size]
+        squares, axes = np.linalg.eigh(vectors @ vectors.T)
+        self.rotate(axes / np.sqrt(squares) @ axes.T)
+        projected = self.products[: self.size] @ vectors.T
+        self.projected = (projected + projected.T) / 2
+
     def drift(self, weights: Floats) -> Floats:
         """How far the products of the combinations `weights` may be from exact, over ‖A‖."""
         return EPSILON * np.sqrt(np.abs(np.einsum("ij,jk,ik->i", weights, self.errors, weights)))

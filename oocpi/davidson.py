@@ -17,6 +17,8 @@ _TRUST = 100
 # Steps without progress after which a residual near rounding level is taken to be the best there is.
 # A run that has been slow all along gets an eighth of its steps.
 _PATIENCE = 30
+# Orthogonality decays by at most half again in a step, so over this many it stays far below any tolerance.
+_REPAIR_STEPS = 24
 
 
 class Directions(Protocol):
@@ -92,6 +94,8 @@ class Davidson:
             self._previous = ritz.weights[ritz.targets[self.active]] if ritz else np.empty((0, 0))
             self.memory["barren"] = 0 if basis.size > size else self.memory.get("barren", 0) + 1
             self._make_room()
+            if (self.steps + 1) % _REPAIR_STEPS == 0:
+                basis.repair()
         self.steps += 1
         self.assess()
 

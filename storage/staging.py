@@ -11,15 +11,17 @@ import time
 from collections.abc import Iterator
 from pathlib import Path
 
-from filelock import FileLock
+from filelock import BaseFileLock, FileLock
 
 from .errors import StoreError
 from .files import sync_file, sync_folder
 from .sizes import format_size
 
 _PREFIX = ".oocpi-work-"
-# Written once the folder's lock is held; it names the target that the folder works for.
-_OWNED = "owned"
+# Holds the name of the target that the folder works for.
+_TARGET = "target"
+# Marks a folder on a file system without locks, which is taken for abandoned only when it is old.
+_UNLOCKED, _OLD_SECONDS = "unlocked", 30 * 86400
 # Where a store waits while it is replaced, on systems that cannot swap two folders at once.
 _DISPLACED = "displaced"
 
@@ -29,18 +31,29 @@ def work_folder(parent: Path, target: str = "") -> Iterator[Path]:
     """A private folder in `parent`, removed on exit, or by a later run if this process is killed."""
     with writing_to(parent):
         remove_leftovers(parent)
-        folder = Path(tempfile.mkdtemp(prefix=_PREFIX, dir=parent))
-        lock = FileLock(folder / "lock", thread_local=False)
+        folder, lock = _locked_folder(parent)
         try:
-            # Without locks the folder is never marked, and is taken for abandoned only when old.
-            with contextlib.suppress(NotImplementedError, OSError):
-                lock.acquire(timeout=1)
-                (folder / _OWNED).write_bytes(os.fsencode(target))
+            (folder / _TARGET).write_bytes(os.fsencode(target))
             yield folder
         finally:
-            _restore_displaced(folder, target)
+            _restore_displaced(folder)
             lock.release()
             shutil.rmtree(folder, ignore_errors=True)
+
+
+def _locked_folder(parent: Path) -> tuple[Path, BaseFileLock]:
+    while True:
+        folder = Path(tempfile.mkdtemp(prefix=_PREFIX, dir=parent))
+        lock = FileLock(folder / "lock", thread_local=False)
+        # Until it is locked, another run may take the folder for a leftover and remove it.
+        with contextlib.suppress(FileNotFoundError):
+            try:
+                lock.acquire(timeout=1)
+                (folder / "lock").stat()
+            except (NotImplementedError, OSError):
+                lock.release()
+                (folder / _UNLOCKED).touch()
+            return folder, lock
 
 
 def remove_leftovers(parent: Path) -> None:
@@ -48,17 +61,23 @@ def remove_leftovers(parent: Path) -> None:
     for folder in parent.glob(f"{_PREFIX}*"):
         # The lock is held, or the folder is another user's: either way it is not ours to remove.
         with contextlib.suppress(OSError, NotImplementedError):
-            if (folder / _OWNED).exists():
+            if not (folder / _UNLOCKED).exists():
                 with FileLock(folder / "lock", timeout=0):
-                    _restore_displaced(folder, os.fsdecode((folder / _OWNED).read_bytes()))
-                shutil.rmtree(folder)
-            elif time.time() - folder.stat().st_mtime > 30 * 86400:
+                    _restore_displaced(folder)
+                    shutil.rmtree(folder, ignore_errors=True)
+                # Windows cannot remove the lock's file while it is held.
+                if os.name == "nt":
+                    shutil.rmtree(folder)
+            elif time.time() - folder.stat().st_mtime > _OLD_SECONDS:
+                _restore_displaced(folder)
                 shutil.rmtree(folder)
 
 
-def _restore_displaced(folder: Path, target: str) -> None:
-    if target and (folder / _DISPLACED).exists() and not (folder.parent / target).exists():
-        os.rename(folder / _DISPLACED, folder.parent / target)
+def _restore_displaced(folder: Path) -> None:
+    if (folder / _DISPLACED).exists() and (folder / _TARGET).exists():
+        target = folder.parent / os.fsdecode((folder / _TARGET).read_bytes())
+        if not target.exists():
+            os.rename(folder / _DISPLACED, target)
 
 
 @contextlib.contextmanager
@@ -139,7 +158,8 @@ def require_writable(path: str | os.PathLike[str]) -> None:
     if target.exists() and not (target.is_file() and os.access(target, os.W_OK)):
         raise StoreError(f"{path} is not a file that can be written; name another")
     with work_folder(target.parent) as folder:
-        (folder / target.name).touch()
+        (folder / "trial").mkdir()
+        (folder / "trial" / target.name).touch()
 
 
 def refuse_overlap(source: object, target: str | os.PathLike[str]) -> None:

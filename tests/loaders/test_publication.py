@@ -68,6 +68,12 @@ def test_a_kill_between_two_renames_loses_no_store(tmp_path, source, suffix):
     assert dominant(store) == (OLD if suffix == ".zarr" else NEW)
 
 
+def test_a_work_folder_that_was_killed_before_it_was_locked_is_removed(tmp_path, source, suffix):
+    (tmp_path / ".oocpi-work-early").mkdir()
+    make_store(source, tmp_path / f"a{suffix}")
+    assert leftovers(tmp_path) == []
+
+
 def test_an_interrupted_conversion_cleans_up(tmp_path, source, suffix):
     prelude = SIGNALLED.format(place="writer.StoreWriter.record", name="SIGTERM")
     assert finish(start_process("convert", source, tmp_path / f"a{suffix}", prelude=prelude)).code == 130

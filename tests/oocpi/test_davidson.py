@@ -139,7 +139,7 @@ def test_the_residual_is_true_at_any_tolerance(tol):
 def test_thousands_of_restarts_do_not_spoil_the_residual():
     path = sp.diags_array([np.ones(1499), np.ones(1499)], offsets=[-1, 1]).tocsr()
     result = oocpi.solve(path, tol=1e-12, memory=smallest_budget(path), block_rows=500)
-    assert result.passes > 500
+    assert (result.converged, result.passes > 500) == (True, True)
     assert result.eigenvalues[0] == pytest.approx(2 * np.cos(np.pi / 1501), abs=1e-13)
     assert true_residuals(path, result) <= 2e-12
 

@@ -1,0 +1,29 @@
+"""Short runs of the tools whose results do not depend on timing."""
+
+import re
+import subprocess
+import sys
+
+import pytest
+
+from tests.support import ROOT, environment
+
+
+def tool(name, *arguments):
+    command = [sys.executable, ROOT / "tools" / name, *map(str, arguments)]
+    done = subprocess.run(command, env=environment(), capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout
+
+
+def test_the_reproduction_keeps_the_papers_ranking(tmp_path):
+    pytest.importorskip("matplotlib")
+    last_row = tool("reproduce.py", tmp_path, "--runs", 1).strip().splitlines()[-1]
+    asynchronous, exponential, _, average = map(int, re.findall(r"(\d+)/\d+/", last_row))
+    assert average < exponential < asynchronous
+    assert len(list(tmp_path.glob("*.png"))) == 7
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="forks a process that has threads")
+def test_a_short_soak(tmp_path):
+    assert "corruption refused" in tool("soak.py", "--kills", 4, "--corruptions", 12, "--scratch", tmp_path)
