@@ -39,7 +39,7 @@ def rows(parent: Path, shrink: int) -> Iterator[list[object]]:
             source.readline(), source.readline()
             shutil.copyfileobj(source, target)
         (folder / "small.edges").write_text("1 2\n")
-        oocpi.solve(folder / "small.edges")
+        oocpi.solve(folder / "small.edges", listener=lambda event: None)
         for name in ("a.mtx", "a.edges"):
             command = ("convert", folder / name, folder / f"{name}.zarr")
             yield row(f"50M edges, {name[1:]}", folder, "512M", *command, first_run=False)

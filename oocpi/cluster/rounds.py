@@ -90,9 +90,12 @@ class Rounds:
                 self._workers.listen(_TICK)
                 self._take_in(parts, patience, take)
         finally:
+            # A deadline that most miss says nothing of any one worker, and moving work would make it worse.
+            telling = 2 * sum(part.taken for part in parts) >= len(parts)
             for part in parts:
                 self.tally.late_tasks += part.late or not part.taken
-                self._roster.record(part.owner, part.taken and not part.late)
+                if telling or part.taken:
+                    self._roster.record(part.owner, part.taken and not part.late)
                 self._withdraw(part.live)
         self._earlier[kind] = self._times
 
