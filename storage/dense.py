@@ -1,5 +1,6 @@
 """Dense matrices: an ordinary N×N array whose chunks are the tiles."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,7 +10,7 @@ from .backends import Builder, Container
 from .blocks import Block, DensePiece, dense_block
 from .checksums import Damage, check_tile, checksum
 from .compiled import vectorised
-from .files import Extent, merge_extents, read_extents
+from .files import PAGE, Extent, merge_extents, read_extents
 from .manifest import Facts, Manifest
 from .sizes import KIB, MIB, ceil_div, round_up
 
@@ -43,7 +44,8 @@ class Grid:
         # each costs the libraries a fixed time to write, so small matrices get fewer.
         strip = height * dtype.itemsize
         if strip * rows >= 2 * MIB:
-            width = round_up(min(rows // 32, max(1, MIB // strip)), 128)
+            # Tiles of whole pages follow one another in an HDF5 file without gaps, and can be read directly.
+            width = round_up(min(rows // 32, max(1, MIB // strip)), max(128, PAGE // math.gcd(strip, PAGE)))
         else:
             width = round_up(max(rows // 16, KIB // strip, 1), 16)
         return cls(rows, height, min(width, rows), dtype, layout == "columns")

@@ -24,7 +24,7 @@ MATRIX = spiked(600)
 @pytest.fixture(params=[".zarr", ".h5"])
 def store(request, tmp_path):
     """Its blocks are large enough for direct reads."""
-    return make_store(MATRIX, tmp_path / f"a{request.param}", block_rows=150)
+    return make_store(MATRIX, tmp_path / f"a{request.param}", block_rows=450)
 
 
 def obey_permissions():
