@@ -20,6 +20,8 @@ from .storage.sizes import MIB, parse_size
 INTERPRETER = 240 * MIB
 # The part of that which comes after the imports: numba's start, the store's library, and compilation.
 _STARTUP = 130 * MIB
+# What a later job in the same process may still add, by compiling kernels of its own.
+_COMPILING = 32 * MIB
 # Dask's client, or the libraries for object storage, with their sessions open.
 _NETWORK = 80 * MIB
 _started = False
@@ -30,7 +32,10 @@ def make_budget(memory: int | str | None, whole_process: bool, networked: bool =
     startup, _started = 0 if _started else _STARTUP, True
     total = available_memory() // 2 if memory is None else parse_size(memory)
     if whole_process:
-        return Budget(total, max(INTERPRETER + networked * _NETWORK, psutil.Process().memory_info().rss + startup))
+        return Budget(
+            total,
+            max(INTERPRETER + networked * _NETWORK, psutil.Process().memory_info().rss + max(startup, _COMPILING)),
+        )
     return Budget(total, 0, startup + networked * _NETWORK)
 
 

@@ -30,7 +30,7 @@ def find_supplier(source: Any, settings: Settings, request: Request) -> Supplier
     if settings.on_cluster:
         raise InputError(
             f"workers open the matrix themselves, and {request.name} is not a store; "
-            "convert it to one that all of them can see"
+            "check the name, or convert it to one that all of them can see"
         )
 
     def reserve(rows: int) -> int:

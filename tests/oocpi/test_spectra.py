@@ -39,7 +39,8 @@ METHODS = ["power", "async", "zero-fill", "switch", "average", "monte-carlo"]
 
 @pytest.fixture(scope="module", params=AWKWARD)
 def case(request, tmp_path_factory):
-    return AWKWARD[request.param], make_store(AWKWARD[request.param], tmp_path_factory.mktemp("spectra") / "a.h5")
+    matrix, path = AWKWARD[request.param], tmp_path_factory.mktemp("spectra") / "a.h5"
+    return matrix, make_store(matrix, path, block_rows=max(1, matrix.shape[0] // 16))
 
 
 @pytest.mark.parametrize("seed", range(3))
