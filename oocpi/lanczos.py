@@ -15,8 +15,6 @@ from .storage.manifest import Facts
 # Chances of an unlucky start that are accepted. A wrong sign is caught later, so it may be likelier.
 _SIGN_RISK, RISK = 1e-2, 1e-4
 _MAX_SIGN_STEPS = 100
-# Up to this many steps, NumPy's dense solver takes less time than importing SciPy's.
-_SHORT = 64
 
 
 @dataclass(frozen=True)
@@ -42,15 +40,11 @@ class Lanczos:
 
     def reach(self, end: int) -> tuple[float, float]:
         """The outermost Ritz value at the upper (1) or lower (−1) end, times `end`, and its residual."""
-        place = len(self.diagonal) - 1 if end > 0 else 0
-        if len(self.diagonal) <= _SHORT:
-            values, vectors = np.linalg.eigh(np.diag(self.diagonal) + np.diag(self.beside[:-1], -1))
-        else:
-            from scipy.linalg import eigh_tridiagonal
+        from scipy.linalg import eigh_tridiagonal
 
-            values, vectors = eigh_tridiagonal(self.diagonal, self.beside[:-1], select="i", select_range=(place, place))
-            place = 0
-        return end * float(values[place]), self.beside[-1] * abs(float(vectors[-1, place]))
+        place = len(self.diagonal) - 1 if end > 0 else 0
+        values, vectors = eigh_tridiagonal(self.diagonal, self.beside[:-1], select="i", select_range=(place, place))
+        return end * float(values[0]), self.beside[-1] * abs(float(vectors[-1, 0]))
 
     def rules_out(self, end: int, reach: float, risk: float) -> bool:
         """Whether no eigenvalue times `end` exceeds `reach`, unless the start was unlucky with chance `risk`.

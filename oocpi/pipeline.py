@@ -44,10 +44,10 @@ class Supply:
 
     def repin(self, pinned: Sequence[int]) -> None:
         """Change the pinned blocks. Those that stay pinned stay resident."""
-        footprints, chosen = self.reader.footprints(self.pin_whole), set(pinned)
+        footprints, chosen = self.footprints[self.pin_whole], set(pinned)
         self.resident = {index: block for index, block in self.resident.items() if index in chosen}
         self.homes = {index: home for index, home in self.homes.items() if index in chosen}
-        self.homes |= {index: allocate(int(footprints[index])) for index in chosen - set(self.homes)}
+        self.homes |= {index: allocate(footprints[index]) for index in chosen - set(self.homes)}
 
 
 @dataclass

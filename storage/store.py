@@ -182,12 +182,11 @@ def is_store(path: str) -> bool:
         return False
 
 
-def claims_to_be_store(path: str) -> bool:
-    """Whether `path` is a store, or a container so damaged that it may have been one."""
+def open_if_store(path: str) -> Store | None:
+    """None for a local path that is no store. A container so damaged that it may have been one is an error."""
     try:
-        Store(path).close()
+        return Store(path)
     except NotAStore:
         if is_url(path):
             raise
-        return False
-    return True
+        return None

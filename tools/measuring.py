@@ -3,7 +3,6 @@
 import argparse
 import contextlib
 import json
-import os
 import subprocess
 import sys
 import tempfile
@@ -11,6 +10,8 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
+
+from oocpi.storage.files import sync_file
 
 OOCPI = (sys.executable, "-m", "oocpi")
 # A child inherits its parent's peak memory, so a small process in between does the measuring.
@@ -44,10 +45,7 @@ def files_in(*paths: Path) -> list[Path]:
 
 def evict(*paths: Path) -> None:
     for file in files_in(*paths):
-        descriptor = os.open(file, os.O_RDONLY)
-        os.fsync(descriptor)
-        os.posix_fadvise(descriptor, 0, 0, os.POSIX_FADV_DONTNEED)
-        os.close(descriptor)
+        sync_file(file, evict=True)
 
 
 def measure(*command: object, uncached: Sequence[Path] = (), codes: Sequence[int] = (0,)) -> Cost:

@@ -26,12 +26,12 @@ _TURNS = threading.Semaphore(max(2, _CORES))
 class _Array:
     """A .npy file, read past the page cache into a buffer for each thread."""
 
-    def __init__(self, path: Path, largest: int | None, keep: bool) -> None:
+    def __init__(self, path: Path, largest: int, keep: bool) -> None:
         mapped = np.load(path, mmap_mode="r")
         self.dtype, self._offset = mapped.dtype, mapped.offset
         self._kept = np.load(path).ravel() if keep else None
         self._file, self._local = os.open(path, os.O_RDONLY | os.O_DIRECT), threading.local()
-        self._size = (largest or 0) * self.dtype.itemsize + 2 * _PAGE
+        self._size = largest * self.dtype.itemsize + 2 * _PAGE
 
     def read(self, start: int, stop: int) -> np.ndarray:
         if self._kept is not None:

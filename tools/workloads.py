@@ -10,6 +10,7 @@ import scipy.io
 import scipy.sparse as sp
 
 import oocpi
+from oocpi.loaders.writing import write_npy
 
 
 @dataclass(frozen=True)
@@ -39,11 +40,8 @@ def kernel(folder: Path, shrink: int) -> Path:
 
     points = np.random.default_rng(0).normal(size=(round(16_384 / shrink**0.5), 3))
     with open(folder / "matrix.npy", "wb") as file:
-        np.lib.format.write_array_header_1_0(
-            file, {"descr": "<f8", "fortran_order": False, "shape": (len(points),) * 2}
-        )
-        for some in np.array_split(points, 128):
-            file.write(np.exp(-cdist(some, points, "sqeuclidean") / 2).data)
+        panels = (np.exp(-cdist(some, points, "sqeuclidean") / 2) for some in np.array_split(points, 128))
+        write_npy(file, len(points), points.dtype, panels)
     return folder / "matrix.npy"
 
 

@@ -8,7 +8,7 @@ from ..loaders.sources import DenseSource, InputOptions, Request
 from ..planner import least_memory
 from ..settings import Settings
 from ..storage.errors import InputError
-from ..storage.store import Store, claims_to_be_store
+from ..storage.store import open_if_store
 from .in_place import InPlaceSupplier
 from .protocol import Supplier, require_room_for_pairs
 from .rows import RowSupplier
@@ -16,12 +16,12 @@ from .stores import StoreSupplier, converted
 
 
 def find_supplier(source: Any, settings: Settings, request: Request) -> Supplier:
-    if isinstance(source, str | os.PathLike) and claims_to_be_store(os.fspath(source)):
+    if isinstance(source, str | os.PathLike) and (store := open_if_store(os.fspath(source))):
+        request.cleanup.enter_context(store)
         for name, default in vars(InputOptions()).items():
             if getattr(settings, name) != default:
                 flag = name.replace("_", "-")
                 raise InputError(f"{request.name} is a store already, so --{flag} cannot apply; pass it to convert")
-        store = request.cleanup.enter_context(Store(source))
         if not settings.on_cluster:
             return StoreSupplier(store, settings, request)
         from ..cluster.supplier import ClusterSupplier
