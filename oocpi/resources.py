@@ -22,6 +22,8 @@ INTERPRETER = 240 * MIB
 _STARTUP = 130 * MIB
 # What a later job in the same process may still add, by compiling kernels of its own.
 _COMPILING = 32 * MIB
+# The measured size of a fresh process varies a little. This keeps it from moving the budget that a refusal names.
+_JITTER = 4 * MIB
 # Dask's client, or the libraries for object storage, with their sessions open.
 _NETWORK = 80 * MIB
 _started = False
@@ -32,10 +34,8 @@ def make_budget(memory: int | str | None, whole_process: bool, networked: bool =
     startup, _started = 0 if _started else _STARTUP, True
     total = available_memory() // 2 if memory is None else parse_size(memory)
     if whole_process:
-        return Budget(
-            total,
-            max(INTERPRETER + networked * _NETWORK, psutil.Process().memory_info().rss + max(startup, _COMPILING)),
-        )
+        least = INTERPRETER + (_NETWORK if networked else _JITTER)
+        return Budget(total, max(least, psutil.Process().memory_info().rss + max(startup, _COMPILING)))
     return Budget(total, 0, startup + networked * _NETWORK)
 
 
