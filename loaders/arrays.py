@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from oocpi.storage.arrays import Array
-from oocpi.storage.errors import InputError
-from oocpi.storage.sizes import MIB
+from oocpi.storage.common.arrays import Array
+from oocpi.storage.common.errors import InputError
+from oocpi.storage.common.sizes import MIB
 
 from .raw import raw_source, stored_type
 from .sources import DenseSource, Entries, Request, SparseSource

@@ -5,7 +5,7 @@ import errno
 from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
-from oocpi.storage.errors import OocpiError
+from oocpi.storage.common.errors import OocpiError
 
 from .sources import DenseSource, Entries, Request, SparseSource
 

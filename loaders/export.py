@@ -5,12 +5,12 @@ from pathlib import Path
 
 import numpy as np
 
-from oocpi.storage.arrays import Array
 from oocpi.storage.blocks import Block, SparsePiece
+from oocpi.storage.common.arrays import Array
+from oocpi.storage.common.events import Listener, Progress
+from oocpi.storage.common.sizes import MIB
 from oocpi.storage.dense import panel_of
-from oocpi.storage.events import Listener, Progress
 from oocpi.storage.files import allocate
-from oocpi.storage.sizes import MIB
 from oocpi.storage.sparse import SparseReader
 from oocpi.storage.staging import require_space
 from oocpi.storage.store import Store

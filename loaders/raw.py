@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from oocpi.storage.arrays import Array, raw_bytes
+from oocpi.storage.common.arrays import Array, raw_bytes
 from oocpi.storage.files import fill
 
 from .sources import DenseSource, Request

@@ -9,13 +9,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from oocpi.storage.arrays import Array, Floats
-from oocpi.storage.budget import Budget
-from oocpi.storage.errors import InputError
-from oocpi.storage.events import Listener, Note, Progress
+from oocpi.storage.common.arguments import require_choice, require_count
+from oocpi.storage.common.arrays import Array, Floats
+from oocpi.storage.common.budget import Budget
+from oocpi.storage.common.errors import InputError
+from oocpi.storage.common.events import Listener, Note, Progress
+from oocpi.storage.common.sizes import MIB
 from oocpi.storage.labels import Labels
 from oocpi.storage.manifest import LAYOUTS, MAX_ROWS
-from oocpi.storage.sizes import MIB
 from oocpi.storage.staging import work_folder
 
 SYMMETRIZE_RULES = ("mean", "max", "lower", "upper")
@@ -45,18 +46,6 @@ class InputOptions:
         require_choice("decimal", self.decimal, (None, "point", "comma"))
         require_choice("layout", self.layout, LAYOUTS)
         require_count("block_rows", self.block_rows, 1)
-
-
-def require_choice(name: str, value: object, choices: Iterable[object]) -> None:
-    choices = list(choices)
-    if value not in choices:
-        listed = ", ".join(str(choice) for choice in choices if choice is not None)
-        raise InputError(f"{name} cannot be {value!r}; choose one of {listed}")
-
-
-def require_count(name: str, value: object, least: int) -> None:
-    if value is not None and not (isinstance(value, int | np.integer) and value >= least):
-        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}")
 
 
 @dataclass

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from oocpi.storage.arrays import Array, Floats, Integers
-from oocpi.storage.compiled import compiled
-from oocpi.storage.errors import InputError
-from oocpi.storage.sizes import ceil_div
+from oocpi.storage.common.arrays import Array, Floats, Integers
+from oocpi.storage.common.compiled import compiled
+from oocpi.storage.common.errors import InputError
+from oocpi.storage.common.sizes import ceil_div
 
 from .sources import DenseSource, Entries, SparseSource
 

@@ -10,9 +10,9 @@ from typing import IO, Any, cast
 
 import numpy as np
 
-from oocpi.storage.arrays import Array, raw_bytes
-from oocpi.storage.errors import InputError
-from oocpi.storage.sizes import MIB
+from oocpi.storage.common.arrays import Array, raw_bytes
+from oocpi.storage.common.errors import InputError
+from oocpi.storage.common.sizes import MIB
 from oocpi.storage.staging import require_space
 
 from .sources import DenseSource, Entries, Request, SparseSource

@@ -25,8 +25,8 @@ if TYPE_CHECKING:
     from .schedules import ExponentialSchedule, LogisticSchedule, StepSchedule
     from .scipy_interface import eigsh
     from .solving import plan, solve
-    from .storage.errors import BudgetError, ClusterError, InputError, OocpiError, StoreError
-    from .storage.events import Event, Note, Progress
+    from .storage.common.errors import BudgetError, ClusterError, InputError, OocpiError, StoreError
+    from .storage.common.events import Event, Note, Progress
 
 _HOMES = {
     "conversion": ("convert", "export", "generate", "verify"),

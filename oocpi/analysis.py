@@ -18,12 +18,12 @@ from typing import Any
 
 import numpy as np
 
-from .loaders.sources import require_choice, require_count
 from .rules import RULES
 from .schedules import Schedule, as_schedule
-from .storage.arrays import Floats
-from .storage.errors import InputError
-from .storage.sizes import ceil_div
+from .storage.common.arguments import require_choice, require_count
+from .storage.common.arrays import Floats
+from .storage.common.errors import InputError
+from .storage.common.sizes import ceil_div
 
 __all__ = [
     "Sampling",

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from .operators import EPSILON
-from .storage.arrays import Array, Floats
+from .storage.common.arrays import Array, Floats
 
 # Numbers in one slab of the basis. Work goes slab by slab, so that it needs no second copy.
 SLAB = 2**16

@@ -15,9 +15,9 @@ from .loaders.writing import write_member
 from .operators import Counters
 from .planner import Choices
 from .runs import Run, Snapshot
-from .storage.arrays import Floats, raw_bytes
-from .storage.errors import OocpiError, StoreError
-from .storage.sizes import MIB
+from .storage.common.arrays import Floats, raw_bytes
+from .storage.common.errors import OocpiError, StoreError
+from .storage.common.sizes import MIB
 from .storage.staging import staged_file
 
 CHECKPOINT_VERSION = 1

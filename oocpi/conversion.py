@@ -9,16 +9,17 @@ import numpy as np
 
 from .jobs import begin_job, scratch_for
 from .loaders import synthetic
-from .loaders.conversion import require_replaceable, write_draft, write_store
+from .loaders.conversion.drafts import require_replaceable, write_draft, write_store
 from .loaders.export import export_store
 from .loaders.formats import open_source
-from .loaders.sources import DenseSource, Request, SparseSource, require_choice, require_count
+from .loaders.sources import DenseSource, Request, SparseSource
 from .loaders.writing import file_kind, output_stream, write_source
 from .matrix import Matrix
 from .settings import JobOptions, PathLike
 from .storage.backends import backend_for_name
-from .storage.errors import InputError
-from .storage.events import Listener, log_notes
+from .storage.common.arguments import require_choice, require_count
+from .storage.common.errors import InputError
+from .storage.common.events import Listener, log_notes
 from .storage.remote import is_url
 from .storage.remote_staging import remove, require_replaceable_url, staged_group
 from .storage.staging import publish, refuse_overlap, remove_leftovers, staged_file

@@ -10,7 +10,7 @@ from .basis import Basis
 from .operators import Multiplier
 from .ritz import Goal, Ritz
 from .runs import CONVERGED, Estimate, Pairs, Snapshot, Verdict, relative_residuals
-from .storage.arrays import Floats, Integers
+from .storage.common.arrays import Floats, Integers
 
 # A residual is trusted only while it is this many times the drift in the products that it came from.
 _TRUST = 100

@@ -6,7 +6,7 @@ import numpy as np
 
 from .operators import Operator
 from .spectrum import best_first
-from .storage.arrays import Floats, Integers
+from .storage.common.arrays import Floats, Integers
 from .storage.manifest import Facts
 
 

@@ -15,7 +15,7 @@ from .operators import Counters, Scale
 from .result import Result, Step
 from .runs import Pairs, Run, Verdict
 from .settings import Settings
-from .storage.events import Note, Progress
+from .storage.common.events import Note, Progress
 
 # When the history reaches this length, every second entry is dropped.
 _HISTORY = 4000

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from .storage.arrays import Array, Floats
 from .storage.blocks import Block, DensePiece, Piece, SparsePiece
-from .storage.compiled import compiled, vectorised
+from .storage.common.arrays import Array, Floats
+from .storage.common.compiled import compiled, vectorised
 
 # Columns taken at once: four rows of them, and the parts of x and y, stay in the first-level cache.
 _SPAN = 512

@@ -9,7 +9,7 @@ import numpy as np
 
 from .operators import Multiplier, rounding_floor
 from .spectrum import may_reach
-from .storage.arrays import Floats
+from .storage.common.arrays import Floats
 from .storage.manifest import Facts
 
 # Chances of an unlucky start that are accepted. A wrong sign is caught later, so it may be likelier.

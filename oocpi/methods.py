@@ -16,9 +16,9 @@ from .schedules import as_schedule
 from .settings import Settings
 from .sketching import SketchDirections
 from .spectrum import fill_start, one_ended
-from .storage.arrays import Floats
 from .storage.checksums import checksum
-from .storage.errors import InputError
+from .storage.common.arrays import Floats
+from .storage.common.errors import InputError
 from .sweeps import SweepDirections
 
 

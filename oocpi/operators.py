@@ -6,7 +6,7 @@ from typing import Protocol, runtime_checkable
 
 import numpy as np
 
-from .storage.arrays import Floats, Integers
+from .storage.common.arrays import Floats, Integers
 from .storage.manifest import Facts
 
 EPSILON = float(np.finfo(np.float64).eps)

@@ -11,7 +11,7 @@ import numpy as np
 
 from .loaders.writing import write_array, write_member, write_values
 from .result import Result
-from .storage.errors import InputError, printable
+from .storage.common.errors import InputError, printable
 from .storage.staging import require_writable, staged_file
 from .storage.store import is_store
 

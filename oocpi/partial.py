@@ -22,8 +22,8 @@ from .rules import Power, Rule, State
 from .runs import CONVERGED, Estimate, Pairs, Snapshot, Verdict, relative_residuals
 from .sampling import Draw, Sampler, checked_draw
 from .spectrum import fill_start, may_reach, one_ended
-from .storage.arrays import Floats
-from .storage.errors import InputError
+from .storage.common.arrays import Floats
+from .storage.common.errors import InputError
 
 SIGN, STEP, CHECK, CONFIRM, DONE = "sign", "step", "check", "confirm", "done"
 # Where the steps say nothing of the residual, it is checked after this many passes and at each doubling.

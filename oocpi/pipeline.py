@@ -13,8 +13,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from .ring import Ring
-from .storage.arrays import Bytes, Integers
 from .storage.blocks import Block, BlockReader
+from .storage.common.arrays import Bytes, Integers
 from .storage.files import DIRECT_MINIMUM, allocate
 
 # Told (bytes done, bytes in all) between blocks, on the caller's thread. It may raise to end the job.

@@ -10,11 +10,11 @@ import numpy as np
 from .operators import Scale
 from .settings import Settings
 from .spectrum import one_ended
-from .storage.arrays import Integers
 from .storage.blocks import MAX_LANES, BlockSizes
-from .storage.budget import Budget
+from .storage.common.arrays import Integers
+from .storage.common.budget import Budget
+from .storage.common.sizes import MIB, format_size
 from .storage.manifest import Facts
-from .storage.sizes import MIB, format_size
 
 # Slabs, history, threads' stacks and other small things.
 _SUNDRIES = 2 * MIB

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from .result import Result
-from .storage.errors import InputError
+from .storage.common.errors import InputError
 from .storage.staging import require_writable, staged_file
 
 _SUFFIXES = (".png", ".svg", ".pdf", ".jpg")

@@ -11,8 +11,8 @@ from .pipeline import Lanes, Supply
 from .planner import Shape, make_plan
 from .resources import available_threads, make_budget
 from .settings import Settings
-from .storage.arrays import Array
-from .storage.errors import InputError
+from .storage.common.arrays import Array
+from .storage.common.errors import InputError
 from .storage.store import Store
 from .streaming import StreamingOperator
 

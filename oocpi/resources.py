@@ -12,9 +12,9 @@ from pathlib import Path
 
 import psutil
 
-from .storage.budget import Budget
-from .storage.errors import StoreError
-from .storage.sizes import MIB, parse_size
+from .storage.common.budget import Budget
+from .storage.common.errors import StoreError
+from .storage.common.sizes import MIB, parse_size
 
 # Python with every library loaded, at the peak of a first run that compiles all of its kernels.
 INTERPRETER = 240 * MIB

@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .storage.arrays import Floats
-from .storage.errors import OocpiError
-from .storage.events import Event
+from .storage.common.arrays import Floats
+from .storage.common.errors import OocpiError
+from .storage.common.events import Event
 
 if TYPE_CHECKING:
     from .planner import Plan

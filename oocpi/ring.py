@@ -2,7 +2,7 @@
 
 from collections import deque
 
-from .storage.arrays import Bytes
+from .storage.common.arrays import Bytes
 from .storage.files import PAGE, allocate
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from .operators import rounding_floor
 from .spectrum import best_first, may_reach
-from .storage.arrays import Array, Floats, Integers
+from .storage.common.arrays import Array, Floats, Integers
 from .storage.manifest import Facts
 
 # A rival is settled when its residual is a small share of its gap to the wanted values, for its vector then

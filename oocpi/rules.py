@@ -10,7 +10,7 @@ from numpy.linalg import norm
 
 from .sampling import Draw
 from .schedules import Schedule, as_schedule
-from .storage.arrays import Floats
+from .storage.common.arrays import Floats
 
 if TYPE_CHECKING:
     from .settings import Settings

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any, Protocol
 
-from .storage.arrays import Floats
+from .storage.common.arrays import Floats
 
 # Arrays, and numbers, strings and lists that JSON can hold.
 Snapshot = dict[str, Any]

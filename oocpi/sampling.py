@@ -6,9 +6,9 @@ from typing import Protocol
 import numpy as np
 
 from .operators import Operator
-from .storage.arrays import Array, Floats, Integers
-from .storage.errors import InputError
-from .storage.sizes import ceil_div
+from .storage.common.arrays import Array, Floats, Integers
+from .storage.common.errors import InputError
+from .storage.common.sizes import ceil_div
 
 
 class Sampler(Protocol):

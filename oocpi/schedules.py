@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .storage.errors import InputError
+from .storage.common.errors import InputError
 
 Schedule = Callable[[int, float], float]
 

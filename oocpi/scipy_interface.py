@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from .loaders.sources import require_count
 from .solving import solve
 from .spectrum import WHICH
-from .storage.errors import InputError
+from .storage.common.arguments import require_count
+from .storage.common.errors import InputError
 
 
 class Unsupported(InputError, NotImplementedError):

@@ -13,14 +13,15 @@ from typing import Any, Concatenate, ParamSpec, TypeVar, cast
 
 import numpy as np
 
-from .loaders.sources import InputOptions, require_choice, require_count
+from .loaders.sources import InputOptions
 from .result import Step
 from .rules import RULES, Rule
 from .sampling import Sampler
 from .schedules import Schedule, as_schedule
 from .spectrum import WHICH
-from .storage.errors import InputError
-from .storage.events import Listener, log_notes
+from .storage.common.arguments import require_choice, require_count
+from .storage.common.errors import InputError
+from .storage.common.events import Listener, log_notes
 
 METHODS = ("davidson", *RULES)
 PathLike = str | os.PathLike[str]

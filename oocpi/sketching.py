@@ -9,7 +9,7 @@ from .davidson import Davidson, Directions, ResidualDirections
 from .lanczos import RISK, Lanczos
 from .operators import Multiplier
 from .ritz import Ritz
-from .storage.arrays import Floats
+from .storage.common.arrays import Floats
 from .storage.sketch import hidden_at_most
 
 # Eight bits predict a product to about this share, so solving the model further gains nothing.

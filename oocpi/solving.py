@@ -16,7 +16,7 @@ from .resources import peak_memory
 from .result import Result
 from .runs import Pairs, Verdict
 from .settings import Settings, taking
-from .storage.events import Note
+from .storage.common.events import Note
 from .storage.remote import is_url
 from .storage.staging import refuse_overlap, require_writable
 from .supply.choice import find_supplier

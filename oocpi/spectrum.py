@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .storage.arrays import Floats, Integers
+from .storage.common.arrays import Floats, Integers
 from .storage.manifest import Facts
 
 WHICH = ("LM", "LA", "SA")

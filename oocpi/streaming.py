@@ -8,8 +8,8 @@ import numpy as np
 from .kernels import apply, apply_square
 from .operators import Counters, Scale
 from .pipeline import Lanes, Supply
-from .storage.arrays import Floats, Integers
 from .storage.blocks import Block
+from .storage.common.arrays import Floats, Integers
 from .storage.manifest import Facts
 
 # Steps towards the solution within a block's own square, during a sweep. A second saves no passes on a mesh.

@@ -6,7 +6,7 @@ from typing import Protocol
 
 import numpy as np
 
-from .arrays import Array, Bytes, Integers
+from .common.arrays import Array, Bytes, Integers
 
 # A sweep can start on a block's first columns while this many earlier blocks are still in work.
 MAX_LANES = 8

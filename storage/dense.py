@@ -5,14 +5,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .arrays import Array, Bytes, Floats, Integers
 from .backends import Builder, Container
 from .blocks import Block, DensePiece, dense_block
 from .checksums import Damage, check_tile, checksum
-from .compiled import vectorised
+from .common.arrays import Array, Bytes, Floats, Integers
+from .common.compiled import vectorised
+from .common.sizes import KIB, MIB, ceil_div, round_up
 from .files import PAGE, Extent, merge_extents, read_extents
 from .manifest import Facts, Manifest
-from .sizes import KIB, MIB, ceil_div, round_up
 
 # With this many blocks, a fraction of them can be drawn in steps of under 2%.
 MIN_BLOCKS = 64

@@ -13,10 +13,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .arrays import Bytes, Integers
 from .blocks import MAX_LANES
+from .common.arrays import Bytes, Integers
+from .common.sizes import KIB, MIB, ceil_div, round_up
 from .remote import is_url, read_ranges
-from .sizes import KIB, MIB, ceil_div, round_up
 
 # Direct reads need the address, the offset and the length to be multiples of the device's sector.
 PAGE = 4096

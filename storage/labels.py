@@ -6,7 +6,7 @@ from typing import overload
 
 import numpy as np
 
-from .arrays import Bytes, Integers
+from .common.arrays import Bytes, Integers
 
 
 class Labels(Sequence[str]):

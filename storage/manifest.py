@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from .arrays import Array
 from .checksums import Damage, text_checksum
-from .errors import StoreError
+from .common.arrays import Array
+from .common.errors import StoreError
 
 FORMAT_VERSION = 1
 # Row and column numbers are 32 bits wide in spill files and tiles.

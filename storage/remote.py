@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from .arrays import Bytes
-from .errors import InputError, StoreError
-from .sizes import MIB
+from .common.arrays import Bytes
+from .common.errors import InputError, StoreError
+from .common.sizes import MIB
 
 # One request for this much keeps a connection busy, and a block still takes several at once.
 _RANGE_BYTES = 4 * MIB

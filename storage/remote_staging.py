@@ -13,7 +13,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from .backends import GROUP_KEY, MANIFEST_KEY
-from .errors import InputError, StoreError
+from .common.errors import InputError, StoreError
 from .remote import file_system, reaching, storage_options
 
 _GROUP = re.compile(r"data-(\d+)-[0-9a-f]+")

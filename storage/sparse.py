@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .arrays import Array, Bytes, Floats, Integers, raw_bytes
 from .backends import Builder, Container
 from .blocks import Block, SparsePiece
 from .checksums import check_tile, checksum
-from .sizes import round_up
+from .common.arrays import Array, Bytes, Floats, Integers, raw_bytes
+from .common.sizes import round_up
 from .streams import StreamReader, StreamWriter
 
 # Rows within a block, like columns within a cell, are numbered in 16 bits.

@@ -13,9 +13,9 @@ from pathlib import Path
 
 from filelock import BaseFileLock, FileLock
 
-from .errors import StoreError
+from .common.errors import StoreError
+from .common.sizes import format_size
 from .files import sync_file, sync_folder
-from .sizes import format_size
 
 _PREFIX = ".oocpi-work-"
 # Holds the name of the target that the folder works for.

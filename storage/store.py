@@ -9,12 +9,12 @@ from typing import Self
 
 import numpy as np
 
-from .arrays import Array, Bytes, Integers
 from .backends import Container, backend_for_content
 from .blocks import Block, BlockReader
 from .checksums import Damage, checksum, text_checksum
+from .common.arrays import Array, Bytes, Integers
+from .common.errors import OocpiError, StoreError
 from .dense import DenseReader
-from .errors import OocpiError, StoreError
 from .files import buffer_sizes
 from .labels import Labels
 from .manifest import Manifest

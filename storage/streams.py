@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from .arrays import Array, Bytes, raw_bytes
 from .backends import Builder, Container
 from .checksums import Damage
+from .common.arrays import Array, Bytes, raw_bytes
+from .common.sizes import MIB
 from .files import PAGE, Extent, merge_extents, read_extents
-from .sizes import MIB
 
 MAX_CHUNK = 16 * MIB
 

@@ -1,6 +1,6 @@
 """Reading a whole store to list everything that is wrong with it."""
 
-from .events import Listener, Progress
+from .common.events import Listener, Progress
 from .files import allocate
 from .store import DamagedStore, Store
 

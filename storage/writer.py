@@ -3,13 +3,13 @@
 import contextlib
 from collections.abc import Mapping, Sequence
 
-from .arrays import Array
 from .backends import backend_for_name
 from .checksums import checksum
+from .common.arrays import Array
+from .common.sizes import MIB
 from .labels import Labels
 from .manifest import Facts, Manifest
 from .remote import is_url
-from .sizes import MIB
 
 # Written data is flushed and dropped from the page cache at this interval. Left there, it would
 # push out other programs' pages, count against a container's limit, and make the last sync long.

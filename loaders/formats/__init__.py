@@ -1,7 +1,7 @@
 """The input formats. Each is one module and one line in `FORMATS`.
 
 A module has `recognises(probe)` and `load(probe, request)`. They are asked in the table's order.
-Its `OPTIONS` name those of `_FORMAT_OPTIONS` that it takes.
+Its `OPTIONS` name those of `_FORMAT_OPTIONS` that it takes. An archive loads as the probe of its member.
 """
 
 import importlib
@@ -14,12 +14,14 @@ from functools import cached_property
 from types import ModuleType
 from typing import Any
 
-from oocpi.storage.sizes import KIB
+from oocpi.storage.common.arguments import require_choice
+from oocpi.storage.common.sizes import KIB
 
 from ..arrays import load_array
-from ..delimited import Sample
-from ..sources import DenseSource, Request, SparseSource, require_choice
-from ..text import TextFile, decompressed
+from ..sources import DenseSource, Request, SparseSource
+from ..text.delimited import Sample
+from ..text.files import TextFile, decompressed
+from .probe import Probe
 
 _FORMAT_OPTIONS = ("dataset", "weight", "header", "decimal")
 FORMATS = {
@@ -35,44 +37,6 @@ FORMATS = {
     "table": "table",
     "edges": "edge_list",
 }
-
-
-class Probe:
-    """The ways of looking at a file's start, each taken at most once."""
-
-    def __init__(self, path: str, request: Request, member: str | None = None) -> None:
-        """`member` is the name that the file had in an archive."""
-        self.path, self.request, self.is_member = path, request, member is not None
-        self.name = os.path.basename((member or path).rstrip("/\\")).lower()
-
-    @cached_property
-    def magic(self) -> bytes:
-        """The first bytes as they are on disk; none for a folder."""
-        if os.path.isdir(self.path):
-            return b""
-        with open(self.path, "rb") as file:
-            return file.read(KIB)
-
-    @cached_property
-    def text(self) -> bytes:
-        """The first lines, decompressed and decoded."""
-        return next(TextFile(self.path, self.request).chunks(64 * KIB), b"") if self.magic else b""
-
-    @cached_property
-    def content(self) -> bytes:
-        """The first bytes, decompressed."""
-        if not self.magic:
-            return b""
-        with decompressed(self.path, self.request) as (stream, _):
-            return stream.read(KIB)
-
-    @cached_property
-    def sample(self) -> Sample | None:
-        """The first lines as fields; None if this is not text."""
-        start = self.text[:KIB]
-        # A tenth of random bytes are these control codes, which text does not have.
-        binary = not start or b"\0" in start or 50 * len(re.findall(rb"[\1-\10\16-\31\34-\37]", start)) > len(start)
-        return None if binary else Sample.of(TextFile(self.path, self.request))
 
 
 def _module(name: str) -> ModuleType:
@@ -112,7 +76,8 @@ def open_file(probe: Probe, chosen: str | None) -> DenseSource | SparseSource:
     for option in set(_FORMAT_OPTIONS) - {*module.OPTIONS, *in_archive}:
         if getattr(request.options, option) is not None:
             raise request.error(f"is in the format '{chosen}', to which --{option} does not apply; drop it")
-    return module.load(probe, request)
+    loaded = module.load(probe, request)
+    return open_file(loaded, None) if isinstance(loaded, Probe) else loaded
 
 
 def _rereadable(path: str, request: Request) -> str:

@@ -7,16 +7,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from oocpi.storage.arrays import Array, raw_bytes
+from oocpi.storage.common.arrays import Array, raw_bytes
 
-from ..delimited import Line, Sample, is_integer, is_number, skip_titles
-from ..nodes import IntegerNodes, NamedNodes, Nodes
-from ..records import BadField, Grammar, read_records
-from ..scanner import ID, SKIP, VALUE
 from ..sources import Entries, Request, SparseSource
 from ..symmetry import tolerance_of_text
-from ..text import shown
-from . import Probe
+from ..text.delimited import Line, Sample, is_integer, is_number, skip_titles
+from ..text.files import shown
+from ..text.nodes import IntegerNodes, NamedNodes, Nodes
+from ..text.records import BadField, Grammar, read_records
+from ..text.scanner import ID, SKIP, VALUE
+from .probe import Probe
 
 OPTIONS = ("weight", "header", "decimal")
 

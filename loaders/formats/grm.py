@@ -9,8 +9,8 @@ from oocpi.storage.labels import Labels
 
 from ..raw import raw_source
 from ..sources import DenseSource, Request
-from ..text import TextFile
-from . import Probe
+from ..text.files import TextFile
+from .probe import Probe
 
 OPTIONS = ()
 

@@ -7,16 +7,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from oocpi.storage.arrays import Array
-from oocpi.storage.sizes import KIB, ceil_div
+from oocpi.storage.common.arrays import Array
+from oocpi.storage.common.sizes import KIB, ceil_div
 
 from ..arrays import compressed_batches
-from ..records import Grammar, scan_text
-from ..scanner import INDEX, VALUE
 from ..sources import Entries, Request, SparseSource
 from ..symmetry import complex_matrix, tolerance_of_text
-from ..text import TextFile, shown
-from . import Probe
+from ..text.files import TextFile, shown
+from ..text.records import Grammar, scan_text
+from ..text.scanner import INDEX, VALUE
+from .probe import Probe
 
 OPTIONS = ()
 

@@ -4,7 +4,7 @@ from oocpi.storage.backends import has_hdf5_signature
 
 from ..candidates import load_chosen, reading_as
 from ..sources import DenseSource, Request, SparseSource
-from . import Probe
+from .probe import Probe
 
 OPTIONS = ("dataset",)
 
@@ -16,7 +16,7 @@ def recognises(probe: Probe) -> bool:
 def load(probe: Probe, request: Request) -> DenseSource | SparseSource:
     from oocpi.storage.backends.hdf5_store import open_file
 
-    from ..hierarchy import find_matrices
+    from .hierarchy import find_matrices
 
     with reading_as("HDF5", request):
         candidates = find_matrices(request.cleanup.enter_context(open_file(probe.path)), request)

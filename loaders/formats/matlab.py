@@ -9,13 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from oocpi.storage.sizes import format_size
+from oocpi.storage.common.sizes import format_size
 
 from ..arrays import compressed_batches, load_array, sliced_source, sparse_source
 from ..candidates import Candidate, load_chosen, reading_as
 from ..sources import DenseSource, Request, SparseSource
 from ..symmetry import complex_matrix
-from . import Probe
+from .probe import Probe
 
 OPTIONS = ("dataset",)
 _NUMERIC = {

@@ -6,15 +6,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from oocpi.storage.arrays import Floats
+from oocpi.storage.common.arrays import Floats
 
 from ..raw import raw_source, spill_values
-from ..records import Grammar, Records, read_records
-from ..scanner import INDEX, VALUE
 from ..sources import DenseSource, Entries, Request, SparseSource
 from ..symmetry import complex_matrix, tolerance_of_text
-from ..text import TextFile, shown
-from . import Probe
+from ..text.files import TextFile, shown
+from ..text.records import Grammar, Records, read_records
+from ..text.scanner import INDEX, VALUE
+from .probe import Probe
 
 OPTIONS = ()
 _EXAMPLE = "'%%MatrixMarket matrix coordinate real symmetric'"

@@ -8,7 +8,7 @@ import numpy as np
 from ..raw import raw_source, stored_type
 from ..sources import DenseSource, Request
 from ..symmetry import complex_matrix
-from . import Probe
+from .probe import Probe
 
 OPTIONS = ()
 

@@ -7,14 +7,14 @@ import zipfile
 
 import numpy as np
 
-from oocpi.storage.arrays import Array
+from oocpi.storage.common.arrays import Array
 from oocpi.storage.staging import require_space
 
 from ..arrays import compressed_batches, coordinate_batches, load_array, sparse_source
 from ..candidates import Candidate, load_chosen, reading_as
 from ..sources import DenseSource, Request, SparseSource
-from . import Probe
 from .npy import load_file, read_header
+from .probe import Probe
 
 OPTIONS = ("dataset",)
 

@@ -5,18 +5,18 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from oocpi.storage.arrays import Floats
+from oocpi.storage.common.arrays import Floats
 from oocpi.storage.labels import Labels
 
-from ..delimited import Line, Sample, is_integer, is_number, skip_titles
 from ..raw import raw_source, spill_values
-from ..records import Grammar, read_records
-from ..scanner import NAME, SPACED_COMMENT, VALUE
 from ..sources import DenseSource, Request
 from ..symmetry import tolerance_of_text
-from ..text import shown
-from . import Probe
+from ..text.delimited import Line, Sample, is_integer, is_number, skip_titles
+from ..text.files import shown
+from ..text.records import Grammar, read_records
+from ..text.scanner import NAME, SPACED_COMMENT, VALUE
 from .edge_list import announces_edges
+from .probe import Probe
 
 OPTIONS = ("header", "decimal")
 # An edge list that does not name its columns has at most two nodes, a weight and a time.

@@ -7,9 +7,9 @@ from pathlib import Path, PurePosixPath
 
 from oocpi.storage.staging import require_space
 
-from ..sources import DenseSource, Request, SparseSource
-from ..text import decompressed
-from . import Probe, open_file
+from ..sources import Request
+from ..text.files import decompressed
+from .probe import Probe
 
 OPTIONS = ("dataset", "weight", "header", "decimal")
 
@@ -18,7 +18,7 @@ def recognises(probe: Probe) -> bool:
     return probe.content[257:262] == b"ustar" and not probe.is_member
 
 
-def load(probe: Probe, request: Request) -> DenseSource | SparseSource:
+def load(probe: Probe, request: Request) -> Probe:
     wanted, copy = request.options.dataset, request.folder / "member.spill"
 
     def is_main(name: PurePosixPath) -> bool:
@@ -34,7 +34,7 @@ def load(probe: Probe, request: Request) -> DenseSource | SparseSource:
         problem = f"has no file {wanted!r}" if wanted else "holds several files" if names else "holds no file"
         raise request.error(f"{problem}; name one with --dataset: {', '.join(map(str, names[:30]))}")
     request.name += f" ({found})"
-    return open_file(Probe(str(copy), request, found), None)
+    return Probe(str(copy), request, found)
 
 
 def _extract(

@@ -4,7 +4,7 @@ from oocpi.storage.backends import has_zarr_metadata
 
 from ..candidates import load_chosen, reading_as
 from ..sources import DenseSource, Request, SparseSource
-from . import Probe
+from .probe import Probe
 
 OPTIONS = ("dataset",)
 
@@ -16,7 +16,7 @@ def recognises(probe: Probe) -> bool:
 def load(probe: Probe, request: Request) -> DenseSource | SparseSource:
     import zarr
 
-    from ..hierarchy import find_matrices
+    from .hierarchy import find_matrices
 
     with reading_as("Zarr", request):
         candidates = find_matrices(zarr.open(probe.path, mode="r"), request)

@@ -6,7 +6,7 @@ import os
 import signal
 import sys
 
-from ..storage.errors import OocpiError, printable
+from ..storage.common.errors import OocpiError, printable
 
 __all__ = ["main"]
 

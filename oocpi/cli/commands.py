@@ -10,7 +10,7 @@ import typer
 
 import oocpi
 
-from ..storage.errors import printable
+from ..storage.common.errors import printable
 from . import options as flag
 from .options import Kind, Layout, Method, Precision, Which
 from .progress import reporting

@@ -6,8 +6,8 @@ from typing import Annotated, Any
 
 import typer
 
-from ..storage.errors import InputError
-from ..storage.sizes import parse_size
+from ..storage.common.errors import InputError
+from ..storage.common.sizes import parse_size
 
 Layout = StrEnum("Layout", "rows columns")
 Symmetrize = StrEnum("Symmetrize", "mean max lower upper")

@@ -8,9 +8,9 @@ from collections import deque
 from collections.abc import Iterator
 from typing import Any
 
-from ..storage.errors import printable
-from ..storage.events import Event, Listener, Note, Progress
-from ..storage.sizes import format_size
+from ..storage.common.errors import printable
+from ..storage.common.events import Event, Listener, Note, Progress
+from ..storage.common.sizes import format_size
 
 # Seconds between two plain lines about one task.
 _LINE_INTERVAL = 5.0

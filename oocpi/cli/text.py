@@ -2,8 +2,8 @@
 
 from typing import TYPE_CHECKING, Any
 
-from ..storage.errors import printable
-from ..storage.sizes import format_size
+from ..storage.common.errors import printable
+from ..storage.common.sizes import format_size
 
 if TYPE_CHECKING:
     from ..result import Result

@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 
 from ..operators import Counters, Scale
-from ..storage.arrays import Floats, Integers
+from ..storage.common.arrays import Floats, Integers
 from ..storage.manifest import Facts
 from .rounds import Patience, Rounds
 from .worker import COLUMNS, ROWS, WHOLE

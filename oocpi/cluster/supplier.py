@@ -11,10 +11,10 @@ from ..engine import Engine
 from ..loaders.sources import Request
 from ..planner import Choices, Elsewhere, Plan, Shape, make_plan, product_width
 from ..settings import Settings
-from ..storage.errors import ClusterError
+from ..storage.common.errors import ClusterError
+from ..storage.common.sizes import parse_size
 from ..storage.labels import Labels
 from ..storage.remote import is_url, redacted
-from ..storage.sizes import parse_size
 from ..storage.store import Store
 from ..supply.protocol import Supplied, require_room_for_pairs
 from .operator import ClusterOperator

@@ -12,10 +12,10 @@ from ..operators import Counters
 from ..pipeline import Cancelled, Lanes, Supply
 from ..planner import spread
 from ..resources import available_memory
-from ..storage.arrays import Floats, Integers
 from ..storage.blocks import MAX_LANES
-from ..storage.budget import Budget
-from ..storage.errors import OocpiError, StoreError
+from ..storage.common.arrays import Floats, Integers
+from ..storage.common.budget import Budget
+from ..storage.common.errors import OocpiError, StoreError
 from ..storage.store import Store
 from ..streaming import StreamingOperator
 

@@ -9,7 +9,7 @@ import warnings
 from dataclasses import dataclass, field
 from typing import Any
 
-from ..storage.errors import ClusterError
+from ..storage.common.errors import ClusterError
 from .worker import entry_point
 
 # Seconds between looks at the list of workers, and to wait for there to be any.

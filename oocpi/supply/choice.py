@@ -7,7 +7,7 @@ from ..loaders.formats import open_source
 from ..loaders.sources import DenseSource, InputOptions, Request
 from ..planner import least_memory
 from ..settings import Settings
-from ..storage.errors import InputError
+from ..storage.common.errors import InputError
 from ..storage.store import open_if_store
 from .in_place import InPlaceSupplier
 from .protocol import Supplier, require_room_for_pairs

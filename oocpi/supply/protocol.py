@@ -10,7 +10,7 @@ from ..operators import Multiplier, Operator, Scale
 from ..pipeline import Lanes
 from ..planner import Choices, Layout, Plan
 from ..settings import Settings
-from ..storage.errors import InputError
+from ..storage.common.errors import InputError
 from ..storage.labels import Labels
 
 

@@ -11,8 +11,8 @@ from ..loaders.sources import Request
 from ..operators import Counters, Scale
 from ..planner import Choices, Elsewhere, Plan, Shape, least_memory, make_plan
 from ..settings import Settings
-from ..storage.arrays import Floats, Integers
 from ..storage.checksums import checksum
+from ..storage.common.arrays import Floats, Integers
 from ..storage.manifest import Facts
 from .protocol import Supplied
 

@@ -4,7 +4,7 @@ import contextlib
 from dataclasses import dataclass
 
 from ..engine import Engine
-from ..loaders.conversion import write_draft
+from ..loaders.conversion.drafts import write_draft
 from ..loaders.sources import DenseSource, Request, SparseSource
 from ..pipeline import Supply
 from ..planner import Choices, Plan, Shape, make_plan

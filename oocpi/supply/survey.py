@@ -7,15 +7,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..kernels import apply
-from ..loaders.dense_checks import checked_facts, fingerprint
+from ..loaders.conversion.dense_checks import checked_facts, fingerprint
 from ..loaders.in_place import InPlaceReader
 from ..loaders.sources import DenseSource, Request
 from ..loaders.symmetry import unsymmetric
 from ..operators import EPSILON
 from ..pipeline import Lanes, Supply
-from ..storage.arrays import Bytes, Floats, Integers
 from ..storage.blocks import Block, DensePiece
 from ..storage.checksums import checksum
+from ..storage.common.arrays import Bytes, Floats, Integers
 from ..storage.files import allocate
 from ..storage.manifest import Facts
 from ..storage.sketch import quantise, sketch_block, sketch_sizes

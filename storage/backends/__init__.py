@@ -5,7 +5,7 @@ import os
 from collections.abc import Callable
 from typing import Any, Protocol
 
-from ..errors import InputError
+from ..common.errors import InputError
 from ..files import Extent
 from ..remote import file_system, is_url
 

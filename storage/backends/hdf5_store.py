@@ -8,8 +8,8 @@ import h5py
 import numpy as np
 
 from ..checksums import Damage
+from ..common.sizes import KIB, MIB, ceil_div
 from ..files import PAGE, Extent, sync_file
-from ..sizes import KIB, MIB, ceil_div
 from . import MANIFEST_KEY, Locator
 
 NAME = "hdf5"

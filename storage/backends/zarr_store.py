@@ -9,9 +9,9 @@ from zarr.codecs import BytesCodec, Crc32cCodec, ShardingCodec
 from zarr.storage import FsspecStore, LocalStore
 
 from ..checksums import Damage
+from ..common.sizes import round_up
 from ..files import Extent, read_spans, sync_file
 from ..remote import file_system, is_url, limit_retries, storage_options
-from ..sizes import round_up
 from . import GROUP_KEY, MANIFEST_KEY, Locator
 
 NAME = "zarr"

@@ -7,9 +7,9 @@ import pytest
 import scipy.sparse as sp
 
 import oocpi
-from oocpi.loaders import text as text_module
-from oocpi.loaders.records import Grammar, scan_text
-from oocpi.loaders.scanner import VALUE
+from oocpi.loaders.text import files as text_module
+from oocpi.loaders.text.records import Grammar, scan_text
+from oocpi.loaders.text.scanner import VALUE
 from tests.support import graph, loaded, run_process
 
 BANNER = "%%MatrixMarket matrix coordinate real symmetric\n"

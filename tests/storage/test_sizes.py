@@ -1,7 +1,7 @@
 import pytest
 
 from oocpi import InputError
-from oocpi.storage.sizes import format_budget, format_size, parse_size
+from oocpi.storage.common.sizes import format_budget, format_size, parse_size
 
 
 @pytest.mark.parametrize(

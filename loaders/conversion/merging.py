@@ -5,14 +5,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from oocpi.storage.arrays import Array, Floats, Integers
-from oocpi.storage.compiled import compiled
-from oocpi.storage.errors import InputError
+from oocpi.storage.common.arrays import Array, Floats, Integers
+from oocpi.storage.common.compiled import compiled
+from oocpi.storage.common.errors import InputError
 from oocpi.storage.manifest import Facts
 
-from .sources import SYMMETRIZE_RULES
+from ..sources import SYMMETRIZE_RULES
+from ..symmetry import not_finite, unsymmetric
 from .spill import Spill
-from .symmetry import not_finite, unsymmetric
 
 _CHECK, _MEAN, _MAX, _LOWER, _UPPER = range(5)
 # Places in the tally: positions given on both sides, on one side only, and unequal by rounding.

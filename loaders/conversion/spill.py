@@ -10,13 +10,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from oocpi.storage.arrays import Array, Floats, Integers, raw_bytes
-from oocpi.storage.compiled import compiled
+from oocpi.storage.common.arrays import Array, Floats, Integers, raw_bytes
+from oocpi.storage.common.compiled import compiled
+from oocpi.storage.common.sizes import ceil_div
 from oocpi.storage.files import fill
-from oocpi.storage.sizes import ceil_div
 
-from .sources import Request, SparseSource
-from .symmetry import not_finite
+from ..sources import Request, SparseSource
+from ..symmetry import not_finite
 
 # A batch begins with its number of entries and its one value, which is NaN if each has its own.
 _BATCH = struct.Struct("qd")

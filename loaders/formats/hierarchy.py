@@ -3,10 +3,10 @@
 from collections.abc import Iterator
 from typing import Any
 
-from .arrays import sliced_source
-from .candidates import Candidate
-from .formats import anndata, cooler, matlab
-from .sources import DenseSource, Request, SparseSource
+from ..arrays import sliced_source
+from ..candidates import Candidate
+from ..sources import DenseSource, Request, SparseSource
+from . import anndata, cooler, matlab
 
 # Each has `candidate(name, node, request)`, which gives None for a node that is not its own.
 _CONVENTIONS = (anndata, cooler, matlab)

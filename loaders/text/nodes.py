@@ -5,13 +5,13 @@ from typing import Protocol
 
 import numpy as np
 
-from oocpi.storage.arrays import Array, Integers
-from oocpi.storage.compiled import compiled
+from oocpi.storage.common.arrays import Array, Integers
+from oocpi.storage.common.compiled import compiled
 from oocpi.storage.labels import Labels
 from oocpi.storage.manifest import MAX_ROWS
 
+from ..sources import Request
 from .records import Records
-from .sources import Request
 
 _SIDES = (b"left:", b"right:")
 _BATCH = 2**14

@@ -5,14 +5,14 @@ import shutil
 from collections.abc import Callable
 from pathlib import Path
 
-from oocpi.storage.errors import StoreError
+from oocpi.storage.common.errors import StoreError
 from oocpi.storage.staging import require_space
 from oocpi.storage.store import is_store
 from oocpi.storage.writer import StoreWriter
 
-from .dense_conversion import convert_dense
-from .sources import DenseSource, Request, SparseSource
-from .sparse_conversion import convert_sparse
+from ..sources import DenseSource, Request, SparseSource
+from .dense import convert_dense
+from .sparse import convert_sparse
 
 
 def require_replaceable(target: Path, force: bool) -> None:

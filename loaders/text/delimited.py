@@ -7,12 +7,12 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from oocpi.storage.sizes import KIB
+from oocpi.storage.common.sizes import KIB
 
+from ..sources import Request
 from . import scanner
+from .files import TextFile, shown
 from .records import Grammar
-from .sources import Request
-from .text import TextFile, shown
 
 # What a person would take for a number. The scanner is stricter, and explains what it cannot read.
 _NUMBER = re.compile(

@@ -6,12 +6,12 @@ from functools import cached_property
 
 import numpy as np
 
-from oocpi.storage.arrays import Array, Floats, Integers
-from oocpi.storage.errors import InputError
+from oocpi.storage.common.arrays import Array, Floats, Integers
+from oocpi.storage.common.errors import InputError
 
+from ..parallel import map_ahead
 from . import scanner
-from .parallel import map_ahead
-from .text import TextFile, shown
+from .files import TextFile, shown
 
 _NOT_FINITE = (b"nan", b"inf", b"infinity", b"na", b"n/a", b"#n/a", b"null")
 

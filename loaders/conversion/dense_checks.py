@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from oocpi.storage.arrays import Array, Floats
-from oocpi.storage.compiled import compiled
+from oocpi.storage.common.arrays import Array, Floats
+from oocpi.storage.common.compiled import compiled
 from oocpi.storage.dense import panel_facts
 from oocpi.storage.manifest import Facts
 
-from .sources import DenseSource, Request
-from .symmetry import not_finite
+from ..sources import DenseSource, Request
+from ..symmetry import not_finite
 
 
 def checked_facts(source: DenseSource, request: Request, panel: Array, start: int) -> tuple[Facts, Floats]:

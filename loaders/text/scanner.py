@@ -6,8 +6,8 @@ from fractions import Fraction
 import numpy as np
 from numba import types
 
-from oocpi.storage.arrays import Array, Bytes
-from oocpi.storage.compiled import compiled
+from oocpi.storage.common.arrays import Array, Bytes
+from oocpi.storage.common.compiled import compiled
 
 # What a field is. An ID is an INDEX that may not start with a redundant zero, which would make it a name.
 SKIP, INDEX, ID, VALUE, NAME = range(5)

@@ -4,21 +4,21 @@ from collections.abc import Callable
 
 import numpy as np
 
-from oocpi.storage.arrays import Bytes, Integers
+from oocpi.storage.common.arrays import Bytes, Integers
+from oocpi.storage.common.errors import InputError
+from oocpi.storage.common.sizes import ceil_div
 from oocpi.storage.dense import MIN_BLOCKS, even_bounds
-from oocpi.storage.errors import InputError
 from oocpi.storage.manifest import Facts
-from oocpi.storage.sizes import ceil_div
 from oocpi.storage.sparse import MAX_HEIGHT, SparseWriter, Tile, encode_block
 from oocpi.storage.staging import require_space
 from oocpi.storage.streams import chunk_size
 from oocpi.storage.writer import StoreWriter
 
+from ..parallel import map_ahead
+from ..sources import Request, SparseSource
+from ..symmetry import ROUNDING_NOTE
 from .merging import BOTH, ROUNDED, SINGLE, Conflict, explain, merge_block
-from .parallel import map_ahead
-from .sources import Request, SparseSource
 from .spill import Spill
-from .symmetry import ROUNDING_NOTE
 
 
 def convert_sparse(source: SparseSource, request: Request, begin: Callable[[], StoreWriter]) -> None:

@@ -9,17 +9,17 @@ from pathlib import Path
 
 import numpy as np
 
-from oocpi.storage.arrays import Array, raw_bytes
+from oocpi.storage.common.arrays import Array, raw_bytes
+from oocpi.storage.common.sizes import ceil_div
 from oocpi.storage.dense import DenseWriter, Grid, block_height, panel_facts
 from oocpi.storage.manifest import Facts
-from oocpi.storage.sizes import ceil_div
 from oocpi.storage.sketch import SKETCH_MIN_ROWS, SketchWriter
 from oocpi.storage.staging import require_space
 from oocpi.storage.writer import StoreWriter
 
+from ..sources import BLOCK_COPIES, DenseSource, Request
+from ..symmetry import ROUNDING_NOTE, unsymmetric
 from .dense_checks import checked_facts, fingerprint
-from .sources import BLOCK_COPIES, DenseSource, Request
-from .symmetry import ROUNDING_NOTE, unsymmetric
 
 # Rows and their mirror images are combined in pieces of this many entries, which stay in the cache.
 _PIECE = 2**15

@@ -11,10 +11,10 @@ import zipfile
 from collections.abc import Callable, Iterator
 from typing import IO, Any
 
-from oocpi.storage.errors import OocpiError
-from oocpi.storage.sizes import KIB, MIB, format_size
+from oocpi.storage.common.errors import OocpiError
+from oocpi.storage.common.sizes import KIB, MIB, format_size
 
-from .sources import Request
+from ..sources import Request
 
 MAX_LINE = 64 * MIB
 MAX_HEADER = 16 * MIB

@@ -1,0 +1,49 @@
+"""A look at the start of a file, by which its format is recognised."""
+
+import os
+import re
+from functools import cached_property
+
+from oocpi.storage.common.sizes import KIB
+
+from ..sources import Request
+from ..text.delimited import Sample
+from ..text.files import TextFile, decompressed
+
+
+class Probe:
+    """The ways of looking at a file's start, each taken at most once."""
+
+    def __init__(self, path: str, request: Request, member: str | None = None) -> None:
+        """`member` is the name that the file had in an archive."""
+        self.path, self.request, self.is_member = path, request, member is not None
+        self.name = os.path.basename((member or path).rstrip("/\\")).lower()
+
+    @cached_property
+    def magic(self) -> bytes:
+        """The first bytes as they are on disk; none for a folder."""
+        if os.path.isdir(self.path):
+            return b""
+        with open(self.path, "rb") as file:
+            return file.read(KIB)
+
+    @cached_property
+    def text(self) -> bytes:
+        """The first lines, decompressed and decoded."""
+        return next(TextFile(self.path, self.request).chunks(64 * KIB), b"") if self.magic else b""
+
+    @cached_property
+    def content(self) -> bytes:
+        """The first bytes, decompressed."""
+        if not self.magic:
+            return b""
+        with decompressed(self.path, self.request) as (stream, _):
+            return stream.read(KIB)
+
+    @cached_property
+    def sample(self) -> Sample | None:
+        """The first lines as fields; None if this is not text."""
+        start = self.text[:KIB]
+        # A tenth of random bytes are these control codes, which text does not have.
+        binary = not start or b"\0" in start or 50 * len(re.findall(rb"[\1-\10\16-\31\34-\37]", start)) > len(start)
+        return None if binary else Sample.of(TextFile(self.path, self.request))
