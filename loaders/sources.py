@@ -1,7 +1,7 @@
 """What a format module is given, and the two kinds of matrix it can hand back."""
 
 import contextlib
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -35,7 +35,9 @@ class InputOptions:
     symmetrize: str | None = None
     dataset: str | None = None
     format: str | None = None
+    nodes: str | Sequence[str | int] | None = None
     weight: str | int | None = None
+    skip: int | None = None
     header: bool | None = None
     decimal: str | None = None
     layout: str = "rows"
@@ -45,6 +47,7 @@ class InputOptions:
         require_choice("symmetrize", self.symmetrize, (None, *SYMMETRIZE_RULES))
         require_choice("decimal", self.decimal, (None, "point", "comma"))
         require_choice("layout", self.layout, LAYOUTS)
+        require_count("skip", self.skip, 0)
         require_count("block_rows", self.block_rows, 1)
 
 
@@ -54,6 +57,7 @@ class Request:
 
     `place` gives the folder to spill in. `reserve` gives the bytes that the work after conversion needs
     for a matrix of so many rows, so that a budget too small for it is refused before any work.
+    With `general`, the matrix is taken as it is: of any shape, and with an edge list's directions.
     """
 
     name: str
@@ -64,6 +68,7 @@ class Request:
     cleanup: contextlib.ExitStack
     place: Callable[[], Path]
     target: str = ""
+    general: bool = False
     reserve: Callable[[int], int] = lambda rows: 0
     notes: list[str] = field(default_factory=list)
     # Bytes that a format module keeps for the whole conversion.
@@ -93,17 +98,22 @@ class Request:
         """Check a matrix's shape, before anything is allocated for it. Returns the number of rows."""
         if len(shape) != 2:
             what = "a vector" if len(shape) == 1 else f"an array of {len(shape)} dimensions"
-            raise self.error(f"holds {what}, not a matrix; oocpi needs a square symmetric matrix")
+            needed_kind = "rows and columns" if self.general else "a square symmetric matrix"
+            raise self.error(f"holds {what}, not a matrix; oocpi needs {needed_kind}")
         rows, columns = map(int, shape)
-        if rows != columns:
+        if rows != columns and not self.general:
             raise self.error(
                 f"is not square: it has {rows} rows and {columns} columns. Eigenvalues need a square "
-                "symmetric matrix; for a data matrix X, form X·Xᵀ first"
+                "symmetric matrix; for a data matrix, use `oocpi svd` or `oocpi pca`"
             )
-        if rows == 0:
-            raise self.error("is empty: it has no rows; check how it was written")
-        if rows > MAX_ROWS:
-            raise self.error(f"is too large: it declares {rows} rows, and the limit is {MAX_ROWS}")
+        for count, noun in ((rows, "rows"), (columns, "columns")):
+            if count == 0:
+                raise self.error(f"is empty: it has no {noun}; check how it was written")
+            if count > MAX_ROWS:
+                raise self.error(f"is too large: it declares {count} {noun}, and the limit is {MAX_ROWS}")
+        if self.general:
+            # What a general matrix needs depends on the side along which it is cut, which its reader decides.
+            return rows
         self._reserved = self.reserve(rows)
         block = min(self.options.block_rows or 1, rows) * rows * dense_itemsize
         # Dense conversion also keeps a few numbers for each row.
@@ -137,16 +147,25 @@ class Entries(NamedTuple):
 
 @dataclass(kw_only=True)
 class Source:
-    """`tolerance` is the asymmetry that rounding explains; see `symmetry`. Messages count from `origin`."""
+    """`tolerance` is the asymmetry that rounding explains; see `symmetry`. Messages count from `origin`.
+
+    `columns` and `column_labels` matter only to a general request. Left out, the matrix is square.
+    """
 
     rows: int
+    columns: int = 0
+    column_labels: Labels | None = None
     tolerance: float
     labels: Labels | None = None
     origin: int = 0
 
+    def __post_init__(self) -> None:
+        self.columns = self.columns or self.rows
+
     def position(self, row: int, column: int) -> str:
-        if self.labels is not None:
-            return f"({self.labels[row]!r}, {self.labels[column]!r})"
+        column_labels = self.column_labels or (self.labels if self.rows == self.columns else None)
+        if self.labels is not None and column_labels is not None:
+            return f"({self.labels[row]!r}, {column_labels[column]!r})"
         return f"({row + self.origin}, {column + self.origin})"
 
 
@@ -154,6 +173,7 @@ class Source:
 class DenseSource(Source):
     """`read(start, stop, out)` fills `out` with those rows, of the transpose if `transposed`.
 
+    `rows` and `columns` are those of the matrix itself, so a transposed source is read in `columns` rows.
     `out` may be narrower than the matrix, and then gets the first columns. With `triangle`, only that half
     of what `read` gives holds the matrix. A `lasting` source can be solved where it is: fastest through
     `array` or `raw` (a path, and the offset of plain rows of `dtype`) if it has one.

@@ -6,24 +6,19 @@ Its `OPTIONS` name those of `_FORMAT_OPTIONS` that it takes. An archive loads as
 
 import importlib
 import os
-import re
 import shutil
 import stat
 import sys
-from functools import cached_property
 from types import ModuleType
 from typing import Any
 
 from oocpi.storage.common.arguments import require_choice
-from oocpi.storage.common.sizes import KIB
 
 from ..arrays import load_array
 from ..sources import DenseSource, Request, SparseSource
-from ..text.delimited import Sample
-from ..text.files import TextFile, decompressed
 from .probe import Probe
 
-_FORMAT_OPTIONS = ("dataset", "weight", "header", "decimal")
+_FORMAT_OPTIONS = ("dataset", "nodes", "weight", "skip", "header", "decimal")
 FORMATS = {
     "npy": "npy",
     "npz": "npz",

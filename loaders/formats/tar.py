@@ -11,7 +11,7 @@ from ..sources import Request
 from ..text.files import decompressed
 from .probe import Probe
 
-OPTIONS = ("dataset", "weight", "header", "decimal")
+OPTIONS = ("dataset", "nodes", "weight", "skip", "header", "decimal")
 
 
 def recognises(probe: Probe) -> bool:

@@ -62,6 +62,16 @@ BlockRows = Annotated[int | None, _flag(_INPUT, "Rows in a block.", min=1, show_
 SymmetrizeFlag = Annotated[Symmetrize | None, _flag(_INPUT, "Make an unsymmetric matrix symmetric.")]
 Dataset = Annotated[str | None, _flag(_INPUT, "The matrix to read, in a file with several.", metavar="NAME")]
 Format = Annotated[str | None, _flag(_INPUT, "The format, where the content does not settle it.", metavar="NAME")]
+Nodes = Annotated[
+    str | None,
+    _flag(
+        _INPUT,
+        "An edge list's two node columns, by name or number from 1. Join the columns of one node with +, "
+        "as in chrom1+start1,chrom2+start2.",
+        metavar="A,B",
+    ),
+]
+Skip = Annotated[int | None, _flag(_INPUT, "Leading lines of a text file to pass over.", metavar="LINES", min=0)]
 Weight = Annotated[
     str | None,
     _flag(_INPUT, "An edge list's weight column: a name, a number from 1, or none.", metavar="COLUMN"),
