@@ -2,12 +2,13 @@
 
 import io
 import os
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
 
 from oocpi.storage.common.arrays import Array, raw_bytes
+from oocpi.storage.common.sizes import MIB
 from oocpi.storage.files import fill
 
 from .sources import DenseSource, Request
@@ -15,18 +16,40 @@ from .symmetry import complex_matrix, tolerance_of_type
 
 
 def stored_type(request: Request, dtype: np.dtype[Any]) -> np.dtype[Any]:
-    """float32 where that loses nothing, and otherwise float64."""
-    if dtype.kind == "c":
-        raise complex_matrix(request, f"its entries are {dtype.name}")
-    if dtype.kind not in "biuf":
+    """float32 where that loses nothing, and otherwise float64. Complex values must go through `real_part`."""
+    if dtype.kind not in "biufc":
         raise request.error(f"holds values of type {dtype}, which are not numbers; save it as floats")
-    return np.dtype(np.float32 if np.can_cast(dtype, np.float32) else np.float64)
+    return np.dtype(np.float32 if np.can_cast(dtype, np.complex64) else np.float64)
+
+
+def real_part(request: Request, values: Array, place: Callable[..., tuple[int, int]]) -> Array:
+    """`values` if all are real, whatever their type. `place` takes an index in them to a row and a column."""
+    if values.dtype.kind != "c":
+        return values
+    if values.imag.any():
+        index = np.unravel_index(np.argmax(values.imag != 0), values.shape)
+        row, column = place(*map(int, index))
+        raise complex_matrix(request, f"entry ({row}, {column}) is {values[index]}")
+    return values.real
 
 
 def raw_source(
-    request: Request, path: str, offset: int, rows: int, dtype: np.dtype[Any], triangle: str | None = None
+    request: Request,
+    path: str,
+    offset: int,
+    rows: int,
+    dtype: np.dtype[Any],
+    triangle: str | None = None,
+    *,
+    columns: int | None = None,
+    transposed: bool = False,
 ) -> DenseSource:
-    """Rows end to end from `offset`. With `triangle`, each holds only its part of that triangle."""
+    """Rows end to end from `offset`. With `triangle`, each holds only its part of that triangle.
+
+    `rows` and `columns` are as they lie in the file. With `transposed` the matrix is the transpose of that,
+    and the source has the matrix's shape.
+    """
+    width = rows if columns is None else columns
 
     def span(row: int) -> tuple[int, slice]:
         """The entries before a row in the file, and the columns that it holds."""
@@ -34,38 +57,56 @@ def raw_source(
             return row * (row + 1) // 2, slice(0, row + 1)
         if triangle == "upper":
             return row * rows - row * (row - 1) // 2, slice(row, rows)
-        return row * rows, slice(0, rows)
+        return row * width, slice(0, width)
 
     expected, size = offset + span(rows)[0] * dtype.itemsize, os.path.getsize(path)
     if size < expected:
         raise request.error(f"is cut short: it has {size:,} of {expected:,} bytes; copy or write it again")
 
-    def read(start: int, stop: int, out: Array) -> None:
+    def read_into(file: io.FileIO, row: int, data: Array) -> None:
+        try:
+            fill(file, offset + span(row)[0] * dtype.itemsize, raw_bytes(data), data.nbytes)
+        except EOFError as error:
+            raise request.error("was cut short while it was being read; run again") from error
+
+    def convert(file: io.FileIO, start: int, stop: int, out: Array) -> None:
         first = span(start)[0]
-        direct = out.dtype == dtype and triangle is None and out.shape[1] == rows and out.flags.c_contiguous
-        data = out if direct else np.empty(span(stop)[0] - first, dtype)
-        with io.FileIO(path) as file:
-            try:
-                fill(file, offset + first * dtype.itemsize, raw_bytes(data), data.nbytes)
-            except EOFError as error:
-                raise request.error("was cut short while it was being read; run again") from error
+        data = np.empty(span(stop)[0] - first, dtype)
+        read_into(file, start, data)
         if triangle:
             out[:] = 0
             for row in range(start, stop):
-                before, columns = span(row)
-                out[row - start, columns] = data[before - first : span(row + 1)[0] - first]
-        elif not direct:
-            with np.errstate(over="ignore"):
-                out[:] = data.reshape(-1, rows)[:, : out.shape[1]]
+                before, held = span(row)
+                out[row - start, held] = data[before - first : span(row + 1)[0] - first]
+            return
+        real = real_part(
+            request, data.reshape(-1, width), lambda i, j: (j, start + i) if source.transposed else (start + i, j)
+        )
+        with np.errstate(over="ignore"):
+            out[:] = real[:, : out.shape[1]]
 
-    return DenseSource(
-        rows=rows,
+    def read(start: int, stop: int, out: Array) -> None:
+        with io.FileIO(path) as file:
+            if out.dtype == dtype and triangle is None and out.shape[1] == width and out.flags.c_contiguous:
+                read_into(file, start, out)
+                return
+            # A few rows at a time, since the file's type may be several times as wide as the one asked for.
+            step = max(1, MIB // (width * dtype.itemsize))
+            for top in range(start, stop, step):
+                bottom = min(top + step, stop)
+                convert(file, top, bottom, out[top - start : bottom - start])
+
+    source = DenseSource(
+        rows=width if transposed else rows,
+        columns=rows if transposed else width,
         tolerance=tolerance_of_type(dtype),
         dtype=stored_type(request, dtype),
         read=read,
+        transposed=transposed,
         triangle=triangle,
         raw=(path, offset) if dtype == stored_type(request, dtype) and offset % dtype.itemsize == 0 else None,
     )
+    return source
 
 
 def spill_values(request: Request, batches: Iterable[Array]) -> str:

@@ -20,9 +20,9 @@ ROUNDING_NOTE = "the two triangles differ by rounding; their mean is used"
 
 
 def tolerance_of_type(dtype: np.dtype[Any]) -> float:
-    if dtype.kind != "f":
+    if dtype.kind not in "fc":
         return 0.0
-    return {2: 2 * float(np.finfo(np.float16).eps), 4: _SINGLE}.get(dtype.itemsize, _DOUBLE)
+    return {16: 2 * float(np.finfo(np.float16).eps), 32: _SINGLE}.get(np.finfo(dtype).bits, _DOUBLE)
 
 
 def tolerance_of_text(digits: int) -> float:

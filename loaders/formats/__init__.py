@@ -41,7 +41,7 @@ def _module(name: str) -> ModuleType:
 def open_source(source: Any, request: Request) -> DenseSource | SparseSource:
     """Begin reading a path or an array."""
     if isinstance(source, DenseSource | SparseSource):
-        request.declare((source.rows,) * 2, source.dtype.itemsize if isinstance(source, DenseSource) else 0)
+        request.declare((source.rows, source.columns), source.dtype.itemsize if isinstance(source, DenseSource) else 0)
         return source
     if not isinstance(source, str | os.PathLike):
         return load_array(source, request)

@@ -68,19 +68,20 @@ def _sparse(
     archive: zipfile.ZipFile, members: dict[str, _Member], shape: tuple[int, ...], request: Request
 ) -> DenseSource | SparseSource:
     rows, values = request.declare(shape), members["data"]
+    size = rows if rows == shape[1] else (rows, shape[1])
     layout = members["format"][:1].astype(str)[0]
     if layout in ("csr", "csc"):
-        batches = compressed_batches(request, rows, members["indptr"], members["indices"], values, layout == "csc")
+        batches = compressed_batches(request, size, members["indptr"], members["indices"], values, layout == "csc")
     elif layout == "coo":
         ends = [
             members[end] if end in members else _Member(archive, "coords", request, row)
             for row, end in enumerate(("row", "col"))
         ]
-        batches = coordinate_batches(request, rows, ends[0], ends[1], values)
+        batches = coordinate_batches(request, size, ends[0], ends[1], values)
     else:
         from scipy.sparse import load_npz
 
-        size = sum(entry.file_size for entry in archive.infolist())
-        request.hold(2 * size, f"to load a {layout} matrix, which cannot be streamed (CSR, CSC and COO can)")
+        packed = sum(entry.file_size for entry in archive.infolist())
+        request.hold(2 * packed, f"to load a {layout} matrix, which cannot be streamed (CSR, CSC and COO can)")
         return load_array(load_npz(archive.filename), request)
-    return sparse_source(request, rows, values.dtype, batches)
+    return sparse_source(request, size, values.dtype, batches)
