@@ -5,7 +5,8 @@ import math
 import mmap
 import os
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,21 +15,31 @@ from oocpi.storage.common.arrays import Array
 from oocpi.storage.common.errors import InputError
 from oocpi.storage.common.sizes import MIB
 
-from .raw import raw_source, stored_type
+from .frames import axis_labels, frame_values, is_frame
+from .raw import raw_source, real_part, stored_type
 from .sources import DenseSource, Entries, Request, SparseSource
-from .symmetry import complex_matrix, tolerance_of_type
+from .symmetry import tolerance_of_type
+
+# Rows and columns, or the one size of a square matrix.
+Shape = int | tuple[int, ...]
 
 
-def load_array(array: Any, request: Request) -> DenseSource | SparseSource:
+def load_array(array: Any, request: Request, origin: int = 0) -> DenseSource | SparseSource:
+    """Messages about a compressed sparse array count its rows from `origin`."""
     if hasattr(array, "tocoo"):
-        return _scipy_source(array, request)
+        return _scipy_source(array, request, origin)
+    if is_frame(array):
+        source = sliced_source(frame_values(array, request), request)
+        source.labels = axis_labels(getattr(array, "index", None), request)
+        source.column_labels = axis_labels(array.columns, request) if request.general else None
+        return source
     if np.ma.is_masked(array):
         raise request.error("has masked entries; fill them in first")
     if isinstance(array, list | tuple | np.matrix) or hasattr(array, "to_numpy"):
         try:
             array = np.asarray(array)
         except ValueError as error:
-            raise request.error("has rows of different lengths; oocpi needs a square matrix") from error
+            raise request.error("has rows of different lengths; make them all as long") from error
     if not all(hasattr(array, name) for name in ("shape", "dtype", "__getitem__")):
         raise InputError(
             f"a {type(array).__name__} is not a matrix that oocpi can read; pass a path, a NumPy or SciPy "
@@ -37,28 +48,46 @@ def load_array(array: Any, request: Request) -> DenseSource | SparseSource:
     return sliced_source(array, request)
 
 
-def sliced_source(array: Any, request: Request) -> DenseSource:
+def _real_type(dtype: np.dtype[Any]) -> np.dtype[Any]:
+    """The type of the real part. MATLAB keeps a complex number as a record of two fields."""
+    return dtype["real"] if dtype.names == ("real", "imag") else np.empty(0, dtype).real.dtype
+
+
+def _numbers(values: Array) -> Array:
+    if not values.dtype.names:
+        return values
+    numbers = values["real"].astype(complex)
+    numbers.imag = values["imag"]
+    return numbers
+
+
+def sliced_source(array: Any, request: Request, transposed: bool = False) -> DenseSource:
+    """With `transposed`, `array` holds the transpose of the matrix."""
     given = np.dtype(array.dtype)
-    if given.kind == "c" and len(array.shape) == 2 and min(array.shape):
-        raise complex_matrix(request, f"entry (0, 0) is {array[0, 0]}")
-    dtype = stored_type(request, given)
-    rows = request.declare(array.shape, dtype.itemsize)
-    transposed = isinstance(array, np.ndarray) and not array.flags.c_contiguous and array.flags.f_contiguous
-    if place := _place_in_file(array):
-        source = raw_source(request, *place, rows, given)
-        source.transposed, source.lasting = transposed, True
+    dtype = stored_type(request, _real_type(given))
+    shape = array.shape[::-1] if transposed else array.shape
+    request.declare(shape, dtype.itemsize)
+    place = _place_in_file(array) if given.kind in "biufc" else None
+    if isinstance(array, np.ndarray) and not array.flags.c_contiguous and array.flags.f_contiguous:
+        array, transposed = array.T, not transposed
+    if place:
+        source = raw_source(request, *place, array.shape[0], given, columns=array.shape[1], transposed=transposed)
+        source.lasting = True
         return source
-    array = array.T if transposed else array
-    chunk, width = getattr(array, "chunks", None), rows
+    chunk, width = getattr(array, "chunks", None), array.shape[1]
     if chunk and isinstance(chunk[0], int):
         # Slabs of a few chunks bound what the library decodes at once: as stored, decoded, and cut.
         size = math.prod(chunk) * given.itemsize
         width = chunk[1] * max(1, MIB // size)
         request.hold(3 * size, "to decode one chunk of the source")
     else:
-        chunk = (1, rows)
+        chunk = (1, width)
     # The libraries gain little from several threads, and each thread would hold chunks of its own.
     lock = threading.Lock()
+
+    def position(top: int, first: int, down: int, across: int) -> tuple[int, int]:
+        row, column = top + down + source.origin, first + across + source.origin
+        return (column, row) if transposed else (row, column)
 
     def read(start: int, stop: int, out: Array) -> None:
         tall = chunk[0] * max(1, MIB // (chunk[0] * width * given.itemsize))
@@ -67,14 +96,16 @@ def sliced_source(array: Any, request: Request) -> DenseSource:
             for (top, bottom), first in itertools.product(itertools.pairwise(edges), range(0, out.shape[1], width)):
                 last = min(first + width, out.shape[1])
                 try:
-                    out[top - start : bottom - start, first:last] = array[top:bottom, first:last]
+                    slab = _numbers(np.asarray(array[top:bottom, first:last]))
                 except (OSError, RuntimeError, ValueError) as error:
                     raise request.error(f"cannot be read at row {top} ({error}); it may be damaged") from error
+                out[top - start : bottom - start, first:last] = real_part(request, slab, partial(position, top, first))
 
     plain = isinstance(array, np.ndarray) and given == dtype and array.flags.c_contiguous and array.flags.aligned
-    return DenseSource(
-        rows=rows,
-        tolerance=tolerance_of_type(given),
+    source = DenseSource(
+        rows=shape[0],
+        columns=shape[1],
+        tolerance=tolerance_of_type(_real_type(given)),
         dtype=dtype,
         read=read,
         transposed=transposed,
@@ -82,6 +113,7 @@ def sliced_source(array: Any, request: Request) -> DenseSource:
         lasting=True,
         array=np.asarray(array) if plain else None,
     )
+    return source
 
 
 def _place_in_file(array: Any) -> tuple[str, int] | None:
@@ -93,8 +125,8 @@ def _place_in_file(array: Any) -> tuple[str, int] | None:
         place = str(array.filename), array.offset
     elif type(array).__module__.startswith("h5py") and array.file.mode == "r" and array.file.driver == "sec2":
         plain = array.chunks is None and not array.external and not array.is_virtual
-        # An unwritten dataset has no storage, and then its offset means nothing.
-        if not plain or array.id.get_storage_size() != array.nbytes:
+        # An unwritten dataset has no storage, and a compact one lies inside its header, with no offset.
+        if not plain or array.id.get_storage_size() != array.nbytes or array.id.get_offset() is None:
             return None
         place = array.file.filename, array.id.get_offset()
     else:
@@ -110,35 +142,42 @@ def batch_size(request: Request) -> int:
     return min(2**20, request.memory // 256)
 
 
+def _sides(shape: Shape) -> tuple[int, ...]:
+    return shape if isinstance(shape, tuple) else (shape, shape)
+
+
 def _checked(
-    request: Request, size: int, rows: Array, columns: Array, values: Array | None, origin: int = 0
+    request: Request, shape: Shape, rows: Array, columns: Array, values: Array | None, origin: int = 0
 ) -> Entries:
     if len(rows) != len(columns) or (values is not None and len(values) != len(rows)):
         raise request.error("is malformed: its arrays of indices and values differ in length")
-    for indices in (rows, columns):
+    for indices, size, noun in zip((rows, columns), _sides(shape), ("rows", "columns"), strict=True):
         if indices.dtype.kind not in "iu":
             raise request.error(f"is malformed: its indices are of type {indices.dtype}, not integers")
         if len(indices) and not 0 <= indices.min() <= indices.max() < size:
             bad = int(indices[(indices < 0) | (indices >= size)][0]) + origin
-            raise request.error(f"is malformed: it has the index {bad}, outside a matrix of {size} rows")
+            raise request.error(f"is malformed: it has the index {bad}, outside a matrix of {size} {noun}")
+    if values is None:
+        return Entries(rows, columns, None)
+    real = real_part(request, _numbers(values), lambda at: (int(rows[at]) + origin, int(columns[at]) + origin))
     with np.errstate(over="ignore"):
-        return Entries(rows, columns, None if values is None else values.astype(np.float64))
+        return Entries(rows, columns, real.astype(np.float64))
 
 
-def coordinate_batches(request: Request, size: int, rows: Any, columns: Any, values: Any) -> Iterator[Entries]:
+def coordinate_batches(request: Request, shape: Shape, rows: Any, columns: Any, values: Any) -> Iterator[Entries]:
     """Batches from three arrays that can be sliced, in order."""
     step, count = batch_size(request), max(array.shape[0] for array in (rows, columns, values))
     for first in range(0, count, step):
         i, j, v = (np.asarray(array[first : first + step]) for array in (rows, columns, values))
-        yield _checked(request, size, i, j, v)
+        yield _checked(request, shape, i, j, v)
         request.progress("reading", 16 * min(first + step, count), 16 * count)
 
 
 def compressed_batches(
-    request: Request, size: int, pointers: Any, indices: Any, values: Any, by_columns: bool, origin: int = 0
+    request: Request, shape: Shape, pointers: Any, indices: Any, values: Any, by_columns: bool, origin: int = 0
 ) -> Iterator[Entries]:
     """Batches from CSR or CSC arrays, which are sliced in order and never held whole. `values` may be None."""
-    step, count = batch_size(request), indices.shape[0]
+    step, count, size = batch_size(request), indices.shape[0], _sides(shape)[by_columns]
     malformed = request.error("is malformed: its pointers do not rise from the first entry to the last")
     edges = np.asarray(pointers[0:1]).astype(np.int64)
     if pointers.shape != (size + 1,) or edges[0] != 0:
@@ -154,33 +193,46 @@ def compressed_batches(
             minor = np.asarray(indices[first:last])
             rows, columns = (minor, major) if by_columns else (major, minor)
             part = None if values is None else np.asarray(values[first:last])
-            yield _checked(request, size, rows, columns, part, origin)
+            yield _checked(request, shape, rows, columns, part, origin)
             request.progress("reading", 12 * last, 12 * count)
     if edges[-1] != count:
         raise malformed
 
 
-def sparse_source(request: Request, rows: int, dtype: np.dtype[Any], batches: Iterator[Entries]) -> SparseSource:
+def skew_batches(request: Request, batches: Iterable[Entries]) -> Iterator[Entries]:
+    """All entries of a skew-symmetric matrix, from those of one triangle."""
+    sides: set[int] = set()
+    for rows, columns, given in batches:
+        values = np.ones(len(rows)) if given is None else given
+        sides.update(np.unique(np.sign(rows - columns)[values != 0]).tolist())
+        if 0 in sides or len(sides) > 1:
+            raise request.error(
+                "says that it is skew-symmetric, but has entries on the diagonal or on both sides of it; "
+                "if it lists the whole matrix, correct its header"
+            )
+        yield Entries(rows.copy(), columns.copy(), values.copy())
+        yield Entries(columns, rows, -values)
+
+
+def sparse_source(request: Request, shape: Shape, dtype: np.dtype[Any], batches: Iterator[Entries]) -> SparseSource:
     """A source of entries whose values had this type."""
+    (rows, columns), dtype = _sides(shape), _real_type(dtype)
     stored_type(request, dtype)
     if dtype.kind != "b":
-        return SparseSource(rows=rows, tolerance=tolerance_of_type(dtype), batches=batches)
+        return SparseSource(rows=rows, columns=columns, tolerance=tolerance_of_type(dtype), batches=batches)
     # Booleans add by "or", so a repeat counts once.
     present = (Entries(i[v != 0], j[v != 0], None) for i, j, v in batches)
-    return SparseSource(rows=rows, tolerance=0.0, batches=present, pattern=True)
+    return SparseSource(rows=rows, columns=columns, tolerance=0.0, batches=present, pattern=True)
 
 
-def _scipy_source(matrix: Any, request: Request) -> SparseSource:
-    rows = request.declare(matrix.shape)
-    if matrix.dtype.kind == "c" and matrix.nnz:
-        entries = matrix.tocoo()
-        raise complex_matrix(request, f"entry ({entries.row[0]}, {entries.col[0]}) is {entries.data[0]}")
+def _scipy_source(matrix: Any, request: Request, origin: int) -> SparseSource:
+    request.declare(matrix.shape)
     if matrix.format in ("csr", "csc"):
         arrays = (matrix.indptr, matrix.indices[: matrix.nnz], matrix.data[: matrix.nnz])
-        batches = compressed_batches(request, rows, *arrays, matrix.format == "csc")
+        batches = compressed_batches(request, matrix.shape, *arrays, matrix.format == "csc", origin)
     else:
         if matrix.format != "coo":
             request.hold(32 * matrix.nnz, f"to copy a {matrix.format} matrix (CSR, CSC and COO need no copy)")
         entries = matrix.tocoo(copy=False)
-        batches = coordinate_batches(request, rows, entries.row, entries.col, entries.data)
-    return sparse_source(request, rows, matrix.dtype, batches)
+        batches = coordinate_batches(request, matrix.shape, entries.row, entries.col, entries.data)
+    return sparse_source(request, matrix.shape, matrix.dtype, batches)

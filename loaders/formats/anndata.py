@@ -1,4 +1,4 @@
-"""AnnData's sparse groups and row names, in HDF5 or Zarr."""
+"""AnnData's sparse groups and the names of its rows and columns, in HDF5 or Zarr."""
 
 from typing import Any
 
@@ -6,9 +6,21 @@ from oocpi.storage.labels import Labels
 
 from ..arrays import compressed_batches, sparse_source
 from ..candidates import Candidate
-from ..sources import Request, SparseSource
+from ..sources import Request, Source, SparseSource
 
 _BATCH = 2**14
+# The data frames that describe the rows and the columns of a matrix, by the group that holds it.
+_FRAMES = {
+    "X": ("obs", "var"),
+    "layers": ("obs", "var"),
+    "raw/X": ("obs", "raw/var"),
+    "raw.X": ("obs", "raw.var"),
+    "obsp": ("obs", "obs"),
+    "varp": ("var", "var"),
+    "obsm": ("obs", None),
+    "varm": ("var", None),
+    "raw/varm": ("raw/var", None),
+}
 
 
 def candidate(name: str, node: Any, request: Request) -> Candidate | None:
@@ -19,22 +31,42 @@ def candidate(name: str, node: Any, request: Request) -> Candidate | None:
     shape = tuple(map(int, node.attrs.get("shape", node.attrs.get("h5sparse_shape"))))
 
     def load() -> SparseSource:
-        rows, arrays = request.declare(shape), (node["indptr"], node["indices"], node["data"])
-        batches = compressed_batches(request, rows, *arrays, by_columns=encoding.startswith("csc"))
-        return sparse_source(request, rows, node["data"].dtype, batches)
+        request.declare(shape)
+        arrays = node["indptr"], node["indices"], node["data"]
+        batches = compressed_batches(request, shape, *arrays, by_columns=encoding.startswith("csc"))
+        return sparse_source(request, shape, node["data"].dtype, batches)
 
     return Candidate(name, shape, load)
 
 
-def labels(root: Any, name: str, rows: int, request: Request) -> Labels | None:
-    """The index of the data frame that describes the rows of the matrix `name`, if there is one."""
-    frame = root.get("var" if name.startswith("varp/") else "obs") if hasattr(root, "keys") else None
-    if frame is None or not name.startswith(("obsp/", "varp/", "layers/", "X")) or "_index" not in frame.attrs:
+def is_data_matrix(root: Any, name: str) -> bool:
+    """Whether `name` is the X of an AnnData file, and not just any array of that name."""
+    return name == "X" and (
+        "obs" in root or "var" in root or any("encoding-type" in node.attrs for node in (root, root["X"]))
+    )
+
+
+def add_labels(source: Source, root: Any, name: str, request: Request) -> None:
+    """Give the matrix `name` the names of its rows and columns, if the file has them."""
+    rows, columns = _FRAMES.get(name) or _FRAMES.get(name.rpartition("/")[0], (None, None))
+    if rows and source.labels is None:
+        source.labels = _index(root.get(rows), source.rows, request)
+    if columns and request.general and source.column_labels is None:
+        source.column_labels = _index(root.get(columns), source.columns, request)
+
+
+def _index(frame: Any, count: int, request: Request) -> Labels | None:
+    if frame is None:
         return None
-    index = frame[frame.attrs["_index"]]
-    index = index if hasattr(index, "dtype") else index.get("values")
-    if index is None or index.shape != (rows,):
+    if hasattr(frame, "dtype"):
+        # Before anndata 0.7 a frame was one array of records, each of which began with its name.
+        index, field = frame, frame.dtype.names and frame.dtype.names[0]
+    else:
+        index, field = frame.get(frame.attrs["_index"]) if "_index" in frame.attrs else None, None
+        index = index if index is None or hasattr(index, "dtype") else index.get("values")
+    if index is None or index.shape != (count,) or (index is frame and not field):
         return None
-    names = Labels.of(name for first in range(0, rows, _BATCH) for name in index[first : first + _BATCH].tolist())
-    request.hold(names.data.nbytes, f"for the names of {rows:,} rows")
+    batches = (index[first : first + _BATCH] for first in range(0, count, _BATCH))
+    names = Labels.of(name for batch in batches for name in (batch[field] if field else batch).tolist())
+    request.hold(names.data.nbytes, f"for {count:,} names of rows or columns")
     return names

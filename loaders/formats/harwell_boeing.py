@@ -10,9 +10,9 @@ import numpy as np
 from oocpi.storage.common.arrays import Array
 from oocpi.storage.common.sizes import KIB, ceil_div
 
-from ..arrays import compressed_batches
+from ..arrays import compressed_batches, skew_batches
 from ..sources import Entries, Request, SparseSource
-from ..symmetry import complex_matrix, tolerance_of_text
+from ..symmetry import tolerance_of_text
 from ..text.files import TextFile, shown
 from ..text.records import Grammar, scan_text
 from ..text.scanner import INDEX, VALUE
@@ -99,6 +99,16 @@ class _Section:
             return values / 10.0**shifts
 
 
+@dataclass(frozen=True)
+class _Pairs:
+    """Complex numbers, from a section in which real and imaginary parts alternate."""
+
+    parts: _Section
+
+    def __getitem__(self, span: slice) -> Array:
+        return self.parts[2 * span.start : 2 * span.stop].view(complex)
+
+
 def _lines(file: TextFile) -> Iterator[tuple[int, bytes]]:
     """The title, which may be blank, and then all lines that are not."""
     lines = itertools.chain.from_iterable(chunk.splitlines() for chunk in file.chunks(64 * KIB))
@@ -113,30 +123,36 @@ def load(probe: Probe, request: Request) -> SparseSource:
     if not match:
         raise request.error("expected a matrix type and its sizes, such as 'RSA 48 48 224 0'", 3)
     kind, entries = match[1].decode().upper(), int(match[4])
-    if kind[0] == "C":
-        raise complex_matrix(request, f"its type is {kind}")
     if kind[2] == "E" or kind[0] == "Q":
         raise request.error(f"has the type {kind}, which is not an assembled matrix with its values; assemble it")
-    rows = request.declare((int(match[2]), int(match[3])))
-    if kind[1] == "Z":
+    rows, columns = shape = int(match[2]), int(match[3])
+    request.declare(shape)
+    if kind[1] in "SHZ" and rows != columns:
+        raise request.error(f"has the type {kind}, which is square, but the size {rows} × {columns}; correct one")
+    if kind[1] == "Z" and not request.general:
         raise request.error(f"is unsymmetric: its type, {kind}, is skew-symmetric; oocpi needs a symmetric matrix")
     forms = _formats(*header[place + 1], 2 if kind[0] == "P" else 3, request)
     # A count of right-hand-side lines brings a fifth line of header.
     skip = place + 2 + any(count.strip(b"0") for count in header[place - 1][1].split()[4:5])
-    pointers = _Section(file, skip, rows + 1, forms[0], "column pointers", INDEX)
+    pointers = _Section(file, skip, columns + 1, forms[0], "column pointers", INDEX)
     indices = _Section(file, skip + pointers.lines, entries, forms[1], "row indices", INDEX)
-    values = (
-        None
-        if kind[0] == "P"
-        else _Section(file, skip + pointers.lines + indices.lines, entries, forms[2], "values", VALUE)
-    )
+    skip += pointers.lines + indices.lines
+    parts = {"P": 0, "C": 2}.get(kind[0], 1)
+    numbers = _Section(file, skip, parts * entries, forms[2], "values", VALUE) if parts else None
 
     def batches() -> Iterator[Entries]:
-        yield from compressed_batches(request, rows, pointers, indices, values, by_columns=True, origin=1)
-        source.tolerance = tolerance_of_text(values.digits) if values else 0.0
+        values = _Pairs(numbers) if numbers and parts == 2 else numbers
+        yield from compressed_batches(request, shape, pointers, indices, values, by_columns=True, origin=1)
+        source.tolerance = tolerance_of_text(numbers.digits) if numbers else 0.0
 
     source = SparseSource(
-        rows=rows, tolerance=0.0, origin=1, batches=batches(), mirrored=kind[1] in "SH", pattern=not values
+        rows=rows,
+        columns=columns,
+        tolerance=0.0,
+        origin=1,
+        batches=skew_batches(request, batches()) if kind[1] == "Z" else batches(),
+        mirrored=kind[1] in "SH",
+        pattern=not parts and kind[1] != "Z",
     )
     return source
 

@@ -36,8 +36,9 @@ def _walk(name: str, node: Any, request: Request) -> Iterator[Candidate]:
 def _with_labels(found: Candidate, root: Any, request: Request) -> Candidate:
     def load() -> DenseSource | SparseSource:
         source = found.load()
-        if source.labels is None:
-            source.labels = anndata.labels(root, found.name, source.rows, request)
+        anndata.add_labels(source, root, found.name, request)
         return source
 
-    return found._replace(load=load)
+    return found._replace(
+        load=load, is_main=found.is_main or (request.general and anndata.is_data_matrix(root, found.name))
+    )

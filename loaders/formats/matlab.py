@@ -14,7 +14,6 @@ from oocpi.storage.common.sizes import format_size
 from ..arrays import compressed_batches, load_array, sliced_source, sparse_source
 from ..candidates import Candidate, load_chosen, reading_as
 from ..sources import DenseSource, Request, SparseSource
-from ..symmetry import complex_matrix
 from .probe import Probe
 
 OPTIONS = ("dataset",)
@@ -47,7 +46,7 @@ def load(probe: Probe, request: Request) -> DenseSource | SparseSource:
         return loadmat(probe.path, variable_names=[name])[name]
 
     def load_matrix(name: str, size: int, field: str | None) -> DenseSource | SparseSource:
-        source = load_array(variable(name, size)[0, 0][field] if field else variable(name, size), request)
+        source = load_array(variable(name, size)[0, 0][field] if field else variable(name, size), request, origin=1)
         source.origin = 1
         if isinstance(source, DenseSource):
             # It is converted, which frees its memory for the solve.
@@ -98,17 +97,14 @@ def candidate(name: str, node: Any, request: Request) -> Candidate | None:
     shape = (int(node.attrs["MATLAB_sparse"]), node["jc"].shape[0] - 1) if is_sparse else node.shape[::-1]
 
     def load_variable() -> DenseSource | SparseSource:
-        values = node.get("data", np.empty(0)) if is_sparse else node
-        if values.dtype.names:
-            raise complex_matrix(request, f"its first entry is {values[(0,) * values.ndim]}")
-        rows = request.declare(shape)
         source: DenseSource | SparseSource
         if is_sparse:
-            batches = compressed_batches(request, rows, node["jc"], node.get("ir", np.empty(0, int)), values, True)
-            source = sparse_source(request, rows, values.dtype, batches)
+            request.declare(shape)
+            indices, values = node.get("ir", np.empty(0, int)), node.get("data", np.empty(0))
+            batches = compressed_batches(request, shape, node["jc"], indices, values, by_columns=True, origin=1)
+            source = sparse_source(request, shape, values.dtype, batches)
         else:
-            source = sliced_source(node, request)
-            source.transposed = True
+            source = sliced_source(node, request, transposed=True)
         source.origin = 1
         return source
 

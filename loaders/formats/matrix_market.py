@@ -6,8 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from oocpi.storage.common.arrays import Floats
+from oocpi.storage.common.arrays import Array, Floats
 
+from ..arrays import skew_batches
 from ..raw import raw_source, spill_values
 from ..sources import DenseSource, Entries, Request, SparseSource
 from ..symmetry import complex_matrix, tolerance_of_text
@@ -21,7 +22,7 @@ _EXAMPLE = "'%%MatrixMarket matrix coordinate real symmetric'"
 _WORDS = {
     "object": ("matrix", "vector"),
     "format": ("coordinate", "array"),
-    "field": ("real", "double", "integer", "pattern", "complex"),
+    "field": ("real", "double", "integer", "unsigned-integer", "pattern", "complex"),
     "symmetry": ("general", "symmetric", "hermitian", "skew-symmetric"),
 }
 
@@ -37,17 +38,33 @@ class Header:
     """`count` is the number of lines of entries that follow line `line`."""
 
     coordinate: bool
-    pattern: bool
-    symmetric: bool
+    field: str
+    symmetry: str
     rows: int
+    columns: int
     count: int
     line: int
+
+    @property
+    def value_roles(self) -> tuple[int, ...]:
+        return (VALUE,) * {"pattern": 0, "complex": 2}.get(self.field, 1)
+
+    def places(self, numbers: Array) -> tuple[Array, Array]:
+        """The rows and columns of an array's values, which run down the stored part of each column."""
+        if self.symmetry == "general":
+            return numbers % self.rows, numbers // self.rows
+        tallest = self.rows - (self.symmetry == "skew-symmetric")
+        ends = np.cumsum(np.arange(tallest, 0, -1))
+        columns = np.searchsorted(ends, numbers, side="right")
+        return self.rows - (ends[columns] - numbers), columns
 
 
 def load(probe: Probe, request: Request) -> DenseSource | SparseSource:
     file = TextFile(probe.path, request)
     header = _read_header(file, request)
-    return (_coordinate_source if header.coordinate else _array_source)(file, header, request)
+    if header.coordinate:
+        return _coordinate_source(file, header, request)
+    return (_skew_array_source if header.symmetry == "skew-symmetric" else _array_source)(file, header, request)
 
 
 def _read_header(file: TextFile, request: Request) -> Header:
@@ -63,23 +80,23 @@ def _read_header(file: TextFile, request: Request) -> Header:
     else:
         raise request.error("expected a size line, but the file ends; it is cut short", number + 1)
     first_entry = line
-    if coordinate and comment and _is_commented_size(comment[1], line, field == "pattern"):
+    if coordinate and comment and _is_commented_size(comment[1], line, field, request.general):
         number, line = comment
         request.note(f"the size line is commented out; line {number} is taken for it")
     else:
         first_entry = next((entry for _, entry in lines if not entry.startswith(b"%")), b"")
     sizes = _read_sizes(number, line, 2 + coordinate, request)
-    if field == "complex":
-        raise complex_matrix(request, f"its first entry is {shown(first_entry)}")
-    rows = request.declare((sizes[0], sizes[1]), 0 if coordinate else 8)
-    if symmetry == "skew-symmetric":
+    rows, columns = request.declare((sizes[0], sizes[1]), 0 if coordinate else 8), sizes[1]
+    if symmetry != "general" and rows != columns:
+        raise request.error(f"a {symmetry} matrix cannot be {rows} × {columns}; correct this or the banner", number)
+    if symmetry == "skew-symmetric" and not request.general:
         raise request.error(
             f"is unsymmetric: its banner says skew-symmetric, so the entry {shown(first_entry)} is mirrored "
             "with the opposite sign. Such a matrix has no real eigenvalues but 0; oocpi needs a symmetric one"
         )
-    symmetric = symmetry != "general"
-    count = sizes[2] if coordinate else rows * (rows + 1) // 2 if symmetric else rows * rows
-    return Header(coordinate, field == "pattern", symmetric, rows, count, number)
+    triangle = rows * (rows - 1 if symmetry == "skew-symmetric" else rows + 1) // 2
+    count = sizes[2] if coordinate else rows * columns if symmetry == "general" else triangle
+    return Header(coordinate, field, symmetry, rows, columns, count, number)
 
 
 def _read_banner(number: int, banner: bytes, request: Request) -> tuple[str, str, str]:
@@ -94,21 +111,21 @@ def _read_banner(number: int, banner: bytes, request: Request) -> tuple[str, str
             found = shown(words[position].encode())
             raise request.error(f"the banner's {name} is {found}; expected one of {', '.join(choices)}", number)
     if words[1] == "vector":
-        raise request.error("holds a vector, not a matrix; oocpi needs a square symmetric matrix")
+        raise request.error("holds a vector, not a matrix; oocpi needs rows and columns")
     if words[2:4] == ["array", "pattern"]:
         raise request.error("an array cannot have the field 'pattern'; expected real or integer", number)
     return words[2], words[3], words[4]
 
 
-def _is_commented_size(comment: bytes, line: bytes, pattern: bool) -> bool:
+def _is_commented_size(comment: bytes, line: bytes, field: str, any_shape: bool) -> bool:
     """Whether the last comment reads as a size line, and the line after it does not."""
 
     def is_size(text: bytes) -> bool:
         fields = text.split()[:3]
-        return len(fields) == 3 and all(map(bytes.isdigit, fields)) and fields[0] == fields[1]
+        return len(fields) == 3 and all(map(bytes.isdigit, fields)) and (any_shape or fields[0] == fields[1])
 
     sizes, fields = comment.split(), line.split()
-    if not is_size(comment) or len(sizes) != 3 or len(fields) != (2 if pattern else 3):
+    if not is_size(comment) or len(sizes) != 3 or len(fields) != {"pattern": 2, "complex": 4}.get(field, 3):
         return False
     # "1 1 4" may be either. As the first entry it is far likelier than as a second size line.
     return not is_size(line) or (fields[0] == b"1" and sizes[0] != b"1")
@@ -139,6 +156,15 @@ def _counted(file: TextFile, header: Header, grammar: Grammar) -> Iterator[Recor
                 "correct the size line, or remove the extra entries",
                 last.line_of(header.count - seen),
             )
+        if header.field == "complex" and last.values[:, 1].any():
+            record = int(np.argmax(last.values[:, 1] != 0))
+            row, column = (
+                last.integers[record] if header.coordinate else np.add(header.places(np.array(seen + record)), 1)
+            )
+            raise complex_matrix(
+                file.request,
+                f"entry ({row}, {column}) on line {last.line_of(record)} is {complex(*last.values[record])}",
+            )
         seen += len(last)
         yield last
     if seen < header.count:
@@ -150,24 +176,27 @@ def _counted(file: TextFile, header: Header, grammar: Grammar) -> Iterator[Recor
 
 
 def _coordinate_source(file: TextFile, header: Header, request: Request) -> SparseSource:
-    grammar = Grammar((INDEX, INDEX, VALUE), "a row, a column and a value")
-    if header.pattern:
-        grammar = Grammar((INDEX, INDEX), "a row and a column, since the banner says 'pattern'")
+    description = {
+        "pattern": "a row and a column, since the banner says 'pattern'",
+        "complex": "a row, a column, and a real and an imaginary part",
+    }.get(header.field, "a row, a column and a value")
+    grammar = Grammar((INDEX, INDEX, *header.value_roles), description)
+    shape, pattern, skew = (header.rows, header.columns), header.field == "pattern", header.symmetry == "skew-symmetric"
 
     def batches() -> Iterator[Entries]:
         digits = 0
         for records in _counted(file, header, grammar):
             indices = records.integers
-            if indices.min() < 1 or indices.max() > header.rows:
-                record, field = np.argwhere((indices < 1) | (indices > header.rows))[0]
+            if indices.min() < 1 or (indices.max() > min(shape) and (indices > shape).any()):
+                record, field = np.argwhere((indices < 1) | (indices > shape))[0]
                 raise request.error(
                     f"the {('row', 'column')[field]} index {indices[record, field]} is out of range; "
-                    f"expected 1 to {header.rows}, since MatrixMarket counts from 1",
+                    f"expected 1 to {shape[field]}, since MatrixMarket counts from 1",
                     records.line_of(record),
                 )
             indices -= 1
             digits = max(digits, records.digits)
-            yield Entries(indices[:, 0], indices[:, 1], None if header.pattern else records.values[:, 0])
+            yield Entries(indices[:, 0], indices[:, 1], None if pattern else records.values[:, 0])
         source.tolerance = tolerance_of_text(digits)
 
     def find(row: int, column: int) -> int | None:
@@ -178,14 +207,20 @@ def _coordinate_source(file: TextFile, header: Header, request: Request) -> Spar
 
     source = SparseSource(
         rows=header.rows,
+        columns=header.columns,
         tolerance=0.0,
         origin=1,
-        batches=batches(),
-        mirrored=header.symmetric,
-        pattern=header.pattern,
+        batches=skew_batches(request, batches()) if skew else batches(),
+        mirrored=header.symmetry in ("symmetric", "hermitian"),
+        pattern=pattern and not skew,
         find=find,
     )
     return source
+
+
+def _array_records(file: TextFile, header: Header) -> Iterator[Records]:
+    description = "a real and an imaginary part" if header.field == "complex" else "one value"
+    return _counted(file, header, Grammar(header.value_roles, description))
 
 
 def _array_source(file: TextFile, header: Header, request: Request) -> DenseSource:
@@ -193,12 +228,24 @@ def _array_source(file: TextFile, header: Header, request: Request) -> DenseSour
 
     def values() -> Iterator[Floats]:
         nonlocal digits
-        for records in _counted(file, header, Grammar((VALUE,), "one value")):
+        for records in _array_records(file, header):
             digits = max(digits, records.digits)
-            yield records.values
+            yield records.values[:, 0]
 
     # The file runs down the columns, so its lower triangle is the upper one of what is read.
-    triangle = "upper" if header.symmetric else None
-    source = raw_source(request, spill_values(request, values()), 0, header.rows, np.dtype(float), triangle)
-    source.transposed, source.origin, source.tolerance = True, 1, tolerance_of_text(digits)
+    path, triangle = spill_values(request, values()), None if header.symmetry == "general" else "upper"
+    source = raw_source(
+        request, path, 0, header.columns, np.dtype(float), triangle, columns=header.rows, transposed=True
+    )
+    source.origin, source.tolerance = 1, tolerance_of_text(digits)
     return source
+
+
+def _skew_array_source(file: TextFile, header: Header, request: Request) -> SparseSource:
+    def batches() -> Iterator[Entries]:
+        seen = 0
+        for records in _array_records(file, header):
+            yield Entries(*header.places(seen + np.arange(len(records))), records.values[:, 0])
+            seen += len(records)
+
+    return SparseSource(rows=header.rows, tolerance=0.0, origin=1, batches=skew_batches(request, batches()))

@@ -7,7 +7,6 @@ import numpy as np
 
 from ..raw import raw_source, stored_type
 from ..sources import DenseSource, Request
-from ..symmetry import complex_matrix
 from .probe import Probe
 
 OPTIONS = ()
@@ -35,9 +34,8 @@ def load_file(path: str, request: Request) -> DenseSource:
     with open(path, "rb") as file:
         shape, fortran_order, dtype = read_header(file, request)
         offset = file.tell()
-        if dtype.kind == "c" and len(first := np.fromfile(file, dtype, 1)):
-            raise complex_matrix(request, f"entry (0, 0) is {first[0]}")
-    rows = request.declare(shape, stored_type(request, dtype).itemsize)
-    source = raw_source(request, path, offset, rows, dtype)
-    source.transposed, source.lasting = fortran_order, True
+    request.declare(shape, stored_type(request, dtype).itemsize)
+    height, width = shape[::-1] if fortran_order else shape
+    source = raw_source(request, path, offset, height, dtype, columns=width, transposed=fortran_order)
+    source.lasting = True
     return source

@@ -43,7 +43,7 @@ REFUSED = {
     BANNER + f"{10**12} {10**12} 1\n1 1 4\n": "too large.*limit is 4294967295",
     BANNER + f"{10**9} {10**9} {10**15}\n1 1 4\n": "cut short",
     BANNER.replace("symmetric", "general") + "3 3 2\n1 1 4\n2 1 1\n": "only one triangle.*--symmetrize lower",
-    BANNER.replace("real", "complex") + "3 3 1\n1 1 4 1\n": "complex.*'1 1 4 1'",
+    BANNER.replace("real", "complex") + "3 3 1\n1 1 4 1\n": r"complex \(entry \(1, 1\) on line 3 is \(4\+1j",
     "%% edges\n1 2\n2 3\n": "expected a banner",
     "1 2\n2 3\n": "expected a banner.*--format edges",
 }
