@@ -15,32 +15,32 @@ if not os.path.isdir(os.path.join(__path__[0], "storage")):
 
 if TYPE_CHECKING:
     from . import analysis
-    from .conversion import convert, export, generate, verify
-    from .engine import Interrupted
-    from .matrix import Matrix, open
-    from .planner import Plan
-    from .result import Result, Step
-    from .rules import Rule, State
-    from .sampling import Draw, Sampler
-    from .schedules import ExponentialSchedule, LogisticSchedule, StepSchedule
-    from .scipy_interface import eigsh
-    from .solving import plan, solve
+    from .api.matrix import Matrix, open
+    from .api.result import Interrupted, Result
+    from .api.scipy_interface import eigsh
+    from .api.solving import plan, solve
+    from .api.stores import convert, export, generate, verify
+    from .engine.steps import Step
+    from .planning.plan import Plan
+    from .solvers.partial.rules import Rule, State
+    from .solvers.partial.sampling import Draw, Sampler
+    from .solvers.partial.schedules import ExponentialSchedule, LogisticSchedule, StepSchedule
     from .storage.common.errors import BudgetError, ClusterError, InputError, OocpiError, StoreError
     from .storage.common.events import Event, Note, Progress
 
 _HOMES = {
-    "conversion": ("convert", "export", "generate", "verify"),
-    "engine": ("Interrupted",),
-    "matrix": ("Matrix", "open"),
-    "planner": ("Plan",),
-    "result": ("Result", "Step"),
-    "rules": ("Rule", "State"),
-    "sampling": ("Draw", "Sampler"),
-    "schedules": ("ExponentialSchedule", "LogisticSchedule", "StepSchedule"),
-    "scipy_interface": ("eigsh",),
-    "solving": ("plan", "solve"),
-    "storage.errors": ("BudgetError", "ClusterError", "InputError", "OocpiError", "StoreError"),
-    "storage.events": ("Event", "Note", "Progress"),
+    "api.matrix": ("Matrix", "open"),
+    "api.result": ("Interrupted", "Result"),
+    "api.scipy_interface": ("eigsh",),
+    "api.solving": ("plan", "solve"),
+    "api.stores": ("convert", "export", "generate", "verify"),
+    "engine.steps": ("Step",),
+    "planning.plan": ("Plan",),
+    "solvers.partial.rules": ("Rule", "State"),
+    "solvers.partial.sampling": ("Draw", "Sampler"),
+    "solvers.partial.schedules": ("ExponentialSchedule", "LogisticSchedule", "StepSchedule"),
+    "storage.common.errors": ("BudgetError", "ClusterError", "InputError", "OocpiError", "StoreError"),
+    "storage.common.events": ("Event", "Note", "Progress"),
 }
 
 __all__ = [

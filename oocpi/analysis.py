@@ -18,8 +18,8 @@ from typing import Any
 
 import numpy as np
 
-from .rules import RULES
-from .schedules import Schedule, as_schedule
+from .solvers.partial.options import RULES
+from .solvers.partial.schedules import Schedule, as_schedule
 from .storage.common.arguments import require_choice, require_count
 from .storage.common.arrays import Floats
 from .storage.common.errors import InputError

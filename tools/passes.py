@@ -13,11 +13,12 @@ from measuring import OOCPI, evict, measure, mebibytes, parser, print_table, scr
 from workloads import graph, planted
 
 import oocpi
-from oocpi.operators import Counters
-from oocpi.pipeline import Lanes, Supply
+from oocpi.operators.cache import BlockCache
+from oocpi.operators.lanes import Lanes
+from oocpi.operators.protocols import Counters
+from oocpi.operators.streaming import StreamingOperator
 from oocpi.storage.files import PAGE, allocate
 from oocpi.storage.store import Store
-from oocpi.streaming import StreamingOperator
 
 _THREADS, _ROUNDS = len(os.sched_getaffinity(0)), 7
 
@@ -38,7 +39,7 @@ def pass_seconds(path: Path) -> tuple[float, float | None]:
         size, sizes = int(store.matrix.footprints(False).max()), store.matrix.sizes(False)
         plan = oocpi.plan(path, method="power", memory="400M")
         lanes = Lanes(plan.threads, max(2, plan.buffers // plan.threads), size, lambda done, total: None)
-        operator = StreamingOperator(Supply(store.matrix), lanes, store.manifest.facts, Counters())
+        operator = StreamingOperator(BlockCache(store.matrix), lanes, store.manifest.facts, Counters())
         x, out = np.ones((2, 1, store.manifest.rows))
         operator.product(x, out)
         buffers = [allocate(size) for _ in range(2 * _THREADS)]

@@ -21,7 +21,7 @@ import scipy.sparse as sp
 from measuring import files_in, scratch
 
 import oocpi
-import oocpi.checkpoint
+import oocpi.engine.checkpoint
 from oocpi.cli import main as command_line
 
 _METHODS = (("--method", "davidson"), ("--method", "switch", "--fraction", 0.3))
@@ -48,7 +48,7 @@ def _child(folder: Path, command: tuple[object, ...]) -> None:
         os.dup2(os.open(folder / name, os.O_WRONLY | os.O_CREAT | os.O_TRUNC), descriptor)
     sys.argv = ["oocpi", *map(str, command)]
     # Saves so frequent that many a kill lands in one.
-    oocpi.checkpoint.MIN_INTERVAL, oocpi.checkpoint._SPACING = 0.0, 2
+    oocpi.engine.checkpoint.MIN_INTERVAL, oocpi.engine.checkpoint._SPACING = 0.0, 2
     command_line()
 
 

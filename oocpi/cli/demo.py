@@ -4,7 +4,7 @@ from typing import Any
 
 import oocpi
 
-from ..resources import peak_memory, scratch_folder
+from ..planning.resources import peak_memory, scratch_folder
 from ..storage.common.sizes import format_size, parse_size
 from ..storage.staging import work_folder
 from .progress import reporting

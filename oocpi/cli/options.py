@@ -1,6 +1,6 @@
 """The flags, each defined once. Nothing heavy is imported here, which keeps --help fast."""
 
-from enum import StrEnum
+from enum import Enum, StrEnum
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -34,6 +34,12 @@ def numbers(text: str, separator: str, flag: str) -> tuple[float, ...]:
         return tuple(map(float, text.split(separator)))
     except ValueError:
         raise typer.BadParameter(f"{text!r} is not a number", param_hint=flag) from None
+
+
+def as_keywords(given: dict[str, Any], *own: str) -> dict[str, Any]:
+    """A command's flags, but for its `own`, as the keyword arguments of the same names."""
+    values = {name: value.value if isinstance(value, Enum) else value for name, value in given.items()}
+    return {name: value for name, value in values.items() if name not in own} | {"whole_process": True}
 
 
 _INPUT, _PARTIAL, _OUTPUT = "Reading the source", "Partial methods", "Output"

@@ -6,7 +6,7 @@ from ..storage.common.errors import printable
 from ..storage.common.sizes import format_size
 
 if TYPE_CHECKING:
-    from ..result import Result
+    from ..api.result import Result
 
 
 def _table(lines: list[tuple[str, str]]) -> str:

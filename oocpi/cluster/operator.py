@@ -4,7 +4,7 @@ import dataclasses
 
 import numpy as np
 
-from ..operators import Counters, Scale
+from ..operators.protocols import Counters, Scale
 from ..storage.common.arrays import Floats, Integers
 from ..storage.manifest import Facts
 from .rounds import Patience, Rounds

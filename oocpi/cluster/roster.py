@@ -38,11 +38,11 @@ class Roster:
     def _rebalance(self, team: list[str]) -> None:
         """Even out the bytes, moving as few blocks as can be, since a moved block must be read again."""
         sizes = self._sizes
-        fair = sizes.sum() / len(team)
+        even_share = sizes.sum() / len(team)
         owners, loads = np.full(len(sizes), -1), np.zeros(len(team))
         for number, worker in enumerate(team):
             owned = self.shares.get(worker, np.arange(0))
-            kept = owned[np.cumsum(sizes[owned]) <= fair]
+            kept = owned[np.cumsum(sizes[owned]) <= even_share]
             owners[kept], loads[number] = number, sizes[kept].sum()
         free = np.flatnonzero(owners < 0)
         for block in free[np.argsort(-sizes[free], kind="stable")]:

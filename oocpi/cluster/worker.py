@@ -7,17 +7,18 @@ from typing import Any
 
 import numpy as np
 
-from ..jobs import limit_blas
-from ..operators import Counters
-from ..pipeline import Cancelled, Lanes, Supply
-from ..planner import spread
-from ..resources import available_memory
+from ..operators.cache import BlockCache
+from ..operators.lanes import Cancelled, Lanes
+from ..operators.protocols import Counters
+from ..operators.streaming import StreamingOperator
+from ..planning.blas import limit_blas
+from ..planning.planner import spread
+from ..planning.resources import available_memory
 from ..storage.blocks import MAX_LANES
 from ..storage.common.arrays import Floats, Integers
 from ..storage.common.budget import Budget
 from ..storage.common.errors import OocpiError, StoreError
 from ..storage.store import Store
-from ..streaming import StreamingOperator
 
 WHOLE, ROWS, COLUMNS = "whole", "rows", "columns"
 # A job whose controller has said nothing for this long is dropped; its next task would open it again.
@@ -52,9 +53,9 @@ class _Share:
         self._room, self._owned = budget.spare(need(lanes)), np.arange(0)
         self.lock, self.timer = threading.Lock(), threading.Timer(0, int)
         self._is_wanted: Callable[[], bool] = lambda: True
-        self._counters, self._supply = Counters(), Supply(store.matrix, (), job["whole_blocks"])
+        self._counters, self._cache = Counters(), BlockCache(store.matrix, (), job["whole_blocks"])
         self._lanes = Lanes(lanes, 2, buffer, self._watch)
-        self._operator = StreamingOperator(self._supply, self._lanes, store.manifest.facts, self._counters)
+        self._operator = StreamingOperator(self._cache, self._lanes, store.manifest.facts, self._counters)
 
     def _watch(self, done: int, total: int) -> None:
         if not self._is_wanted():
@@ -66,7 +67,7 @@ class _Share:
         """The part of the product that is not zero by construction, and the bytes read for it."""
         if not np.array_equal(owned, self._owned):
             self._owned = owned
-            self._supply.repin(owned[spread(self._footprints[owned], self._room)].tolist())
+            self._cache.repin(owned[spread(self._footprints[owned], self._room)].tolist())
         operator, bounds, before = self._operator, self._operator.bounds, self._counters.bytes_read
         self._is_wanted, x, out = is_wanted, np.require(x, np.float64, ["C", "A", "W"]), np.empty(x.shape)
         with limit_blas(1):

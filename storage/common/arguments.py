@@ -3,11 +3,20 @@
 import numbers
 import os
 from collections.abc import Iterable
+from dataclasses import dataclass
 from typing import Any
 
 from .errors import InputError
 
 PathLike = str | os.PathLike[str]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    """Base of each layer's options. A job's keywords inherit from several, and each checks its own fields."""
+
+    def __post_init__(self) -> None:
+        pass
 
 
 def require_choice(name: str, value: object, choices: Iterable[object]) -> None:

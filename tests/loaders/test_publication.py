@@ -18,7 +18,7 @@ pytestmark = pytest.mark.parametrize("suffix", [".zarr", ".h5"])
 
 # Sends the process a signal when it first calls a function.
 SIGNALLED = """
-import os, signal, oocpi.conversion, oocpi.storage.staging as staging, oocpi.storage.writer as writer
+import os, signal, oocpi.api.stores, oocpi.storage.staging as staging, oocpi.storage.writer as writer
 def signalling(original):
     def call(*arguments, **keywords):
         {place} = original

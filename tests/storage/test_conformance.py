@@ -11,10 +11,11 @@ import scipy.sparse as sp
 import zarr
 
 import oocpi
-from oocpi.operators import Counters
-from oocpi.pipeline import Lanes, Supply
+from oocpi.operators.cache import BlockCache
+from oocpi.operators.lanes import Lanes
+from oocpi.operators.protocols import Counters
+from oocpi.operators.streaming import StreamingOperator
 from oocpi.storage.store import Store
-from oocpi.streaming import StreamingOperator
 from tests.support import STORES, assert_solved, dense, graph, make_store, spiked
 
 MATRICES = {
@@ -36,7 +37,7 @@ def case(request, tmp_path_factory):
 def operator(request, case):
     with Store(case[1]) as store:
         lanes = Lanes(request.param, 2, int(store.matrix.footprints(True).max()), lambda done, total: None)
-        yield StreamingOperator(Supply(store.matrix), lanes, store.manifest.facts, Counters())
+        yield StreamingOperator(BlockCache(store.matrix), lanes, store.manifest.facts, Counters())
         lanes.close()
 
 

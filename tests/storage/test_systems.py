@@ -122,11 +122,11 @@ def test_the_portable_path(tmp_path, monkeypatch, suffix):
             monkeypatch.delattr(module, name, raising=False)
     monkeypatch.setattr(sys, "platform", "darwin")
     monkeypatch.setattr(ctypes, "CDLL", None)
-    monkeypatch.setattr("oocpi.resources._words", lambda *arguments: [])
+    monkeypatch.setattr("oocpi.planning.resources._words", lambda *arguments: [])
     for matrix in (2 * MATRIX, graph(900)):
         store = make_store(matrix, tmp_path / f"a{suffix}", force=True, block_rows=150, whole_process=True)
         assert_solved(matrix, oocpi.solve(store, checkpoint=tmp_path / f"run{matrix.shape[0]}"))
-    assert oocpi.resources.available_threads(tmp_path) == os.cpu_count()
+    assert oocpi.planning.resources.available_threads(tmp_path) == os.cpu_count()
 
 
 def test_rows_past_two_to_the_31(tmp_path):

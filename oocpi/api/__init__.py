@@ -1,0 +1,3 @@
+"""The public jobs, their options and their results."""
+
+__all__: list[str] = []

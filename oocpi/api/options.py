@@ -1,0 +1,85 @@
+"""The options of a job, checked once at the edge."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+from typing import Any, Concatenate, ParamSpec, TypeVar, cast
+
+from ..cluster.options import ClusterOptions
+from ..engine.options import RunOptions
+from ..loaders.sources import InputOptions
+from ..solvers.davidson.solver import DavidsonSolver
+from ..solvers.partial.options import PartialOptions
+from ..solvers.partial.solver import PartialSolver
+from ..solvers.problem import Problem
+from ..solvers.protocol import Solver
+from ..storage.common.arguments import PathLike, require_count
+from ..storage.common.errors import InputError
+from ..storage.common.events import Listener, log_notes
+
+
+@dataclass(frozen=True, kw_only=True)
+class JobOptions(InputOptions):
+    memory: int | str | None = None
+    whole_process: bool = False
+    threads: int | None = None
+    scratch: PathLike | None = None
+    listener: Listener = log_notes
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_count("threads", self.threads, 1)
+
+
+@dataclass(frozen=True, kw_only=True)
+class SolveOptions(ClusterOptions, PartialOptions, RunOptions, Problem, JobOptions):
+    """The keyword arguments of `solve` and `plan`, which docs/python.md describes."""
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for option in ("deadline", "quorum"):
+            self.require_sampled(option, getattr(self, option))
+        if self.k > 1 and self.rule and not (self.rule.converges and self.steps is None and not self.literal):
+            raise InputError(
+                f"-k {self.k} needs each eigenvector to converge before the next is sought, which {self.method_name} "
+                "as given does not do; use davidson, or power, async or switch without --steps and --literal"
+            )
+
+    @property
+    def solver(self) -> Solver:
+        if self.rule is None:
+            return DavidsonSolver(self)
+        return PartialSolver(self, self, self.rule, fixed_steps=self.steps is not None)
+
+    def signature(self) -> dict[str, Any]:
+        """The options that a resumed run must share with the saved one."""
+        return self.method_signature() | self.problem_signature()
+
+
+Keywords = ParamSpec("Keywords")
+Parsed = TypeVar("Parsed")
+Outcome = TypeVar("Outcome")
+
+
+def taking(
+    options: Callable[Keywords, Parsed],
+) -> Callable[[Callable[[Any, Parsed], Outcome]], Callable[Concatenate[Any, Keywords], Outcome]]:
+    """Turn f(source, options) into f(source, **fields of options), for type checkers and help() alike."""
+
+    def decorate(function: Callable[[Any, Parsed], Outcome]) -> Callable[Concatenate[Any, Keywords], Outcome]:
+        @functools.wraps(function)
+        def wrapper(source: Any, *arguments: Keywords.args, **keywords: Keywords.kwargs) -> Outcome:
+            if unknown := set(keywords) - {field.name for field in fields(options)}:  # type: ignore[arg-type]
+                raise TypeError(f"{function.__name__}() got an unexpected keyword argument {min(unknown)!r}")
+            return function(source, options(*arguments, **keywords))
+
+        signature = inspect.signature(function)
+        parameters = [
+            next(iter(signature.parameters.values())),
+            *inspect.signature(options).parameters.values(),
+        ]
+        wrapper.__signature__ = signature.replace(parameters=parameters)  # type: ignore[attr-defined]
+        return cast(Any, wrapper)
+
+    return decorate

@@ -1,0 +1,123 @@
+"""Eigenpairs written to a file. A format is one function and one line in `_WRITERS`."""
+
+import contextlib
+import csv
+import os
+import zipfile
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from ..loaders.writing import write_array, write_member, write_values
+from ..storage.common.arrays import Floats
+from ..storage.common.errors import InputError, printable
+from ..storage.staging import require_writable, staged_file
+from ..storage.store import is_store
+
+_BATCH = 2**12
+
+
+@dataclass(frozen=True)
+class Eigenpairs:
+    """The part of a result that goes into a file."""
+
+    eigenvalues: Floats
+    eigenvectors: Floats
+    residuals: Floats
+    labels: Sequence[str] | None
+    converged: bool
+
+    @property
+    def rows(self) -> int:
+        return len(self.eigenvectors)
+
+
+def _label_batches(labels: Sequence[str]) -> Iterator[tuple[int, Sequence[str]]]:
+    return ((first, labels[first : first + _BATCH]) for first in range(0, len(labels), _BATCH))
+
+
+def _write_npz(result: Eigenpairs, path: Path) -> None:
+    with zipfile.ZipFile(path, "w") as archive:
+        for name in ("eigenvalues", "eigenvectors", "residuals"):
+            write_member(archive, name, getattr(result, name))
+        if result.labels is not None:
+            dtype = np.dtype(f"U{max(1, max(map(len, result.labels)))}")
+            with archive.open("labels.npy", "w", force_zip64=True) as member:
+                header = {"descr": dtype.str, "fortran_order": False, "shape": (result.rows,)}
+                np.lib.format.write_array_header_1_0(member, header)
+                for _, batch in _label_batches(result.labels):
+                    member.write(np.array(batch, dtype).tobytes())
+
+
+def _write_npy(result: Eigenpairs, path: Path) -> None:
+    with open(path, "wb") as file:
+        write_array(file, result.eigenvectors)
+
+
+def _write_mtx(result: Eigenpairs, path: Path) -> None:
+    values = " ".join(map(repr, result.eigenvalues.tolist()))
+    with open(path, "wb") as file:
+        file.write(f"%%MatrixMarket matrix array real general\n% eigenvalues: {values}\n".encode())
+        file.write("{} {}\n".format(*result.eigenvectors.shape).encode())
+        for vector in result.eigenvectors.T:
+            write_values(file, vector)
+
+
+def _write_hdf5(result: Eigenpairs, path: Path) -> None:
+    import h5py
+
+    from ..storage.backends.hdf5_store import NewFile
+
+    with contextlib.closing(NewFile(path)) as new:
+        file = new.file
+        file["eigenvalues"], file["residuals"] = result.eigenvalues, result.residuals
+        file.attrs["converged"] = result.converged
+        vectors = file.create_dataset("eigenvectors", result.eigenvectors.shape, np.float64)
+        for first in range(0, result.rows, _BATCH):
+            vectors[first : first + _BATCH] = result.eigenvectors[first : first + _BATCH]
+        if result.labels is not None:
+            labels = file.create_dataset("labels", (result.rows,), h5py.string_dtype())
+            for first, batch in _label_batches(result.labels):
+                labels[first : first + len(batch)] = batch
+
+
+def _cell(label: str) -> str:
+    """A spreadsheet runs a cell that starts with one of these signs, unless an apostrophe comes first."""
+    text = label if label.isprintable() else printable(label)
+    is_formula = text.lstrip().startswith(("=", "+", "-", "@")) and not text.removeprefix("-").isdecimal()
+    return f"'{text}" if is_formula else text
+
+
+def _write_csv(result: Eigenpairs, path: Path) -> None:
+    with open(path, "w", newline="", encoding="utf-8") as file:
+        writer = csv.writer(file, lineterminator="\n")
+        columns = [f"eigenvector_{number + 1}" for number in range(len(result.eigenvalues))]
+        writer.writerow(["row" if result.labels is None else "label", *columns])
+        for row, entries in enumerate(result.eigenvectors):
+            writer.writerow([row + 1 if result.labels is None else _cell(result.labels[row]), *entries.tolist()])
+
+
+_WRITERS: dict[str, Callable[[Eigenpairs, Path], None]] = {
+    ".npz": _write_npz,
+    ".npy": _write_npy,
+    ".mtx": _write_mtx,
+    ".h5": _write_hdf5,
+    ".csv": _write_csv,
+}
+
+
+def require_output(path: str | os.PathLike[str]) -> None:
+    """Refuse now what `save` would refuse after the solve."""
+    if Path(path).suffix.lower() not in _WRITERS:
+        raise InputError(f"{path}: the output's name must end in one of {', '.join(_WRITERS)}")
+    if is_store(os.fspath(path)):
+        raise InputError(f"{path} is an oocpi store, which a result must not overwrite; choose another name")
+    require_writable(path)
+
+
+def save(result: Eigenpairs, path: str | os.PathLike[str]) -> None:
+    require_output(path)
+    with staged_file(path) as draft:
+        _WRITERS[Path(path).suffix.lower()](result, draft)

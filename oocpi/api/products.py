@@ -1,0 +1,51 @@
+"""Products with a store, for callers that bring their own solver."""
+
+import contextlib
+import threading
+from typing import Any
+
+import numpy as np
+
+from ..operators.cache import BlockCache
+from ..operators.lanes import Lanes
+from ..operators.protocols import Counters
+from ..operators.streaming import StreamingOperator
+from ..planning.needs import Shape
+from ..planning.planner import make_layout
+from ..planning.resources import available_threads, make_budget
+from ..storage.common.arrays import Array
+from ..storage.common.errors import InputError
+from ..storage.store import Store
+from .options import SolveOptions
+
+
+class Products:
+    def __init__(self, store: Store, memory: int | str | None, cleanup: contextlib.ExitStack) -> None:
+        self._rows, facts = store.manifest.rows, store.manifest.facts
+        shape = Shape(store.matrix, facts, store.table_bytes)
+        needs = SolveOptions(method="power").solver.needs(self._rows, facts)
+        layout = make_layout(shape, needs, make_budget(memory, False), available_threads())
+        plan = layout.plan
+        lanes = Lanes(plan.threads, layout.depth, layout.buffer_bytes, lambda done, total: None)
+        cleanup.callback(lanes.close)
+        self._operator = StreamingOperator(BlockCache(store.matrix, layout.pinned), lanes, facts, Counters())
+        # Vectors in one pass: each is copied in and out, and summed by every lane.
+        room = plan.budget - plan.total + plan.memory["vectors"]
+        self._width = max(1, room // (8 * self._rows * (plan.threads + 3)))
+        self._lock = threading.Lock()
+
+    def __call__(self, vectors: Any) -> Array:
+        given = np.asarray(vectors)
+        if given.ndim not in (1, 2) or len(given) != self._rows:
+            raise InputError(f"a matrix of {self._rows} rows cannot multiply an array of shape {given.shape}")
+        if given.dtype.kind == "c":
+            return self(given.real) + 1j * self(given.imag)
+        columns = given.reshape(self._rows, -1).T
+        out = np.empty(columns.shape)
+        with self._lock:
+            for first in range(0, len(columns), self._width):
+                part = slice(first, first + self._width)
+                self._operator.product(np.array(columns[part], np.float64, order="C"), out[part])
+        if self._operator.scale.exponent:
+            out = self._operator.scale.undone(out)
+        return out.T.reshape(given.shape)

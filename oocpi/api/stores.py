@@ -1,0 +1,132 @@
+"""The public jobs that write or check files: convert, export, generate and verify."""
+
+import contextlib
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..loaders import synthetic
+from ..loaders.conversion.drafts import require_replaceable, write_draft, write_store
+from ..loaders.export import export_store
+from ..loaders.formats import open_source
+from ..loaders.sources import DenseSource, Request, SparseSource
+from ..loaders.writing import file_kind, output_stream, write_source
+from ..storage.backends import backend_for_name
+from ..storage.common.arguments import PathLike, require_choice, require_count
+from ..storage.common.errors import InputError
+from ..storage.common.events import Listener, log_notes
+from ..storage.remote import is_url
+from ..storage.remote_staging import remove, require_replaceable_url, staged_group
+from ..storage.staging import publish, refuse_overlap, remove_leftovers, staged_file
+from ..storage.store import Store, is_store
+from ..storage.verify import find_damage
+from .jobs import begin_job, scratch_for
+from .matrix import Matrix
+from .options import JobOptions
+
+
+def convert(source: Any, store: PathLike, *, force: bool = False, **options: Any) -> Matrix:
+    """Write `source`, a path or an array, as a store whose name ends in .zarr or .h5, and open that.
+
+    The options are `memory`, `layout`, `block_rows`, `symmetrize`, `dataset`, `format` and the others that
+    docs/python.md lists for reading a source. With `force`, an existing store is replaced.
+    """
+    parsed = JobOptions(**options)
+    with contextlib.ExitStack() as cleanup:
+        request = _store_request(source, store, force, parsed, cleanup)
+        if is_url(source):
+            raise InputError("a source must be a local file; download it first, or pipe it in as -")
+        if isinstance(source, str | os.PathLike) and is_store(os.fspath(source)):
+            raise InputError(f"{request.name} is a store already; to cut it anew, export it and convert that file")
+        _write_store(open_source(source, request), request, store, force)
+    return Matrix(store)
+
+
+def _store_request(
+    source: Any, store: PathLike, force: bool, options: JobOptions, cleanup: contextlib.ExitStack
+) -> Request:
+    if is_url(store):
+        require_replaceable_url(str(store).rstrip("/"), force)
+        return begin_job(source, options, cleanup, lambda: scratch_for(source, options), networked=True)
+    backend_for_name(os.fspath(store))
+    refuse_overlap(source, store)
+    target = Path(os.path.realpath(store))
+    remove_leftovers(target.parent)
+    require_replaceable(Path(store), force)
+    request = begin_job(source, options, cleanup, lambda: target.parent)
+    request.target = target.name
+    return request
+
+
+def _write_store(source: DenseSource | SparseSource, request: Request, store: PathLike, force: bool) -> None:
+    if is_url(store):
+        with staged_group(str(store).rstrip("/"), force) as group:
+            return write_store(source, request, group, lambda: remove(group))
+    draft = write_draft(source, request, Path(store).suffix)
+    # The name may have been taken in the meantime.
+    require_replaceable(Path(store), force)
+    publish(draft, Path(os.path.realpath(store)), force)
+
+
+def export(store: PathLike, file: PathLike, *, force: bool = False, listener: Listener = log_notes) -> None:
+    """Write a store's matrix as .mtx, .mtx.gz or .npy. With `force`, an existing file is replaced."""
+    kind = file_kind(os.fspath(file))
+    refuse_overlap(store, file)
+    with Store(store) as opened, staged_file(file, force) as draft:
+        export_store(opened, draft, kind, listener)
+
+
+def verify(store: PathLike, *, listener: Listener = log_notes) -> list[str]:
+    """Read a whole store against its checksums. Returns a line for each damaged part, so none if sound."""
+    return find_damage(os.fspath(store), listener)
+
+
+def generate(
+    file: PathLike,
+    *,
+    rows: int = 4096,
+    kind: str = "planted",
+    eigenvalues: Any = (1.0,),
+    bulk: float = 0.5,
+    dtype: str = "float64",
+    edges: int | None = None,
+    weighted: bool = False,
+    seed: int = 0,
+    force: bool = False,
+    **options: Any,
+) -> None:
+    """Stream a test matrix to .npy, .mtx, .mtx.gz, or a store (with the options of `convert`).
+
+    A "planted" matrix is dense, with the given `eigenvalues` and the rest uniform in ±`bulk`. A "graph" has
+    power-law degrees and exactly `edges` edges, by default ten for each row.
+    """
+    require_choice("kind", kind, ("planted", "graph"))
+    require_choice("dtype", str(dtype), ("float64", "float32"))
+    for name, value, least in (("rows", rows, 1), ("edges", edges, 0), ("seed", seed, 0)):
+        require_count(name, value, least)
+    if kind == "planted" and (edges is not None or weighted):
+        raise InputError("--edges and --weighted are for graphs; add --kind graph")
+    parsed, name = JobOptions(**options), os.fspath(file)
+    to_store = Path(name).suffix.lower() in (".zarr", ".h5", ".hdf5")
+    if not to_store and file_kind(name) == ".npy" and kind == "graph":
+        raise InputError("a graph is sparse; write it as .mtx, .mtx.gz, .zarr or .h5")
+    with contextlib.ExitStack() as cleanup:
+        if to_store:
+            request = _store_request(None, file, force, parsed, cleanup)
+        else:
+            request = begin_job(None, parsed, cleanup, Path.cwd)
+        request.declare((rows, rows), np.dtype(dtype).itemsize if kind == "planted" else 0)
+        rng = np.random.default_rng(seed)
+        edges = min(10 * rows, rows * (rows - 1) // 8) if edges is None else edges
+        source: DenseSource | SparseSource
+        if kind == "graph":
+            request.hold(4 * rows + min(100 * edges, synthetic.BATCH_BYTES), f"for a graph of {rows:,} rows")
+            source = synthetic.power_law_graph(rows, edges, weighted, rng)
+        else:
+            source = synthetic.planted(synthetic.spectrum(rows, eigenvalues, bulk, rng), np.dtype(dtype), rng)
+        if to_store:
+            return _write_store(source, request, file, force)
+        with staged_file(file, force) as draft, output_stream(draft, file_kind(name)) as stream:
+            write_source(stream, file_kind(name), source, edges, request)

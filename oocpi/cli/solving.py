@@ -1,0 +1,104 @@
+"""The commands `solve` and `plan`."""
+
+import json as json_module
+from collections.abc import Callable
+from typing import Any
+
+import typer
+
+import oocpi
+
+from . import options as flag
+from .options import Layout, Method, Which
+from .progress import reporting
+from .text import describe_result
+
+
+def _solver_command(action: Callable[[str, dict[str, Any], dict[str, Any]], None]) -> Callable[..., None]:
+    """`solve` and `plan` take the same flags."""
+
+    def command(
+        source: flag.Solvable,
+        memory: flag.Memory = None,
+        k: flag.Count = 1,
+        which: flag.WhichFlag = Which.LM,  # type: ignore[attr-defined]
+        tol: flag.Tolerance = 1e-8,
+        max_passes: flag.MaxPasses = None,
+        method: flag.MethodFlag = Method.davidson,
+        seed: flag.Seed = 0,
+        threads: flag.Threads = None,
+        start: flag.Start = None,
+        checkpoint: flag.CheckpointFlag = None,
+        fraction: flag.Fraction = None,
+        steps: flag.Steps = None,
+        schedule: flag.ScheduleFlag = None,
+        shuffle: flag.Shuffle = False,
+        replicas: flag.Replicas = None,
+        literal: flag.Literal = False,
+        layout: flag.LayoutFlag = Layout.rows,
+        block_rows: flag.BlockRows = None,
+        symmetrize: flag.SymmetrizeFlag = None,
+        dataset: flag.Dataset = None,
+        format: flag.Format = None,
+        nodes: flag.Nodes = None,
+        weight: flag.Weight = None,
+        skip: flag.Skip = None,
+        header: flag.Header = None,
+        decimal: flag.DecimalFlag = None,
+        scratch: flag.Scratch = None,
+        scheduler: flag.Scheduler = None,
+        worker_memory: flag.WorkerMemory = None,
+        deadline: flag.Deadline = None,
+        quorum: flag.Quorum = None,
+        backups: flag.Backups = True,
+        output: flag.Output = None,
+        plot: flag.Plot = None,
+        json: flag.Json = False,
+        quiet: flag.Quiet = False,
+    ) -> None:
+        given, shown = dict(locals()), ("output", "plot", "json", "quiet")
+        keywords = flag.as_keywords(given, "action", "source", *shown)
+        if fraction is not None:
+            ends = flag.numbers(fraction, ":", "--fraction")
+            keywords["fraction"] = ends[0] if len(ends) == 1 else ends
+        action(source, keywords, {name: given[name] for name in shown})
+
+    command.__doc__ = action.__doc__
+    return command
+
+
+def _solve(source: str, keywords: dict[str, Any], shown: dict[str, Any]) -> None:
+    """Find the dominant eigenpairs, with their true residuals."""
+    from ..api.outputs import require_output
+    from ..api.plotting import require_plot
+    from ..storage.staging import refuse_overlap
+
+    for name, require in (("output", require_output), ("plot", require_plot)):
+        if shown[name] is not None:
+            refuse_overlap(source, shown[name])
+            require(shown[name])
+    if shown["output"] and keywords["checkpoint"] and shown["output"].resolve() == keywords["checkpoint"].resolve():
+        raise oocpi.InputError("the output and the checkpoint are the same file; give them different names")
+    try:
+        with reporting(shown["quiet"], keywords["tol"], keywords["steps"]) as listener:
+            result = oocpi.solve(source, listener=listener, **keywords)
+    except oocpi.Interrupted as interruption:
+        result = interruption.result
+    print(json_module.dumps(result.to_dict()) if shown["json"] else describe_result(result), flush=True)
+    if shown["output"]:
+        result.save(shown["output"])
+    if shown["plot"]:
+        result.plot(shown["plot"])
+    if result.status not in ("converged", "steps"):
+        typer.echo(f"not converged: {result.reason}", err=True)
+        raise typer.Exit(130 if result.status == "interrupted" else 3)
+
+
+def _plan(source: str, keywords: dict[str, Any], shown: dict[str, Any]) -> None:
+    """Show where solve would spend the budget, and solve nothing."""
+    with reporting(shown["quiet"]) as listener:
+        plan = oocpi.plan(source, listener=listener, **keywords)
+    print(json_module.dumps(plan.to_dict()) if shown["json"] else plan)
+
+
+solve, plan = _solver_command(_solve), _solver_command(_plan)

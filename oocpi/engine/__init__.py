@@ -1,0 +1,3 @@
+"""The loop that drives every solver, with its limits, events and checkpoints."""
+
+__all__: list[str] = []

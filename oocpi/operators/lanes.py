@@ -1,0 +1,146 @@
+"""Blocks flowing from a reader through lanes of work, read ahead into reused buffers.
+
+Lane l takes every L-th block of a job and keeps its own sums, so a result depends on the number of
+lanes but never on timing.
+"""
+
+import threading
+from collections import deque
+from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from dataclasses import dataclass
+
+from ..storage.blocks import Block
+from ..storage.common.arrays import Bytes, Integers
+from ..storage.files import DIRECT_MINIMUM
+from .cache import BlockCache
+from .ring import Ring
+
+# Told (bytes done, bytes in all) between blocks, on the caller's thread. It may raise to end the job.
+Watch = Callable[[int, int], None]
+Work = Callable[[int, Block], None]
+
+
+# Reads that a lane has under way, at most.
+_READS_AHEAD = 4
+
+
+class Cancelled(Exception):
+    """Another lane has failed."""
+
+
+@dataclass
+class _Read:
+    index: int
+    whole: bool
+    buffer: Bytes
+    future: Future[Block] | None
+
+
+class Lanes:
+    """`count` threads, the caller's among them, each with room for `depth` of the largest blocks."""
+
+    def __init__(self, count: int, depth: int, buffer_bytes: int, watch: Watch) -> None:
+        self.count, self._depth, self._watch = count, depth, watch
+        self._rings = [Ring(depth * buffer_bytes) for _ in range(count)]
+        self._workers = ThreadPoolExecutor(max(1, count - 1), "oocpi-lane")
+        self._readers = ThreadPoolExecutor(count * _READS_AHEAD, "oocpi-read")
+        self._turn = threading.Condition()
+        self._cancelled, self._reached = False, 0
+        self._done, self._read = [0] * count, [0] * count
+
+    @property
+    def bytes_read(self) -> int:
+        return sum(self._read)
+
+    def run(self, cache: BlockCache, blocks: Integers, whole: bool, work: Work) -> None:
+        """Call work(lane, block) for each of `blocks`."""
+        order = blocks.tolist()
+        self._cancelled, self._reached, self._done = False, 0, [0] * self.count
+        total = sum(cache.sizes[whole][index] for index in order)
+        jobs = [(lane, cache, order[lane :: self.count], whole, work, total) for lane in range(self.count)]
+        others = [self._workers.submit(self._lane, *job) for job in jobs[1:] if job[2]]
+        try:
+            self._lane(*jobs[0])
+            wait(others)
+        except Cancelled:
+            pass
+        except BaseException:
+            self._cancel()
+            raise
+        finally:
+            wait(others)
+        for error in (other.exception() for other in others):
+            if error and not isinstance(error, Cancelled):
+                raise error
+
+    def wait_for(self, row: int) -> None:
+        """From within work: wait until another lane has announced `row`, or a later one."""
+        if self._reached < row:
+            with self._turn:
+                self._turn.wait_for(lambda: self._reached >= row or self._cancelled)
+            if self._cancelled:
+                raise Cancelled
+
+    def announce(self, row: int) -> None:
+        with self._turn:
+            self._reached = row
+            self._turn.notify_all()
+
+    def _cancel(self) -> None:
+        with self._turn:
+            self._cancelled = True
+            self._turn.notify_all()
+
+    def _lane(self, lane: int, cache: BlockCache, order: list[int], whole: bool, work: Work, total: int) -> None:
+        keeps = cache.pin_whole or not whole
+        missing = deque(index for index in order if not (keeps and index in cache.resident))
+        ring, reads = self._rings[lane], deque[_Read]()
+        # The plan allows for the scratch memory of `depth` reads.
+        ahead = min(self._depth, _READS_AHEAD) if cache.reader.scratch else _READS_AHEAD
+        try:
+            for index in order:
+                if self._cancelled:
+                    raise Cancelled
+                while missing and len(reads) < ahead and (begun := self._begin(cache, missing[0], whole, keeps, ring)):
+                    reads.append(begun)
+                    missing.popleft()
+                if reads and reads[0].index == index:
+                    read = reads[0]
+                    block = read.future.result() if read.future else cache.reader.read(index, read.whole, read.buffer)
+                    self._read[lane] += cache.sizes[read.whole][index]
+                    if read.buffer is cache.homes.get(index):
+                        cache.resident[index] = block
+                    else:
+                        # Nothing is read into it before the next turn of this loop.
+                        ring.give_back()
+                    reads.popleft()
+                else:
+                    block = cache.resident[index]
+                work(lane, block)
+                self._done[lane] += cache.sizes[whole][index]
+                if lane == 0:
+                    self._watch(sum(self._done), total)
+        except BaseException:
+            self._cancel()
+            raise
+        finally:
+            # The buffers must be quiet before the next job gets them.
+            wait([read.future for read in reads if read.future])
+            ring.clear()
+
+    def _begin(self, cache: BlockCache, index: int, whole: bool, keeps: bool, ring: Ring) -> _Read | None:
+        pinned = keeps and index in cache.homes
+        whole = cache.pin_whole if pinned else whole
+        buffer = cache.homes[index] if pinned else ring.take(cache.footprints[whole][index])
+        if buffer is None:
+            return None
+        # Handing a small read to another thread takes longer than doing it.
+        ahead = self._depth > 1 and cache.sizes[whole][index] >= DIRECT_MINIMUM
+        future = self._readers.submit(cache.reader.read, index, whole, buffer) if ahead else None
+        return _Read(index, whole, buffer, future)
+
+    def close(self) -> None:
+        self._workers.shutdown()
+        self._readers.shutdown()
+        self._rings = []

@@ -1,0 +1,104 @@
+"""All that a solver knows of a matrix. Vectors are the rows of C-contiguous float64 arrays (count, N)."""
+
+import math
+from dataclasses import dataclass
+from typing import Protocol, runtime_checkable
+
+import numpy as np
+
+from ..storage.common.arrays import Floats, Integers
+from ..storage.manifest import Facts
+
+EPSILON = float(np.finfo(np.float64).eps)
+
+
+def rounding_floor(norm: float) -> float:
+    """The residual that rounding alone can leave, for a matrix of this norm."""
+    return 50 * EPSILON * norm
+
+
+@dataclass
+class Counters:
+    """A whole product is one pass, and a partial one its share of the blocks."""
+
+    passes: float = 0.0
+    sketch_passes: int = 0
+    bytes_read: int = 0
+
+
+class Monitor(Protocol):
+    """Whoever drives an operator: it keeps the counts, and may end a product by raising from `watch`."""
+
+    counters: Counters
+
+    def watch(self, done: int, total: int) -> None: ...
+
+
+class Multiplier(Protocol):
+    def product(self, x: Floats, out: Floats) -> None:
+        """out = A x"""
+
+
+class Operator(Multiplier, Protocol):
+    """A symmetric matrix in blocks; D selects the rows of some of them."""
+
+    @property
+    def bounds(self) -> Integers: ...
+
+    @property
+    def facts(self) -> Facts: ...
+
+    def row_product(self, blocks: Integers, x: Floats, out: Floats) -> Integers:
+        """out = D A x. Returns the blocks that were used, which on a cluster may be fewer."""
+
+    def column_product(self, blocks: Integers, x: Floats, out: Floats) -> Integers:
+        """out = A D x. Returns the blocks that were used."""
+
+
+@runtime_checkable
+class Straggling(Protocol):
+    def arrival_rates(self) -> Floats:
+        """For each block, the share of its recent draws in which it arrived in time."""
+
+
+@runtime_checkable
+class Sweeper(Protocol):
+    def sweep(self, directions: Floats, weights: Floats, out: Floats) -> None:
+        """Turn each residual r into d ≈ r + weight × (lower block triangle of A) d, and set out = A d."""
+
+
+@dataclass(frozen=True)
+class Scale:
+    """Solvers work on A / 2**exponent, so that squares of norms neither overflow nor vanish.
+
+    Half of the factor goes on the vector before a product and half after; all of it on either side
+    would leave float64's range.
+    """
+
+    exponent: int = 0
+
+    @classmethod
+    def of(cls, facts: Facts) -> "Scale":
+        exponent = math.frexp(facts.largest_entry)[1]
+        return cls(exponent if abs(exponent) > 100 else 0)
+
+    @classmethod
+    def may_apply(cls, facts: Facts | None) -> bool:
+        """Whether a product may need a scaled copy of its vectors."""
+        return facts is None or cls.of(facts).exponent != 0
+
+    @property
+    def before(self) -> float:
+        return math.ldexp(1.0, -(self.exponent // 2))
+
+    @property
+    def after(self) -> float:
+        return math.ldexp(1.0, self.exponent // 2 - self.exponent)
+
+    def applied(self, facts: Facts) -> Facts:
+        numbers = (facts.largest_entry, facts.lowest, facts.highest)
+        return Facts(facts.nonnegative, *(number * self.before * self.after for number in numbers))
+
+    def undone(self, values: Floats) -> Floats:
+        with np.errstate(over="ignore"):
+            return np.ldexp(values, self.exponent)

@@ -1,0 +1,108 @@
+"""The operator of a matrix that is read block by block on this machine."""
+
+import contextlib
+from collections.abc import Iterator
+
+import numpy as np
+
+from ..storage.blocks import Block
+from ..storage.common.arrays import Floats, Integers
+from ..storage.manifest import Facts
+from .cache import BlockCache
+from .kernels import apply, apply_square
+from .lanes import Lanes
+from .protocols import Counters, Scale
+
+# Steps towards the solution within a block's own square, during a sweep. A second saves no passes on a mesh.
+_REFINEMENTS = 1
+
+
+class StreamingOperator:
+    """With `is_sketch`, products are counted as sketch passes."""
+
+    def __init__(
+        self, cache: BlockCache, lanes: Lanes, facts: Facts, counters: Counters, is_sketch: bool = False
+    ) -> None:
+        self._cache, self._lanes, self._counters, self._is_sketch = cache, lanes, counters, is_sketch
+        self.scale = Scale.of(facts)
+        self.facts = self.scale.applied(facts)
+        self.bounds = cache.reader.bounds
+        self._all = np.arange(len(self.bounds) - 1)
+
+    def product(self, x: Floats, out: Floats) -> None:
+        self._multiply(self._all, x, out, forward=True, mirrored=True)
+
+    def row_product(self, blocks: Integers, x: Floats, out: Floats) -> Integers:
+        self._multiply(blocks, x, out, forward=True, mirrored=False)
+        return blocks
+
+    def column_product(self, blocks: Integers, x: Floats, out: Floats) -> Integers:
+        self._multiply(blocks, x, out, forward=False, mirrored=True)
+        return blocks
+
+    def share(self, blocks: Integers, x: Floats, out: Floats) -> None:
+        """What `blocks` add to a whole product."""
+        self._multiply(blocks, x, out, forward=True, mirrored=True)
+
+    def _multiply(self, blocks: Integers, x: Floats, out: Floats, forward: bool, mirrored: bool) -> None:
+        if len(blocks) == len(self._all):
+            forward = mirrored = True
+        # With both, each tile of the triangle serves twice and the rest of the block is not read.
+        whole = forward != mirrored
+        x = x * self.scale.before if self.scale.exponent else x
+
+        def work(lane: int, block: Block) -> None:
+            for piece in block.left + block.right if whole else block.left:
+                apply(piece, x, sums[lane], forward, mirrored)
+            apply_square(block, x, sums[lane])
+
+        with self._job(blocks, out, overlapping=mirrored) as sums:
+            self._lanes.run(self._cache, blocks, whole, work)
+
+    def sweep(self, directions: Floats, weights: Floats, out: Floats) -> None:
+        """See `Sweeper`. A lane uses a block's columns as soon as earlier lanes have made them final."""
+        if self.scale.exponent:
+            # Entries at the ends of float64's range leave no room for the growth within a sweep.
+            return self.product(directions, out)
+        factors = weights[:, None]
+
+        def work(lane: int, block: Block) -> None:
+            # Earlier blocks add only to earlier rows, so these rows of `y` are still zero.
+            y, own = sums[lane], slice(block.start, block.stop)
+            for piece in block.left:
+                self._lanes.wait_for(piece.end)
+                apply(piece, directions, y, True, False)
+            residual, from_left = directions[:, own].copy(), y[:, own].copy()
+            for _ in range(1 + _REFINEMENTS):
+                directions[:, own] = residual + factors * y[:, own]
+                y[:, own] = from_left
+                apply_square(block, directions, y)
+            self._lanes.wait_for(block.start)
+            self._lanes.announce(block.stop)
+            for piece in block.left:
+                apply(piece, directions, y, False, True)
+
+        def quiet_work(lane: int, block: Block) -> None:
+            # A sweep may blow up; its caller sees that in the result and does without it.
+            with np.errstate(all="ignore"):
+                work(lane, block)
+
+        with np.errstate(all="ignore"), self._job(self._all, out, overlapping=True) as sums:
+            self._lanes.run(self._cache, self._all, False, quiet_work)
+
+    @contextlib.contextmanager
+    def _job(self, blocks: Integers, out: Floats, overlapping: bool) -> Iterator[list[Floats]]:
+        """The zeroed array that each lane adds to. They are summed into `out`, and the job is counted."""
+        out[:] = 0
+        others = [np.zeros_like(out) if overlapping else out for _ in range(self._lanes.count - 1)]
+        before = self._lanes.bytes_read
+        yield [out, *others]
+        for other in others if overlapping else ():
+            out += other
+        if self.scale.exponent:
+            out *= self.scale.after
+        self._counters.bytes_read += self._lanes.bytes_read - before
+        if self._is_sketch:
+            self._counters.sketch_passes += 1
+        else:
+            self._counters.passes += len(blocks) / len(self._all)

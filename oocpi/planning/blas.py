@@ -1,0 +1,17 @@
+"""A guard on the threads of the linear algebra library."""
+
+import contextlib
+import functools
+from typing import Any
+
+
+@functools.cache
+def _thread_pools() -> Any:
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
+
+
+def limit_blas(threads: int) -> contextlib.AbstractContextManager[Any]:
+    """BLAS threads each take buffers of their own, and spin on cores that the lanes need."""
+    return _thread_pools().limit(limits=threads, user_api="blas")

@@ -1,0 +1,112 @@
+"""What a source and a solver declare to the planner. Sizes are in bytes."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from ..storage.blocks import BlockSizes
+from ..storage.common.arrays import Integers
+from ..storage.manifest import Facts
+
+
+@dataclass(frozen=True)
+class Shape:
+    """What the planner knows of a matrix. `facts` is None for a source that is solved in place.
+
+    `sketch` is the stored one, and `sketch_to_build` the size of one that the first pass could make.
+    `tables` is what the source holds throughout, and `per_lane` what it adds for each lane.
+    """
+
+    matrix: BlockSizes
+    facts: Facts | None
+    tables: int = 0
+    sketch: BlockSizes | None = None
+    sketch_to_build: int = 0
+    per_lane: int = 0
+
+    @property
+    def rows(self) -> int:
+        return int(self.matrix.bounds[-1])
+
+    @property
+    def blocks(self) -> int:
+        return len(self.matrix.bounds) - 1
+
+    @property
+    def triangle_bytes(self) -> int:
+        return int(self.matrix.sizes(False).sum())
+
+
+@dataclass(frozen=True)
+class Elsewhere:
+    """The planner's view of blocks that take none of its memory: they are in it already, or with workers."""
+
+    bounds: Integers
+    scratch: int = 0
+
+    def sizes(self, whole: bool) -> Integers:
+        return np.zeros(len(self.bounds) - 1, np.int64)
+
+    footprints = sizes
+
+
+@dataclass(frozen=True)
+class Choices:
+    """The parts of a plan that affect the arithmetic, and so must be the same when a run is resumed."""
+
+    lanes: int = 1
+    basis: int = 0
+    sketch_basis: int = 0
+    blocks_per_step: int = 0
+
+
+class Room(Protocol):
+    """The budget, as a solver sees it while it makes its choices."""
+
+    @property
+    def shape(self) -> Shape: ...
+
+    @property
+    def useful_lanes(self) -> int:
+        """The most lanes that the machine and the matrix can keep busy."""
+
+    def fits(self, choices: Choices) -> bool: ...
+
+    def grow(self, choices: Choices, name: str, most: int) -> Choices:
+        """Raise one of the choices as near to `most` as fits."""
+
+    def whole_blocks_beside(self, choices: Choices) -> int:
+        """How many whole blocks the budget could hold beside these choices, whichever blocks they are."""
+
+
+class Needs(Protocol):
+    """What one solver needs for one matrix."""
+
+    @property
+    def method(self) -> str: ...
+
+    @property
+    def is_sampled(self) -> bool:
+        """Whether steps take some of the blocks, which are then read whole and not as a triangle."""
+
+    @property
+    def uses_sketch(self) -> bool: ...
+
+    @property
+    def width(self) -> int:
+        """The most vectors in one product."""
+
+    def least(self) -> Choices: ...
+
+    def vector_bytes(self, choices: Choices) -> int:
+        """All that grows with the number of rows."""
+
+    def lane_bytes(self, height: int) -> int:
+        """What each lane needs to work on a block of this many rows."""
+
+    def choose(self, room: Room) -> Choices:
+        """Spend the budget, in the order of what each use gains."""
+
+    def steps_are_partial(self, choices: Choices, blocks: int) -> bool:
+        """Whether some step leaves blocks out."""

@@ -1,0 +1,66 @@
+"""A plan, as people read it and as a source carries it out."""
+
+import dataclasses
+from dataclasses import dataclass
+from typing import Any
+
+from ..storage.common.sizes import format_size
+from .needs import Choices
+
+
+@dataclass(frozen=True)
+class Plan:
+    """Where the budget goes. Print it, or read its fields; sizes are in bytes.
+
+    `memory` maps each use to its size, and `total` is their sum. `blocks_per_step` is the paper's T,
+    `basis` the vectors that davidson keeps, and `resident_blocks` those that are read only once.
+    """
+
+    method: str
+    rows: int
+    blocks: int
+    blocks_per_step: int
+    threads: int
+    basis: int
+    buffers: int
+    resident_blocks: int
+    sketch: str
+    bytes_per_pass: int
+    budget: int
+    memory: dict[str, int]
+
+    @property
+    def total(self) -> int:
+        return sum(self.memory.values())
+
+    def to_dict(self) -> dict[str, Any]:
+        return dataclasses.asdict(self) | {"total": self.total}
+
+    def __str__(self) -> str:
+        lines = [
+            ("method", self.method),
+            ("matrix", f"{self.rows:,} rows in {self.blocks:,} blocks"),
+            ("blocks per step", f"{self.blocks_per_step:,} of {self.blocks:,}"),
+            ("resident blocks", f"{self.resident_blocks:,} of {self.blocks:,}"),
+            ("read per pass", f"{format_size(self.bytes_per_pass)}, once the resident blocks are in"),
+            ("threads", f"{self.threads}, with {self.buffers} read buffers"),
+            *([("basis", f"{self.basis} vectors"), ("sketch", self.sketch)] if self.basis else []),
+            ("memory", ""),
+            *((f"  {use}", f"{format_size(size):>10}") for use, size in self.memory.items() if size),
+            ("  planned", f"{format_size(self.total):>10}"),
+            ("  budget", f"{format_size(self.budget):>10}"),
+        ]
+        return "\n".join(f"{name:<23}{text}".rstrip() for name, text in lines)
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Each lane has `depth` buffers of `buffer_bytes`. `pinned` blocks stay resident, whole if `pin_whole`."""
+
+    plan: Plan
+    choices: Choices
+    depth: int
+    buffer_bytes: int
+    pinned: list[int]
+    pin_whole: bool
+    pinned_sketch: list[int]

@@ -1,0 +1,127 @@
+"""What this machine offers: memory, cores and a real disk to spill on."""
+
+import ctypes
+import gc
+import math
+import os
+import shutil
+import sys
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+
+import psutil
+
+from ..storage.common.budget import Budget
+from ..storage.common.errors import StoreError
+from ..storage.common.sizes import MIB, parse_size
+
+# Python with every library loaded, at the peak of a first run that compiles all of its kernels.
+INTERPRETER = 240 * MIB
+# The part of that which comes after the imports: numba's start, the store's library, and compilation.
+_STARTUP = 130 * MIB
+# What a later job in the same process may still add, by compiling kernels of its own.
+_COMPILING = 32 * MIB
+# The measured size of a fresh process varies a little. This keeps it from moving the budget that a refusal names.
+_JITTER = 4 * MIB
+# Dask's client, or the libraries for object storage, with their sessions open.
+_NETWORK = 80 * MIB
+_started = False
+
+
+def make_budget(memory: int | str | None, whole_process: bool, networked: bool = False) -> Budget:
+    global _started
+    startup, _started = 0 if _started else _STARTUP, True
+    total = available_memory() // 2 if memory is None else parse_size(memory)
+    if whole_process:
+        least = INTERPRETER + (_NETWORK if networked else _JITTER)
+        return Budget(total, max(least, psutil.Process().memory_info().rss + max(startup, _COMPILING)))
+    return Budget(total, 0, startup + networked * _NETWORK)
+
+
+def _control_groups(controller: str, root: Path = Path("/")) -> Iterator[Path]:
+    """This process's Linux control groups and all above them, in either version of the interface."""
+    try:
+        lines = (root / "proc/self/cgroup").read_text().splitlines()
+    except OSError:
+        return
+    for _, controllers, path in (line.split(":", 2) for line in lines):
+        if not controllers or controller in controllers.split(","):
+            relative = Path(path.lstrip("/"))
+            for folder in (relative, *relative.parents):
+                yield root / "sys/fs/cgroup" / (controller if controllers else "") / folder
+
+
+def _words(folder: Path, *names: str) -> list[str]:
+    return [word for name in names if os.access(folder / name, os.R_OK) for word in (folder / name).read_text().split()]
+
+
+def available_memory(root: Path = Path("/")) -> int:
+    available = int(psutil.virtual_memory().available)
+    for group in _control_groups("memory", root):
+        limit, used = _words(group, "memory.max", "memory.limit_in_bytes"), _words(group, "memory.stat")
+        if limit and limit[0].isdigit():
+            # The page cache counts as used but gives way, so only anonymous memory is taken off.
+            fields = dict(zip(used[::2], used[1::2], strict=False))
+            available = min(available, int(limit[0]) - int(fields.get("anon", fields.get("total_rss", 0))))
+    return max(available, 2)
+
+
+def available_threads(root: Path = Path("/")) -> int:
+    threads = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    for group in _control_groups("cpu", root):
+        quota = _words(group, "cpu.max", "cpu.cfs_quota_us", "cpu.cfs_period_us")
+        if len(quota) == 2 and quota[0].isdigit():
+            threads = min(threads, math.ceil(int(quota[0]) / int(quota[1])))
+    return threads
+
+
+def peak_memory() -> int:
+    """The most resident memory that this process has had."""
+    if sys.platform == "win32":
+        return int(psutil.Process().memory_info().peak_wset)
+    # Linux hands the parent's peak on to a child in getrusage, but not here.
+    if "VmHWM:" in (status := _words(Path("/proc/self"), "status")):
+        return 1024 * int(status[status.index("VmHWM:") + 1])
+    import resource
+
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+
+
+def _glibc(name: str, *arguments: int) -> None:
+    if sys.platform == "linux" and (function := getattr(ctypes.CDLL(None), name, None)):
+        function(*arguments)
+
+
+def restrain_allocator() -> None:
+    """Stop glibc from keeping freed arrays, and from growing a heap for each thread."""
+    arena_max, mmap_threshold, trim_threshold = -8, -3, -1
+    _glibc("mallopt", arena_max, 1)
+    _glibc("mallopt", mmap_threshold, 4 * MIB)
+    _glibc("mallopt", trim_threshold, 8 * MIB)
+
+
+def release_memory() -> None:
+    """Hand what a finished stage has freed back to the system."""
+    gc.collect()
+    _glibc("malloc_trim", 0)
+
+
+def is_in_memory(folder: Path) -> bool:
+    mounts = [mount for mount in psutil.disk_partitions(all=True) if folder.resolve().is_relative_to(mount.mountpoint)]
+    nearest = max(reversed(mounts), key=lambda mount: len(mount.mountpoint), default=None)
+    return nearest is not None and nearest.fstype in ("tmpfs", "ramfs", "devtmpfs")
+
+
+def scratch_folder(source: object) -> Path:
+    """A folder on a real disk for a temporary store: the first with ample room, or else the roomiest."""
+    candidates = [Path(tempfile.gettempdir()), Path("/var/tmp"), Path.cwd(), Path.home()]
+    size = getattr(source, "nbytes", 0)
+    if isinstance(source, str | os.PathLike) and os.path.isfile(source):
+        candidates.insert(2, Path(source).resolve().parent)
+        size = os.path.getsize(source)
+    usable = [path for path in candidates if path.is_dir() and os.access(path, os.W_OK) and not is_in_memory(path)]
+    if not usable:
+        raise StoreError("no writable folder on a real disk was found for temporary files; name one with --scratch")
+    # A compressed source can grow tenfold on its way to a store.
+    return max(usable, key=lambda path: min(shutil.disk_usage(path).free, 10 * size + 256 * MIB))

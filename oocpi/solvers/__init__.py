@@ -1,0 +1,3 @@
+"""The solver families, a folder each, and what they share."""
+
+__all__: list[str] = []

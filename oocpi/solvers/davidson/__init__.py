@@ -1,0 +1,3 @@
+"""The default solver."""
+
+__all__: list[str] = []

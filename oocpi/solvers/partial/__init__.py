@@ -1,0 +1,3 @@
+"""The paper's methods: power iteration with partially observed products."""
+
+__all__: list[str] = []

@@ -1,0 +1,73 @@
+"""A matrix with its sign chosen and with some eigenvectors projected out."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...operators.protocols import Operator
+from ...storage.common.arrays import Floats, Integers
+from ...storage.manifest import Facts
+from ..spectrum import best_first
+
+
+@dataclass(frozen=True)
+class Deflated:
+    """sign × P A P, where P projects away from the orthonormal `vectors`, whose `products` are A V."""
+
+    operator: Operator
+    sign: int
+    vectors: Floats
+    products: Floats
+
+    @property
+    def bounds(self) -> Integers:
+        return self.operator.bounds
+
+    @property
+    def facts(self) -> Facts:
+        return self.operator.facts
+
+    def project(self, x: Floats) -> Floats:
+        return x - (x @ self.vectors.T) @ self.vectors if len(self.vectors) else x
+
+    def product(self, x: Floats, out: Floats) -> None:
+        self.operator.product(self.project(x), out)
+        self._finish(out)
+
+    def row_product(self, blocks: Integers, x: Floats, out: Floats) -> Integers:
+        x = self.project(x)
+        blocks = self.operator.row_product(blocks, x, out)
+        if len(self.vectors):
+            # V A x needs all rows of A x, but equals (A V) x.
+            overlaps = x @ self.products.T
+            for block in blocks:
+                rows = slice(self.bounds[block], self.bounds[block + 1])
+                out[:, rows] -= overlaps @ self.vectors[:, rows]
+        if self.sign < 0:
+            out *= -1
+        return blocks
+
+    def column_product(self, blocks: Integers, x: Floats, out: Floats) -> Integers:
+        blocks = self.operator.column_product(blocks, x, out)
+        if len(self.vectors):
+            spans = (slice(self.bounds[block], self.bounds[block + 1]) for block in blocks)
+            out -= sum(x[:, rows] @ self.vectors[:, rows].T for rows in spans) @ self.products
+        self._finish(out)
+        return blocks
+
+    def _finish(self, out: Floats) -> None:
+        if len(self.vectors):
+            out -= (out @ self.vectors.T) @ self.vectors
+        if self.sign < 0:
+            out *= -1
+
+
+def rayleigh_ritz(vectors: Floats, products: Floats, which: str, floor: float) -> tuple[Floats, Floats, Floats]:
+    """Values, vectors and residual norms, best first, from orthonormal vectors and their products."""
+    projected = vectors @ products.T
+    values, columns = np.linalg.eigh((projected + projected.T) / 2)
+    order = best_first(values, which, 10 * floor)
+    values, weights = values[order], columns.T[order]
+    vectors = weights @ vectors
+    residuals = [np.linalg.norm(w @ products - value * x) for value, w, x in zip(values, weights, vectors, strict=True)]
+    return values, vectors, np.array(residuals)

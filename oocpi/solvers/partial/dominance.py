@@ -1,0 +1,44 @@
+"""Which end of the spectrum dominates, and whether anything beats a pair that a rule has found."""
+
+from ...operators.protocols import rounding_floor
+from ...storage.manifest import Facts
+from ..lanczos import RISK, Lanczos
+from ..spectrum import may_reach, one_ended
+from .tally import Tally
+
+# A wrong sign is caught later, so its chance may be higher than that of a wrong answer.
+_SIGN_RISK = 1e-2
+_MAX_SIGN_STEPS = 100
+
+
+def dominant_sign(lanczos: Lanczos, facts: Facts, norm: float) -> int | None:
+    """The sign of the eigenvalue of largest modulus, positive in a tie; None if more steps are needed."""
+    (top, top_error), (bottom, bottom_error) = lanczos.reach(1), lanczos.reach(-1)
+    leading = max(top, bottom)
+    floor = rounding_floor(max(leading, norm))
+    sign = 1 if top + 10 * floor >= bottom else -1
+    decided = (
+        lanczos.rules_out(-sign, leading, _SIGN_RISK)
+        or not may_reach(facts, -sign, leading)
+        or max(top_error, bottom_error) <= max(1e-8 * leading, floor)
+        or len(lanczos.diagonal) >= _MAX_SIGN_STEPS
+    )
+    return sign if decided else None
+
+
+def beats(lanczos: Lanczos, end: int, limit: float, tolerance: float, norm: float) -> bool | None:
+    """Whether some eigenvalue times `end` exceeds `limit`; None if more steps are needed."""
+    reach, error = lanczos.reach(end)
+    if reach > limit:
+        return True
+    # An eigenvalue that ties with the limit can never be ruled out, but the recurrence converges to it.
+    converged = error <= max(min(tolerance, 1e-8) * abs(reach), rounding_floor(norm))
+    return False if converged or lanczos.rules_out(end, limit, RISK) else None
+
+
+def limits_to_confirm(which: str, facts: Facts, tally: Tally) -> dict[int, float]:
+    """For each end at which a better eigenvalue might lie, how far one may reach and not beat the converged one."""
+    ends = {"LM": [1, -1], "LA": [1], "SA": [-1]}[one_ended(which, facts, tally.found + 1)]
+    values = {end: abs(tally.best_value) if which == "LM" else end * tally.best_value for end in ends}
+    limits = {end: value + tally.best_residual + 10 * rounding_floor(tally.norm) for end, value in values.items()}
+    return {end: limit for end, limit in limits.items() if may_reach(facts, end, limit)}

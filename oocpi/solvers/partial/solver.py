@@ -1,0 +1,57 @@
+"""An update rule as a `Solver`."""
+
+from dataclasses import dataclass
+
+from ...operators.protocols import Multiplier, Operator
+from ...planning.needs import Choices
+from ...storage.common.errors import InputError
+from ...storage.manifest import Facts
+from ..problem import Problem
+from ..spectrum import one_ended
+from .needs import PartialNeeds
+from .options import PartialOptions
+from .rules import Rule
+from .run import PartialRun
+from .sampling import Sampler, ShuffledSampler, UniformSampler
+
+
+@dataclass(frozen=True)
+class PartialSolver:
+    """With `fixed_steps`, nothing is checked until the run is concluded, and its last state is the answer."""
+
+    problem: Problem
+    options: PartialOptions
+    rule: Rule
+    fixed_steps: bool
+
+    @property
+    def is_sampled(self) -> bool:
+        return self.options.is_sampled
+
+    @property
+    def default_pass_limit(self) -> float:
+        return 2000 * self.problem.k if self.rule.converges else 200
+
+    def needs(self, rows: int, facts: Facts | None) -> PartialNeeds:
+        self.problem.require_rows(rows)
+        return PartialNeeds(self.problem, self.options, self.rule.replicas or 1, rows, facts)
+
+    def begin(self, choices: Choices, operator: Operator, sketch: Multiplier | None) -> PartialRun:
+        problem, facts = self.problem, operator.facts
+        if not self.rule.needs_sign and one_ended(problem.which, facts, problem.k) != one_ended("LM", facts, problem.k):
+            raise InputError(
+                f"{self.options.method_name} finds the largest modulus, which for this matrix need not be what "
+                f"--which {problem.which} asks for; use davidson, async or switch"
+            )
+        sampler = self._sampler(choices, len(operator.bounds) - 1)
+        return PartialRun(operator, problem, self.rule, sampler, self.fixed_steps, self.options.literal)
+
+    def _sampler(self, choices: Choices, blocks: int) -> Sampler:
+        options = self.options
+        if options.sampler is not None:
+            return options.sampler
+        if options.shuffle:
+            return ShuffledSampler(choices.blocks_per_step, self.problem.seed)
+        if options.fraction is None:
+            return UniformSampler(choices.blocks_per_step, choices.blocks_per_step)
+        return UniformSampler(*(max(1, round(end * blocks)) for end in options.fractions))

@@ -1,0 +1,24 @@
+"""What a solver family gives the rest of the program."""
+
+from typing import Protocol
+
+from ..engine.runs import Run
+from ..operators.protocols import Multiplier, Operator
+from ..planning.needs import Choices, Needs
+from ..storage.manifest import Facts
+
+
+class Solver(Protocol):
+    """A method with its options: a small value, apart from the state of any run."""
+
+    @property
+    def is_sampled(self) -> bool:
+        """Whether its steps take only some of the blocks."""
+
+    @property
+    def default_pass_limit(self) -> float: ...
+
+    def needs(self, rows: int, facts: Facts | None) -> Needs:
+        """`facts` is None until the matrix has been seen. Raises InputError if the problem cannot be posed."""
+
+    def begin(self, choices: Choices, operator: Operator, sketch: Multiplier | None) -> Run: ...

@@ -1,0 +1,45 @@
+"""Which eigenvalues are wanted, and in what order."""
+
+import numpy as np
+
+from ..storage.common.arrays import Floats, Integers
+from ..storage.manifest import Facts
+
+WHICH = ("LM", "LA", "SA")
+
+
+def best_first(values: Floats, which: str, errors: Floats | float) -> Integers:
+    """The order of `values`. With LM, a positive value wins a tie that is within its error."""
+    merit = {"LA": values, "SA": -values}.get(which)
+    if merit is None:
+        merit = np.abs(values) + np.where(values > 0, errors, 0.0)
+        order = np.argsort(-merit, kind="stable")
+        # The errors must not reorder the positive values among themselves.
+        positive = order[values[order] > 0]
+        order[values[order] > 0] = positive[np.argsort(-values[positive], kind="stable")]
+        return order
+    return np.argsort(-merit, kind="stable")
+
+
+def one_ended(which: str, facts: Facts, count: int) -> str:
+    """`which`, with LM narrowed to one end of the spectrum where the facts settle it."""
+    if which == "LM" and (facts.lowest >= 0 or (facts.nonnegative and count == 1)):
+        # The second case is the Perron–Frobenius theorem.
+        return "LA"
+    return "SA" if which == "LM" and facts.highest <= 0 else which
+
+
+def may_reach(facts: Facts, end: int, modulus: float) -> bool:
+    """Whether the facts allow an eigenvalue beyond `modulus` at the upper (1) or lower (−1) end."""
+    return facts.highest > modulus if end > 0 else facts.lowest < -modulus
+
+
+def fill_start(vectors: Floats, rng: np.random.Generator, positive: bool) -> None:
+    """Random vectors. A positive one overlaps the dominant vector of every component of a graph."""
+    if positive:
+        rng.random(out=vectors)
+        vectors += 4.5
+    else:
+        rng.standard_normal(out=vectors)
+    for vector in vectors:
+        vector /= np.linalg.norm(vector)

@@ -1,0 +1,83 @@
+"""From a store and a scheduler to an operator."""
+
+import contextlib
+import dataclasses
+import os
+import uuid
+from typing import Any
+
+from .. import __version__
+from ..cluster.operator import ClusterOperator
+from ..cluster.options import ClusterOptions
+from ..cluster.rounds import Patience, Rounds
+from ..cluster.workers import Workers
+from ..loaders.sources import Request
+from ..operators.protocols import Monitor
+from ..planning.needs import Choices, Elsewhere, Shape
+from ..planning.plan import Layout
+from ..planning.planner import make_layout
+from ..solvers.protocol import Solver
+from ..storage.common.errors import ClusterError
+from ..storage.common.sizes import parse_size
+from ..storage.labels import Labels
+from ..storage.remote import is_url, redacted
+from ..storage.store import Store
+from .protocol import OpenMatrix
+
+_CONNECT_SECONDS = 5
+# An answer is held this many times over as it comes in: as received, and as decoded.
+_COPIES = 2
+
+
+def _connect(address: str) -> Any:
+    try:
+        from distributed import Client
+    except ImportError as error:
+        raise ClusterError("--scheduler needs Dask; install oocpi with its 'dask' extra") from error
+    try:
+        return Client(address, timeout=_CONNECT_SECONDS, set_as_default=False, name="oocpi")
+    except Exception as error:  # Dask has several types for a bad address and for no answer
+        raise ClusterError(
+            f"no Dask scheduler answers at {redacted(address)} ({redacted(str(error))}); "
+            "check the address, and that `dask scheduler` is running there"
+        ) from None
+
+
+class ClusterMatrix:
+    def __init__(self, store: Store, solver: Solver, request: Request, options: ClusterOptions) -> None:
+        self._store, self._request, self._options = store, request, options
+        self._needs = solver.needs(store.manifest.rows, store.manifest.facts)
+        self._answer_bytes = _COPIES * 8 * store.manifest.rows * self._needs.width
+
+    def layout(self, saved: Choices | None) -> Layout:
+        store = self._store
+        # The vectors on their way out, and one answer with a repeat of it.
+        shape = Shape(Elsewhere(store.matrix.bounds), store.manifest.facts, store.held_bytes + 3 * self._answer_bytes)
+        layout = make_layout(shape, self._needs, self._request.budget, 1, saved)
+        return dataclasses.replace(layout, plan=dataclasses.replace(layout.plan, resident_blocks=0))
+
+    def open(self, layout: Layout, monitor: Monitor, cleanup: contextlib.ExitStack) -> OpenMatrix:
+        store, options, plan = self._store, self._options, layout.plan
+        client = options.client or cleanup.enter_context(contextlib.closing(_connect(str(options.scheduler))))
+        job = {
+            "name": uuid.uuid4().hex,
+            "version": __version__,
+            "path": store.path if is_url(store.path) else os.path.abspath(store.path),
+            "identity": store.identity,
+            "memory": options.worker_memory and parse_size(options.worker_memory),
+            "whole_blocks": self._needs.is_sampled,
+            "width": self._needs.width,
+        }
+        workers = cleanup.enter_context(contextlib.closing(Workers(client, job)))
+        window = 1 + (plan.budget - plan.total) // (2 * self._answer_bytes)
+        rounds = Rounds(workers, store.matrix.sizes(self._needs.is_sampled), window, monitor.watch)
+        patience = Patience(options.backups, options.deadline, options.quorum)
+        operator = ClusterOperator(rounds, store.matrix.bounds, store.manifest.facts, patience, monitor.counters)
+
+        def report() -> dict[str, int]:
+            return {"workers": len(workers.seen), **dataclasses.asdict(rounds.tally)}
+
+        return OpenMatrix(operator, operator.scale, store.identity, report=report)
+
+    def labels(self) -> Labels | None:
+        return self._store.labels()

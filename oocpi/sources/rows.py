@@ -1,0 +1,95 @@
+"""A matrix in memory whose blocks are single rows: the paper's own model, without the cost of streaming."""
+
+import contextlib
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..loaders.sources import Request
+from ..operators.protocols import Counters, Monitor, Scale
+from ..planning.needs import Choices, Elsewhere, Shape
+from ..planning.plan import Layout
+from ..planning.planner import least_memory, make_layout
+from ..solvers.protocol import Solver
+from ..storage.checksums import checksum
+from ..storage.common.arrays import Floats, Integers
+from ..storage.manifest import Facts
+from .protocol import OpenMatrix
+
+
+def facts_if_plain(matrix: Any) -> Facts | None:
+    """The facts of a float64 array or CSR matrix that is finite, exactly symmetric and of ordinary scale."""
+    low, high = float(matrix.min()), float(matrix.max())
+    if not (np.isfinite(low) and np.isfinite(high)) or (matrix != matrix.T).sum():
+        return None
+    if Scale.of(Facts(largest_entry=max(high, -low))).exponent:
+        return None
+    diagonal = matrix.diagonal()
+    return Facts.of_rows(low, high, diagonal, np.asarray(abs(matrix).sum(axis=1)).ravel() - abs(diagonal))
+
+
+class RowOperator:
+    scale = Scale()
+
+    def __init__(self, matrix: Any, size: int, facts: Facts, counters: Counters) -> None:
+        self._matrix, self._size, self._counters = matrix, size, counters
+        self.facts, self.bounds = facts, np.arange(matrix.shape[0] + 1)
+
+    def _count(self, rows: int) -> None:
+        share = rows / self._matrix.shape[0]
+        self._counters.passes += share
+        self._counters.bytes_read += round(share * self._size)
+
+    def product(self, x: Floats, out: Floats) -> None:
+        out[:] = (self._matrix @ x.T).T
+        self._count(self._matrix.shape[0])
+
+    def row_product(self, blocks: Integers, x: Floats, out: Floats) -> Integers:
+        out[:] = 0
+        out[:, blocks] = (self._matrix[blocks] @ x.T).T
+        self._count(len(blocks))
+        return blocks
+
+    def column_product(self, blocks: Integers, x: Floats, out: Floats) -> Integers:
+        out[:] = x[:, blocks] @ self._matrix[blocks]
+        self._count(len(blocks))
+        return blocks
+
+
+@dataclass
+class RowMatrix:
+    matrix: Any
+    size: int
+    facts: Facts
+    solver: Solver
+    request: Request
+
+    @classmethod
+    def of(cls, source: Any, solver: Solver, request: Request) -> "RowMatrix | None":
+        """None unless the source is in memory and plain, and the budget has room to copy it."""
+        dense = type(source) is np.ndarray
+        if not (dense or hasattr(source, "tocsr")) or not solver.is_sampled:
+            return None
+        size = 8 * source.size if dense else 12 * source.nnz + 8 * source.shape[0]
+        if 4 * size + least_memory(solver.needs(source.shape[0], None)) > request.budget.working:
+            return None
+        matrix = np.asarray(source, np.float64) if dense else source.tocsr().astype(np.float64)
+        facts = facts_if_plain(matrix)
+        return cls(matrix, size, facts, solver, request) if facts else None
+
+    def layout(self, saved: Choices | None) -> Layout:
+        shape = Shape(Elsewhere(np.arange(self.matrix.shape[0] + 1)), self.facts, 3 * self.size)
+        return make_layout(shape, self.solver.needs(shape.rows, shape.facts), self.request.budget, 1, saved)
+
+    def open(self, layout: Layout, monitor: Monitor, cleanup: contextlib.ExitStack) -> OpenMatrix:
+        operator = RowOperator(self.matrix, self.size, self.facts, monitor.counters)
+        parts = (
+            [self.matrix]
+            if isinstance(self.matrix, np.ndarray)
+            else [self.matrix.indptr, self.matrix.indices, self.matrix.data]
+        )
+        return OpenMatrix(operator, operator.scale, "-".join(f"{checksum(part):016x}" for part in parts))
+
+    def labels(self) -> None:
+        return None

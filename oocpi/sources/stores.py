@@ -1,0 +1,56 @@
+"""A store on this machine, given or temporary."""
+
+import contextlib
+from dataclasses import dataclass
+
+from ..loaders.conversion.drafts import write_draft
+from ..loaders.sources import DenseSource, Request, SparseSource
+from ..operators.cache import BlockCache
+from ..operators.protocols import Monitor
+from ..operators.streaming import StreamingOperator
+from ..planning.needs import Choices, Shape
+from ..planning.plan import Layout
+from ..planning.planner import make_layout
+from ..planning.resources import release_memory
+from ..solvers.protocol import Solver
+from ..storage.labels import Labels
+from ..storage.store import Store
+from .protocol import MatrixSource, OpenMatrix, open_lanes
+
+
+@dataclass
+class StoredMatrix:
+    store: Store
+    solver: Solver
+    request: Request
+
+    def layout(self, saved: Choices | None) -> Layout:
+        store = self.store
+        shape = Shape(store.matrix, store.manifest.facts, store.held_bytes, store.sketch)
+        return make_layout(
+            shape, self.solver.needs(shape.rows, shape.facts), self.request.budget, self.request.threads, saved
+        )
+
+    def open(self, layout: Layout, monitor: Monitor, cleanup: contextlib.ExitStack) -> OpenMatrix:
+        store, facts = self.store, self.store.manifest.facts
+        lanes = open_lanes(layout, monitor, cleanup)
+        operator = StreamingOperator(
+            BlockCache(store.matrix, layout.pinned, layout.pin_whole), lanes, facts, monitor.counters
+        )
+        sketch = None
+        if store.sketch and layout.choices.sketch_basis:
+            sketch = StreamingOperator(
+                BlockCache(store.sketch, layout.pinned_sketch), lanes, facts, monitor.counters, True
+            )
+        return OpenMatrix(operator, operator.scale, store.identity, sketch)
+
+    def labels(self) -> Labels | None:
+        return self.store.labels()
+
+
+def converted(source: DenseSource | SparseSource, solver: Solver, request: Request) -> MatrixSource:
+    store = request.cleanup.enter_context(Store(write_draft(source, request, ".h5")))
+    source.labels = None
+    if store.matrix.sizes(True).sum() > request.budget.working // 100:
+        release_memory()
+    return StoredMatrix(store, solver, request)

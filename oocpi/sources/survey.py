@@ -1,0 +1,116 @@
+"""The first pass over a source that is solved in place: check it, learn its facts, and sketch it."""
+
+import functools
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..loaders.conversion.dense_checks import checked_facts, fingerprint
+from ..loaders.in_place import InPlaceReader
+from ..loaders.sources import DenseSource, Request
+from ..loaders.symmetry import unsymmetric
+from ..operators.cache import BlockCache
+from ..operators.kernels import apply
+from ..operators.lanes import Lanes
+from ..operators.protocols import EPSILON
+from ..storage.blocks import Block, DensePiece
+from ..storage.checksums import checksum
+from ..storage.common.arrays import Bytes, Floats, Integers
+from ..storage.files import allocate
+from ..storage.manifest import Facts
+from ..storage.sketch import quantise, sketch_block, sketch_sizes
+
+# Rows that are compared with their columns entry by entry, if the probe makes them suspect.
+_SUSPECTS = 3
+
+
+class BuiltSketch:
+    """A sketch that lives in memory, as a reader that has nothing to read."""
+
+    scratch = 0
+
+    def __init__(self, bounds: Integers) -> None:
+        self.bounds = bounds
+        sizes = sketch_sizes(bounds)
+        self.parts = np.split(allocate(int(sizes.sum())), np.cumsum(sizes)[:-1])
+
+    def sizes(self, whole: bool) -> Integers:
+        return np.zeros(len(self.parts), np.int64)
+
+    footprints = sizes
+
+    def read(self, index: int, whole: bool, buffer: Bytes) -> Block:
+        return sketch_block(self.parts[index], int(self.bounds[index]), int(self.bounds[index + 1]))
+
+
+@dataclass(frozen=True)
+class Survey:
+    """`exact` is whether the two triangles agree to the last bit."""
+
+    facts: Facts
+    exact: bool
+    identity: str
+
+
+def survey(
+    reader: InPlaceReader,
+    request: Request,
+    cache: BlockCache,
+    lanes: Lanes,
+    sketch: BuiltSketch | None,
+    identify: bool,
+) -> Survey:
+    source, bounds = reader.source, reader.bounds
+    rows = source.rows
+    # A z and Aᵀ z agree only if A is symmetric. Small entries keep the sums from overflowing.
+    rng = np.random.default_rng(0)
+    probe = rng.uniform(0.5, 1, (1, rows)) * rng.choice([-1, 1], rows) / rows
+    by_rows, by_columns = np.zeros((1, rows)), np.zeros((lanes.count, 1, rows))
+    balances, peaks = np.zeros((lanes.count, rows), np.uint64), np.zeros(rows)
+    facts, sums = [Facts()] * (len(bounds) - 1), np.zeros(rows if identify else 0, np.uint64)
+
+    def work(lane: int, block: Block) -> None:
+        square = block.inner[0]
+        assert isinstance(square, DensePiece)
+        index, start, padded = int(np.searchsorted(bounds, block.start)), block.start, square.tiles[0]
+        panel = padded[:, :rows]
+        facts[index], peaks[start : block.stop] = checked_facts(source, request, padded, start)
+        fingerprint(padded.view(f"u{padded.itemsize}"), rows, start, balances[lane])
+        piece = DensePiece(square.tiles, (0, len(panel)), (0, rows), start, 0)
+        apply(piece, probe, by_rows, True, False)
+        apply(piece, probe, by_columns[lane], False, True)
+        if sketch:
+            quantise(padded, start, sketch.parts[index])
+        if identify:
+            sums[start : block.stop] = [checksum(row) for row in panel]
+
+    lanes.run(cache, np.arange(len(bounds) - 1), True, work)
+    exact = not balances.sum(axis=0).any()
+    if not exact:
+        _require_rounding(source, request, rows * np.abs(by_rows - by_columns.sum(axis=0))[0], peaks)
+    return Survey(functools.reduce(Facts.merge, facts), exact, f"{checksum(sums):016x}")
+
+
+def _require_rounding(source: DenseSource, request: Request, mismatch: Floats, peaks: Floats) -> None:
+    """Look for an entry that rounding cannot explain, in the rows where A z and Aᵀ z differ most."""
+    rows = source.rows
+    # Rounding of the entries adds up like a random walk, and that of the sums at worst in line.
+    explained = source.tolerance * max(0.5, math.sqrt(rows) / 16) + EPSILON * rows / 4
+    excess = mismatch / np.maximum(peaks, 1e-300)
+    for row in np.argsort(-excess)[:_SUSPECTS].tolist():
+        if excess[row] <= explained:
+            return
+        own, other = np.empty((1, rows), source.dtype), np.empty(rows, source.dtype)
+        source.read(row, row + 1, own)
+        step = max(1, request.block_bytes // own.nbytes)
+        for first in range(0, rows, step):
+            panel = np.empty((min(step, rows - first), row + 1), source.dtype)
+            source.read(first, first + len(panel), panel)
+            other[first : first + step] = panel[:, row]
+        with np.errstate(over="ignore"):
+            wrong = np.abs(own[0] - other) > source.tolerance * np.sqrt(peaks[row]) * np.sqrt(peaks)
+        if wrong.any():
+            column = int(np.argmax(wrong))
+            values = (other[column], own[0, column]) if source.transposed else (own[0, column], other[column])
+            raise unsymmetric(request, source, row, column, *map(float, values))
