@@ -9,7 +9,7 @@ from ..storage.blocks import Block
 from ..storage.common.arrays import Floats, Integers
 from ..storage.manifest import Facts
 from .cache import BlockCache
-from .kernels import apply, apply_square
+from .kernels import Kernel, apply, apply_square
 from .lanes import Lanes
 from .protocols import Counters, Scale
 
@@ -18,12 +18,19 @@ _REFINEMENTS = 1
 
 
 class StreamingOperator:
-    """With `is_sketch`, products are counted as sketch passes."""
+    """With `is_sketch`, products are counted as sketch passes. `kernel` multiplies by one piece."""
 
     def __init__(
-        self, cache: BlockCache, lanes: Lanes, facts: Facts, counters: Counters, is_sketch: bool = False
+        self,
+        cache: BlockCache,
+        lanes: Lanes,
+        facts: Facts,
+        counters: Counters,
+        is_sketch: bool = False,
+        kernel: Kernel = apply,
     ) -> None:
         self._cache, self._lanes, self._counters, self._is_sketch = cache, lanes, counters, is_sketch
+        self._kernel = kernel
         self.scale = Scale.of(facts)
         self.facts = self.scale.applied(facts)
         self.bounds = cache.reader.bounds
@@ -53,8 +60,8 @@ class StreamingOperator:
 
         def work(lane: int, block: Block) -> None:
             for piece in block.left + block.right if whole else block.left:
-                apply(piece, x, sums[lane], forward, mirrored)
-            apply_square(block, x, sums[lane])
+                self._kernel(piece, x, sums[lane], forward, mirrored)
+            apply_square(block, x, sums[lane], self._kernel)
 
         with self._job(blocks, out, overlapping=mirrored) as sums:
             self._lanes.run(self._cache, blocks, whole, work)
@@ -71,16 +78,16 @@ class StreamingOperator:
             y, own = sums[lane], slice(block.start, block.stop)
             for piece in block.left:
                 self._lanes.wait_for(piece.end)
-                apply(piece, directions, y, True, False)
+                self._kernel(piece, directions, y, True, False)
             residual, from_left = directions[:, own].copy(), y[:, own].copy()
             for _ in range(1 + _REFINEMENTS):
                 directions[:, own] = residual + factors * y[:, own]
                 y[:, own] = from_left
-                apply_square(block, directions, y)
+                apply_square(block, directions, y, self._kernel)
             self._lanes.wait_for(block.start)
             self._lanes.announce(block.stop)
             for piece in block.left:
-                apply(piece, directions, y, False, True)
+                self._kernel(piece, directions, y, False, True)
 
         def quiet_work(lane: int, block: Block) -> None:
             # A sweep may blow up; its caller sees that in the result and does without it.
