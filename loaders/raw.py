@@ -96,6 +96,7 @@ def raw_source(
                 bottom = min(top + step, stop)
                 convert(file, top, bottom, out[top - start : bottom - start])
 
+    plain = triangle is None and dtype == stored_type(request, dtype) and offset % dtype.itemsize == 0
     source = DenseSource(
         rows=width if transposed else rows,
         columns=rows if transposed else width,
@@ -104,7 +105,7 @@ def raw_source(
         read=read,
         transposed=transposed,
         triangle=triangle,
-        raw=(path, offset) if dtype == stored_type(request, dtype) and offset % dtype.itemsize == 0 else None,
+        raw=(path, offset) if plain else None,
     )
     return source
 

@@ -25,6 +25,7 @@ FORMATS = {
     "hdf5": "hdf5",
     "zarr": "zarr_arrays",
     "mat": "matlab",
+    "plink": "plink",
     "grm": "grm",
     "tar": "tar",
     "mtx": "matrix_market",

@@ -1,55 +1,150 @@
-"""Genomic relationship matrices of GCTA and PLINK: NAME.grm.bin, a float32 lower triangle, and NAME.grm.id."""
+"""GCTA's genomic relationship matrices, which PLINK writes too. NAME.grm.id names the rows.
+
+NAME.grm.bin is a float32 lower triangle. NAME.grm.gz, or NAME.grm, has that triangle as lines of row, column,
+markers and value, counted from 1. NAME.grm.sp has some of it as row, column and value, counted from 0.
+"""
 
 import math
 import os
+import re
+from collections.abc import Iterator
 
 import numpy as np
 
-from oocpi.storage.labels import Labels
+from oocpi.storage.common.arrays import Floats
 
-from ..raw import raw_source
-from ..sources import DenseSource, Request
+from ..raw import raw_source, spill_values
+from ..sources import DenseSource, Entries, Request, SparseSource
+from ..symmetry import tolerance_of_text
 from ..text.files import TextFile
+from ..text.ragged import Punctuation
+from ..text.records import Grammar, read_records
+from ..text.scanner import INDEX, SKIP, VALUE
 from .probe import Probe
+from .sample_ids import COMPRESSED, id_file, read_ids, require_match
 
-OPTIONS = ()
+OPTIONS = ("header", "decimal")
+_AS_PAIRS = "To read the pairs that it has, pass --nodes 1,2 --weight"
 
 
-def _id_file(path: str) -> str:
+def _binary_ids(path: str) -> str:
     return os.path.splitext(path)[0] + ".id"
 
 
-def _rows(path: str) -> int | None:
-    size = os.path.getsize(path)
-    rows = math.isqrt(size // 2)
-    return rows if 2 * rows * (rows + 1) == size else None
+def _triangle_rows(entries: float) -> int | None:
+    rows = math.isqrt(int(2 * entries))
+    return rows if rows * (rows + 1) == 2 * entries else None
+
+
+def _first_lines(probe: Probe) -> list[list[bytes]]:
+    punctuation = Punctuation.of(probe.text, probe.request)
+    lines = (punctuation.fields(line) for line in probe.text[:4096].splitlines())
+    return [fields for fields in lines if fields and not fields[0].startswith((b"#", b"%"))][:3]
+
+
+def _is_listed(probe: Probe) -> bool:
+    starts = [(*fields[:2], len(fields)) for fields in _first_lines(probe)]
+    return bool(starts) and starts == [(b"1", b"1", 4), (b"2", b"1", 4), (b"2", b"2", 4)][: len(starts)]
+
+
+def _is_sparse(probe: Probe) -> bool:
+    return re.search(rf"\.grm\.sp{COMPRESSED}", probe.name) is not None
 
 
 def recognises(probe: Probe) -> bool:
-    """The file has no signature: its name gives it away, or its length together with the file beside it."""
+    """No form has a signature: the name gives it away, or the content together with the file beside it."""
     if probe.name.endswith((".grm.bin", ".grm.n.bin")):
         return True
-    beside = os.path.isfile(_id_file(probe.path)) and not probe.name.endswith(".id")
-    return beside and max(probe.magic, default=0) > 127 and _rows(probe.path) is not None
+    if not probe.magic or probe.name.endswith(".id"):
+        return False
+    options, has_ids = probe.request.options, os.path.isfile(id_file(probe.path))
+    # With these flags, the text forms are read as the tables of pairs that they are.
+    as_pairs = options.header or any(flag is not None for flag in (options.nodes, options.weight, options.skip))
+    if _is_sparse(probe):
+        return has_ids and not as_pairs and all(len(line) == 3 and line[0].isdigit() for line in _first_lines(probe))
+    if re.search(rf"\.grm(\.txt)?{COMPRESSED}", probe.name) and _is_listed(probe):
+        return not as_pairs
+    beside = os.path.isfile(_binary_ids(probe.path)) and not probe.name.endswith((".gz", ".zst"))
+    return beside and max(probe.magic) > 127 and _triangle_rows(os.path.getsize(probe.path) / 4) is not None
 
 
-def load(probe: Probe, request: Request) -> DenseSource:
+def load(probe: Probe, request: Request) -> DenseSource | SparseSource:
     if probe.name.endswith(".grm.n.bin") and not request.options.format:
         raise request.error("holds the numbers of markers, not the relationships; pass the .grm.bin file")
-    rows, ids = _rows(probe.path), _id_file(probe.path)
+    if _is_sparse(probe):
+        return _sparse(probe, request)
+    if not probe.name.endswith(".bin") and _is_listed(probe):
+        return _listed(probe, request)
+    rows, ids = _triangle_rows(os.path.getsize(probe.path) / 4), _binary_ids(probe.path)
     if rows is None:
         raise request.error("is not a whole triangle of float32 values; it is cut short, so write or copy it again")
-    request.declare((rows, rows), 4)
-    source = raw_source(request, probe.path, 0, rows, np.dtype("<f4"), "lower")
-    source.origin = 1
-    if not os.path.isfile(ids):
-        request.note(f"{os.path.basename(ids)} is missing, so the rows have no names")
-        return source
-    lines = (line for chunk in TextFile(ids, request).chunks() for line in chunk.splitlines())
-    people = [line.split()[:2] for line in lines if line.strip() and not line.startswith((b"#FID", b"#IID"))]
-    if len(people) != rows:
-        raise request.error(f"has {rows} rows but {ids} names {len(people)}; the two files do not belong together")
-    # An individual's id need only be unique within its family.
-    unique = len({person[-1] for person in people}) == rows
-    source.labels = Labels.of(person[-1] if unique else b":".join(person) for person in people)
+    return _triangle(probe.path, rows, np.dtype("<f4"), ids, request)
+
+
+def _triangle(path: str, rows: int, dtype: np.dtype[np.floating], ids: str, request: Request) -> DenseSource:
+    labels = read_ids(ids, request)
+    require_match(labels, rows, ids, request)
+    request.declare((rows, rows), dtype.itemsize)
+    source = raw_source(request, path, 0, rows, dtype, "lower")
+    source.origin, source.labels = 1, labels
+    return source
+
+
+def _grammar(probe: Probe, roles: tuple[int, ...], description: str) -> Grammar:
+    punctuation = Punctuation.of(probe.text, probe.request)
+    last = probe.text.rstrip().rpartition(b"\n")[2]
+    separator = next((mark for mark in (b";", b",") if mark in last and mark in punctuation.separators), b"\0")
+    return Grammar(roles, description, separator, punctuation.decimal)
+
+
+def _listed(probe: Probe, request: Request) -> DenseSource:
+    grammar = _grammar(probe, (INDEX, INDEX, SKIP, VALUE), "a row, a column, a number of markers and a value")
+    seen = 0
+
+    def values() -> Iterator[Floats]:
+        nonlocal seen
+        for records in read_records(TextFile(probe.path, request), 0, grammar):
+            row, column = records.integers.T
+            misplaced = (
+                (column < 1) | (column > row) | (row * (row - 1) // 2 + column - 1 - seen != np.arange(len(row)))
+            )
+            if misplaced.any():
+                at = int(misplaced.argmax())
+                raise request.error(
+                    f"the pair ({row[at]}, {column[at]}) is out of turn; a GRM lists every pair of its lower "
+                    f"triangle, row by row. {_AS_PAIRS} 4",
+                    records.line_of(at),
+                )
+            seen += len(records)
+            yield records.values
+
+    path = spill_values(request, values())
+    if (rows := _triangle_rows(seen)) is None:
+        raise request.error(f"ends within a row, after {seen:,} pairs; it is cut short, so write or copy it again")
+    return _triangle(path, rows, np.dtype(np.float64), id_file(probe.path), request)
+
+
+def _sparse(probe: Probe, request: Request) -> SparseSource:
+    ids = id_file(probe.path)
+    if (labels := read_ids(ids, request)) is None:
+        raise request.error(f"needs {ids} for its number of rows. {_AS_PAIRS} 3 --format edges")
+    rows = request.declare((len(labels),) * 2)
+    grammar = _grammar(probe, (INDEX, INDEX, VALUE), "a row, a column and a value")
+
+    def batches() -> Iterator[Entries]:
+        digits = 0
+        for records in read_records(TextFile(probe.path, request), 0, grammar):
+            pairs = records.integers
+            if pairs.min() < 0 or pairs.max() >= rows:
+                record, field = np.argwhere((pairs < 0) | (pairs >= rows))[0]
+                raise request.error(
+                    f"the index {pairs[record, field]} is out of range; expected 0 to {rows - 1} for the samples "
+                    f"of {ids}. {_AS_PAIRS} 3",
+                    records.line_of(record),
+                )
+            digits = max(digits, records.digits)
+            yield Entries(pairs[:, 0], pairs[:, 1], records.values[:, 0])
+        source.tolerance = tolerance_of_text(digits)
+
+    source = SparseSource(rows=rows, tolerance=0.0, labels=labels, batches=batches(), mirrored=True)
     return source

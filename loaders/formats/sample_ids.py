@@ -1,0 +1,52 @@
+"""The .id file in which GCTA and PLINK name the rows of a matrix."""
+
+import os
+import re
+from collections.abc import Iterator
+
+import numpy as np
+
+from oocpi.storage.labels import Labels
+
+from ..sources import Request
+from ..text.files import TextFile
+
+COMPRESSED = r"(\.(?:gz|bgz|zst|bz2|xz|zip))?$"
+
+
+def id_file(path: str) -> str:
+    """NAME.rel.id for NAME.rel, NAME.rel.bin and NAME.rel.zst alike."""
+    return re.sub(rf"(\.(?:bin|sp))?{COMPRESSED}", "", path, count=1, flags=re.IGNORECASE) + ".id"
+
+
+def read_ids(path: str, request: Request) -> Labels | None:
+    """Individual ids, with the family and sample ids too where they alone do not tell the rows apart."""
+    if not os.path.isfile(path):
+        request.note(f"{os.path.basename(path)} is missing, so the rows have no names")
+        return None
+
+    def people() -> Iterator[tuple[bytes, bytes]]:
+        individual, width = 1, 2
+        for chunk in TextFile(path, request).chunks():
+            for fields in filter(None, map(bytes.split, chunk.replace(b"\x1a", b"").splitlines())):
+                if fields[0] in (b"#FID", b"#IID") or fields[:2] == [b"FID", b"IID"]:
+                    individual, width = int(fields[0] != b"#IID"), len(fields)
+                else:
+                    yield fields[min(individual, len(fields) - 1)], b":".join(fields[:width])
+
+    count, size = 0, 0
+    for _, whole in people():
+        count, size = count + 1, size + len(whole) + 1
+    request.hold(size + 24 * count, f"for the names of {count:,} samples")
+    # Hashes take a tenth of the memory of a set, and a collision only makes the labels longer.
+    hashes = np.fromiter((hash(individual) for individual, _ in people()), np.int64, count)
+    hashes.sort()
+    repeated = bool(np.any(hashes[1:] == hashes[:-1]))
+    return Labels.of(names[repeated] for names in people())
+
+
+def require_match(labels: Labels | None, rows: int, path: str, request: Request) -> None:
+    if labels is not None and len(labels) != rows:
+        raise request.error(
+            f"has {rows} rows but {path} names {len(labels)}; the two files do not belong together, or one is cut short"
+        )
