@@ -16,6 +16,7 @@ from oocpi.storage.common.arguments import require_choice
 
 from ..arrays import load_array
 from ..sources import DenseSource, Request, SparseSource
+from .foreign import refuse_foreign
 from .probe import Probe
 
 _FORMAT_OPTIONS = ("dataset", "nodes", "weight", "skip", "header", "decimal")
@@ -30,9 +31,14 @@ FORMATS = {
     "tar": "tar",
     "mtx": "matrix_market",
     "hb": "harwell_boeing",
+    "pajek": "pajek",
+    "dimacs": "dimacs",
+    "metis": "metis",
     "table": "table",
     "edges": "edge_list",
 }
+# From here on, formats are told by what their text looks like, as markup and the like must not be.
+_FIRST_OF_TEXT = "mtx"
 
 
 def _module(name: str) -> ModuleType:
@@ -61,7 +67,7 @@ def open_source(source: Any, request: Request) -> DenseSource | SparseSource:
 
 def open_file(probe: Probe, chosen: str | None) -> DenseSource | SparseSource:
     request = probe.request
-    chosen = chosen or next((name for name in FORMATS if _module(name).recognises(probe)), None)
+    chosen = chosen or _recognised(probe)
     if chosen is None or (not probe.magic and chosen != "zarr"):
         raise request.error(
             f"is not a store, nor in a format that oocpi recognises; if it is one of {', '.join(FORMATS)}, "
@@ -74,6 +80,15 @@ def open_file(probe: Probe, chosen: str | None) -> DenseSource | SparseSource:
             raise request.error(f"is in the format '{chosen}', to which --{option} does not apply; drop it")
     loaded = module.load(probe, request)
     return open_file(loaded, None) if isinstance(loaded, Probe) else loaded
+
+
+def _recognised(probe: Probe) -> str | None:
+    for name in FORMATS:
+        if name == _FIRST_OF_TEXT:
+            refuse_foreign(probe)
+        if _module(name).recognises(probe):
+            return name
+    return None
 
 
 def _rereadable(path: str, request: Request) -> str:

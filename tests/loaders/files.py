@@ -167,3 +167,12 @@ BINARY = {
     "tar": lambda path, matrix: write_tar(path, {"m/m_b.mtx": "other", "m/m.mtx": mtx_text(matrix)}),
 }
 WRITERS = BINARY | {name: lambda path, matrix, t=text: path.write_text(t(matrix)) for name, text in TEXTS.items()}
+
+
+def metis_text(matrix, code="1", node_weights=1):
+    sized, has_node_weights, weighted = (digit == "1" for digit in code.rjust(3, "0"))
+    lines = [f"{len(matrix)} {np.count_nonzero(matrix) // 2} {code} {node_weights if node_weights > 1 else ''}"]
+    for row in matrix:
+        neighbours = [f"{j + 1} {row[j]:g}" if weighted else str(j + 1) for j in np.flatnonzero(row)]
+        lines.append(" ".join(["3"] * (sized + has_node_weights * node_weights) + neighbours))
+    return "\n".join(lines) + "\n"

@@ -1,0 +1,114 @@
+"""Formats that oocpi does not read, told apart so that none passes for a table and each gets a way to convert it."""
+
+import re
+from typing import NamedTuple
+
+from .probe import Probe
+from .sample_ids import COMPRESSED
+
+
+class _Foreign(NamedTuple):
+    """`start` matches the file's start, after any comments; or `suffix` matches the end of its name."""
+
+    what: str
+    remedy: str
+    start: bytes = rb"(?!)"
+    suffix: str = "(?!)"
+
+
+def _by_networkx(reader: str) -> str:
+    return f"in Python, scipy.sparse.save_npz('matrix.npz', networkx.to_scipy_sparse_array(networkx.{reader}))"
+
+
+_BY_GEPHI = "open it in Gephi, and export the table of edges as CSV"
+_BY_HAND = "write each edge on a line of its own, as its two nodes"
+
+_BINARY = (
+    _Foreign(
+        "a PETSc binary matrix",
+        "in Python, scipy.sparse.save_npz('matrix.npz', PetscBinaryIO.PetscBinaryIO().readBinaryFile(FILE, "
+        "mattype='scipy.sparse')[0]); that module is in PETSc's lib/petsc/bin",
+        # PETSc's class id for matrices, 1211216, as a big-endian integer of 32 or 64 bits.
+        rb"(\0{4})?\0\x12\x7b\x50",
+    ),
+    _Foreign("an Arrow or Feather table", "save it as Parquet, with pyarrow.parquet.write_table", rb"ARROW1\0\0"),
+    _Foreign("a Juicer .hic file", "convert it to a cooler, with hic2cool", rb"HIC\0"),
+    _Foreign("a Python pickle", "save the matrix with numpy.save or scipy.sparse.save_npz", rb"\x80[\2-\5][\x95c}\]]"),
+    _Foreign(
+        "a spreadsheet",
+        "save the sheet as CSV",
+        rb"\xd0\xcf\x11\xe0|PK\x03\x04.{26}(\[Content_Types\]\.xml|mimetypeapplication/vnd\.oasis)",
+        "xlsx|ods",
+    ),
+    _Foreign("an R data file", "in R, write it with Matrix::writeMM or write.csv", suffix="rds|rda|rdata"),
+    _Foreign("a binary DIMACS graph", "convert it with DIMACS's bin2asc", suffix=r"(col|clq)\.b"),
+)
+_TEXT = (
+    _Foreign("GraphML", _by_networkx("read_graphml(FILE)"), rb"(?=<).*?<graphml\b"),
+    _Foreign("GEXF", _by_networkx("read_gexf(FILE)"), rb"(?=<).*?<gexf\b"),
+    _Foreign("a web page", "if a download gave this, fetch the raw file instead", rb"<(!doctype\s+)?html\b"),
+    _Foreign("XML", "export the edges as CSV from the program that wrote it", rb"<[?!]\w|<(\w+)[\s>].*</\w+>"),
+    _Foreign("GML", _by_networkx("read_gml(FILE, label='id')"), rb"((creator|version)\s[^\r\n]*\s+)*graph\s*\["),
+    _Foreign(
+        "Graphviz's DOT",
+        _by_networkx("nx_pydot.read_dot(FILE)"),
+        rb'(strict\s+)?(di)?graph\b\s*("[^"]*"|[^\s{]+)?\s*\{(?![\'}])',
+    ),
+    _Foreign(
+        "JSON",
+        f"for nodes and links, {_by_networkx('node_link_graph(json.load(open(FILE)))')}; "
+        "for records or rows, pandas.read_json(FILE).to_csv('table.csv', index=False)",
+        rb"""\{\s*["'][^\r\n]*?["']\s*:|\[\s*[\[{]|\[[^\]\r\n]*,[^\]\r\n]*\],?[\r\n]""",
+    ),
+    _Foreign(
+        "PETSc's printout of a matrix",
+        "write it as MatrixMarket, with the viewer ascii:matrix.mtx:ascii_matrixmarket",
+        rb"Mat(rix)? Object:|row \d+:\s*\(\d+,|zzz = zeros\(",
+    ),
+    _Foreign("UCINET's DL", _BY_GEPHI, rb"dl[\s,]+(n|nr|nc|nm|format)\s*="),
+    _Foreign("GUESS's GDF", _BY_GEPHI, rb"nodedef>"),
+    _Foreign("Netdraw's VNA", _BY_GEPHI, rb"\*(node|tie) (data|properties)"),
+    _Foreign("a Tulip graph", _BY_GEPHI, rb"\(tlp\s"),
+    _Foreign("a LEDA graph", _by_networkx("read_leda(FILE)"), rb"LEDA\.GRAPH"),
+    _Foreign("graph6", _by_networkx("read_graph6(FILE)"), rb">>graph6<<", "g6"),
+    _Foreign("sparse6", _by_networkx("read_sparse6(FILE)"), rb">>sparse6<<", "s6"),
+    _Foreign("Trivial Graph Format", "keep only the lines after the one with #", suffix="tgf"),
+    _Foreign("YAML", _BY_HAND, suffix="ya?ml"),
+    _Foreign("RDF", _BY_HAND, rb"@(prefix|base)\s"),
+    _Foreign("Ligra's adjacency format", _BY_HAND, rb"(Weighted)?AdjacencyGraph\s"),
+    _Foreign("an hMETIS hypergraph", "write its incidence matrix as MatrixMarket", suffix="hgr"),
+    _Foreign(
+        "a DIMACS formula or list of coordinates, not a graph",
+        "pass the .gr, .col or .clq file, or " + _BY_HAND,
+        rb"(c[^\r\n]*[\r\n]+)*p\s+(w?cnf|sat\w*|aux)\s",
+    ),
+)
+_ADJACENCY = _Foreign("an adjacency list", _by_networkx("read_adjlist(FILE)"))
+_COMMENTS = re.compile(rb"(\s+|(#|%|//)[^\r\n]*|/\*.*?\*/)*+", re.DOTALL)
+# Enough for the declarations and comments that come before a document's first element.
+_START = 8192
+
+
+def refuse_foreign(probe: Probe) -> None:
+    found = _among(_BINARY, probe.magic, probe.name)
+    if found is None:
+        text = _COMMENTS.sub(b"", probe.text, count=1)[:_START]
+        found = _among(_TEXT, text, probe.name)
+        # With one neighbour on each line, it is an edge list too.
+        if re.search(rf"\.adjlist{COMPRESSED}", probe.name) and _lists_neighbours(text):
+            found = found or _ADJACENCY
+    if found:
+        raise probe.request.error(f"is {found.what}, which oocpi does not read. To convert it: {found.remedy}")
+
+
+def _lists_neighbours(text: bytes) -> bool:
+    return any(len(line.split()) != 2 for line in text.splitlines()[:-1] if line.strip())
+
+
+def _among(formats: tuple[_Foreign, ...], start: bytes, name: str) -> _Foreign | None:
+    for foreign in formats:
+        if re.match(foreign.start, start, re.IGNORECASE | re.DOTALL) or re.search(
+            rf"\.({foreign.suffix}){COMPRESSED}", name
+        ):
+            return foreign
+    return None
