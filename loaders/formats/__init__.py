@@ -26,6 +26,7 @@ FORMATS = {
     "hdf5": "hdf5",
     "zarr": "zarr_arrays",
     "mat": "matlab",
+    "parquet": "parquet",
     "plink": "plink",
     "grm": "grm",
     "tar": "tar",
@@ -67,6 +68,8 @@ def open_source(source: Any, request: Request) -> DenseSource | SparseSource:
 
 def open_file(probe: Probe, chosen: str | None) -> DenseSource | SparseSource:
     request = probe.request
+    if chosen in ("table", "edges") and _module("parquet").recognises(probe):
+        probe = _module("parquet").load(probe, request)
     chosen = chosen or _recognised(probe)
     if chosen is None or (not probe.magic and chosen != "zarr"):
         raise request.error(

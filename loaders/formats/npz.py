@@ -1,22 +1,35 @@
-"""NumPy's .npz archives: SciPy's sparse matrices, and dense arrays."""
+"""NumPy's .npz archives: dense arrays, and sparse matrices as SciPy saves them or as their plain parts."""
 
 import functools
 import math
+import re
 import shutil
 import zipfile
+from typing import Any
 
 import numpy as np
 
 from oocpi.storage.common.arrays import Array
 from oocpi.storage.staging import require_space
 
-from ..arrays import compressed_batches, coordinate_batches, load_array, sparse_source
+from ..arrays import batch_size, compressed_batches, coordinate_batches, load_array, sparse_source
 from ..candidates import Candidate, load_chosen, reading_as
 from ..sources import DenseSource, Request, SparseSource
 from .npy import load_file, read_header
 from .probe import Probe
 
 OPTIONS = ("dataset",)
+# The parts of one sparse matrix share a prefix, as in adj_data and adj_indptr, or have none.
+_PARTS = {
+    "indptr": "indptr|row_?ptr|col_?ptr",
+    "indices": "indices|col_?(ind|idx)|row_?(ind|idx)",
+    "row": "rows?|i",
+    "col": "col(umn)?s?|j",
+    "coords": "coords",
+    "data": "data|val(ue)?s?|v|weights?",
+    "shape": "shape",
+    "format": "format",
+}
 
 
 def recognises(probe: Probe) -> bool:
@@ -30,6 +43,7 @@ class _Member:
     """An array in the archive, or one row of it, as a flat run. Slices are cheap if they follow one another."""
 
     def __init__(self, archive: zipfile.ZipFile, name: str, request: Request, row: int | None = None) -> None:
+        self.name = name
         self._file = request.cleanup.enter_context(archive.open(f"{name}.npy"))
         self.declared, _, self.dtype = read_header(self._file, request)
         self.shape = (math.prod(self.declared if row is None else self.declared[1:]),)
@@ -45,11 +59,14 @@ def load(probe: Probe, request: Request) -> DenseSource | SparseSource:
     with reading_as("a .npz file", request):
         archive = request.cleanup.enter_context(zipfile.ZipFile(probe.path))
         members = {name[:-4]: _Member(archive, name[:-4], request) for name in archive.namelist()}
-        if {"format", "shape", "data"} <= members.keys():
-            shape = tuple(members["shape"][:8].tolist())
-            candidates = [Candidate("matrix", shape, lambda: _sparse(archive, members, shape, request))]
-        else:
-            candidates = [
+        candidates = []
+        for prefix, parts in _sparse_parts(members).items():
+            shape = _shape(parts, request)
+            load_parts = functools.partial(_sparse, archive, parts, shape, request)
+            candidates.append(Candidate(prefix.rstrip("_./") or "matrix", shape, load_parts))
+            members = {name: member for name, member in members.items() if member not in parts.values()}
+        if not {"format.npy", "shape.npy", "data.npy"} <= set(archive.namelist()) or not candidates:
+            candidates += [
                 Candidate(name, member.declared, functools.partial(_dense, archive, name, request))
                 for name, member in members.items()
             ]
@@ -64,24 +81,80 @@ def _dense(archive: zipfile.ZipFile, name: str, request: Request) -> DenseSource
     return load_file(str(copy), request)
 
 
+def _sparse_parts(members: dict[str, _Member]) -> dict[str, dict[str, _Member]]:
+    """The parts of each sparse matrix, by their prefix."""
+    groups: dict[str, dict[str, _Member]] = {}
+    for name, member in members.items():
+        for part, spellings in _PARTS.items():
+            if match := re.fullmatch(rf"(|.*?[_./])({spellings})", name, re.IGNORECASE):
+                groups.setdefault(match[1], {})[part] = member
+                break
+
+    def is_whole(parts: dict[str, _Member]) -> bool:
+        if {"format", "shape", "data"} <= parts.keys():
+            return True
+        ends = ("indptr", "indices") if "indptr" in parts else ("row", "col")
+        if not all(end in parts and parts[end].dtype.kind in "iu" and len(parts[end].declared) == 1 for end in ends):
+            return False
+        if "data" in parts:
+            return len(parts["data"].declared) == 1
+        # Any other array of that length may be the values, under a name that does not say so.
+        others = (member for member in members.values() if member not in parts.values())
+        return all(member.shape != parts[ends[1]].shape and len(member.declared) < 2 for member in others)
+
+    return {prefix: parts for prefix, parts in groups.items() if is_whole(parts)}
+
+
+def _shape(parts: dict[str, _Member], request: Request) -> tuple[int, ...]:
+    if "shape" in parts:
+        return tuple(map(int, parts["shape"][:8]))
+    if request.general:
+        raise request.error("holds the parts of a sparse matrix but not its shape; save it with scipy.sparse.save_npz")
+    if "indptr" in parts:
+        return (parts["indptr"].shape[0] - 1,) * 2
+    step, ends = batch_size(request), (parts["row"], parts["col"])
+    rows = 1 + max((int(end[at : at + step].max()) for end in ends for at in range(0, end.shape[0], step)), default=-1)
+    request.note(f"it has no shape, so its largest index, counted from 0, gives it {rows:,} rows")
+    return rows, rows
+
+
+def _layout(parts: dict[str, _Member], shape: tuple[int, ...], request: Request) -> str:
+    if "format" in parts:
+        return str(parts["format"][:1].astype(str)[0]).lower()
+    if "indptr" not in parts:
+        return "coo"
+    pointers = parts["indptr"]
+    if side := re.search(r"(row|col)_?ptr$", pointers.name, re.IGNORECASE):
+        return "csr" if side[1].lower() == "row" else "csc"
+    if shape[0] != shape[1]:
+        return "csr" if pointers.shape[0] == shape[0] + 1 else "csc"
+    # The two readings are each other's transpose, which is all the same to a symmetric matrix.
+    if request.general or request.options.symmetrize in ("lower", "upper"):
+        raise request.error(
+            "does not say whether its parts are CSR or CSC, and one is the transpose of the other; "
+            "add format='csr' or format='csc' to numpy.savez, or use scipy.sparse.save_npz"
+        )
+    return "csr"
+
+
 def _sparse(
-    archive: zipfile.ZipFile, members: dict[str, _Member], shape: tuple[int, ...], request: Request
+    archive: zipfile.ZipFile, parts: dict[str, _Member], shape: tuple[int, ...], request: Request
 ) -> DenseSource | SparseSource:
-    rows, values = request.declare(shape), members["data"]
-    size = rows if rows == shape[1] else (rows, shape[1])
-    layout = members["format"][:1].astype(str)[0]
+    size = (request.declare(shape), shape[1])
+    layout, values = _layout(parts, shape, request), parts.get("data")
     if layout in ("csr", "csc"):
-        batches = compressed_batches(request, size, members["indptr"], members["indices"], values, layout == "csc")
+        batches = compressed_batches(request, size, parts["indptr"], parts["indices"], values, layout == "csc")
     elif layout == "coo":
-        ends = [
-            members[end] if end in members else _Member(archive, "coords", request, row)
+        rows, columns = (
+            parts.get(end) or _Member(archive, parts["coords"].name, request, row)
             for row, end in enumerate(("row", "col"))
-        ]
-        batches = coordinate_batches(request, size, ends[0], ends[1], values)
+        )
+        listed: Any = values or np.broadcast_to(1.0, rows.shape)
+        batches = coordinate_batches(request, size, rows, columns, listed)
     else:
         from scipy.sparse import load_npz
 
         packed = sum(entry.file_size for entry in archive.infolist())
         request.hold(2 * packed, f"to load a {layout} matrix, which cannot be streamed (CSR, CSC and COO can)")
         return load_array(load_npz(archive.filename), request)
-    return sparse_source(request, size, values.dtype, batches)
+    return sparse_source(request, size, values.dtype if values else np.dtype(float), batches)
