@@ -63,8 +63,35 @@ class Straggling(Protocol):
 
 @runtime_checkable
 class Sweeper(Protocol):
-    def sweep(self, directions: Floats, weights: Floats, out: Floats) -> None:
-        """Turn each residual r into d ≈ r + weight × (lower block triangle of A) d, and set out = A d."""
+    def sweep(self, directions: Floats, weights: Floats, out: Floats, row_weights: Floats | None = None) -> None:
+        """Turn each residual r into d ≈ r + weight × (lower block triangle of A) d, and set out = A d.
+
+        `weights` has a number for each vector. `row_weights` multiply them further, row by row.
+        """
+
+
+@runtime_checkable
+class HasDiagonal(Protocol):
+    def diagonal(self) -> Floats | None:
+        """A new array, or None if it cannot be had. It may take a read of the matrix, which is not a pass."""
+
+
+@dataclass(frozen=True)
+class Rounding:
+    """How a sketch S differs from its matrix A.
+
+    Each entry of S − A is independent, has mean zero, and lies in an interval no longer than `step`.
+    `noise` is the usual ‖(S − A) x‖ for a unit vector x.
+    """
+
+    step: float
+    noise: float
+
+
+@runtime_checkable
+class Sketch(Multiplier, Protocol):
+    def rounding(self) -> Rounding:
+        """Known once a product has been taken."""
 
 
 @dataclass(frozen=True)

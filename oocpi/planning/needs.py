@@ -11,11 +11,23 @@ from ..storage.manifest import Facts
 
 
 @dataclass(frozen=True)
+class Costs:
+    """Nominal seconds of work in a product, beside reading: for `each_vector` in it, and once for `each_pass`.
+
+    They are arithmetic on sizes, at the rates of two ordinary cores. Only their ratios matter.
+    """
+
+    each_vector: float
+    each_pass: float = 0.0
+
+
+@dataclass(frozen=True)
 class Shape:
     """What the planner knows of a matrix. `facts` is None for a source that is solved in place.
 
     `sketch` is the stored one, and `sketch_to_build` the size of one that the first pass could make.
-    `tables` is what the source holds throughout, and `per_lane` what it adds for each lane.
+    `tables` is what the source holds throughout, and `per_lane` what it adds for each lane. Without `costs`, a
+    solver infers them from the sizes, and takes passes over blocks that are `Elsewhere` to be dear.
     """
 
     matrix: BlockSizes
@@ -24,6 +36,7 @@ class Shape:
     sketch: BlockSizes | None = None
     sketch_to_build: int = 0
     per_lane: int = 0
+    costs: Costs | None = None
 
     @property
     def rows(self) -> int:

@@ -6,6 +6,8 @@ from ..storage.common.arrays import Floats, Integers
 from ..storage.manifest import Facts
 
 WHICH = ("LM", "LA", "SA")
+# "oocpi" as a number. NumPy's own spawn keys count up from zero.
+_OWN_STREAM = int.from_bytes(b"oocpi")
 
 
 def best_first(values: Floats, which: str, errors: Floats | float) -> Integers:
@@ -32,6 +34,11 @@ def one_ended(which: str, facts: Facts, count: int) -> str:
 def may_reach(facts: Facts, end: int, modulus: float) -> bool:
     """Whether the facts allow an eigenvalue beyond `modulus` at the upper (1) or lower (−1) end."""
     return facts.highest > modulus if end > 0 else facts.lowest < -modulus
+
+
+def random_stream(seed: int, *purpose: int) -> np.random.Generator:
+    """Numbers that nobody else draws. A start that a user's matrix was built from would not be random to it."""
+    return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(_OWN_STREAM, *purpose)))
 
 
 def fill_start(vectors: Floats, rng: np.random.Generator, positive: bool) -> None:

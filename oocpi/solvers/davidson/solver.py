@@ -20,7 +20,10 @@ from .sweeps import SweepDirections
 
 @dataclass(frozen=True)
 class DavidsonSolver:
+    """`limit` is the caller's own limit on passes or steps, if there is one."""
+
     problem: Problem
+    limit: float | None = None
 
     is_sampled = False
     default_pass_limit = 20_000
