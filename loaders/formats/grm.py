@@ -17,8 +17,8 @@ from ..raw import raw_source, spill_values
 from ..sources import DenseSource, Entries, Request, SparseSource
 from ..symmetry import tolerance_of_text
 from ..text.files import TextFile
-from ..text.ragged import Punctuation
-from ..text.records import Grammar, read_records
+from ..text.ragged import Opening
+from ..text.records import Grammar, Records, read_records
 from ..text.scanner import INDEX, SKIP, VALUE
 from .probe import Probe
 from .sample_ids import COMPRESSED, id_file, read_ids, require_match
@@ -36,15 +36,12 @@ def _triangle_rows(entries: float) -> int | None:
     return rows if rows * (rows + 1) == 2 * entries else None
 
 
-def _first_lines(probe: Probe) -> list[list[bytes]]:
-    punctuation = Punctuation.of(probe.text, probe.request)
-    lines = (punctuation.fields(line) for line in probe.text[:4096].splitlines())
-    return [fields for fields in lines if fields and not fields[0].startswith((b"#", b"%"))][:3]
-
-
 def _is_listed(probe: Probe) -> bool:
-    starts = [(*fields[:2], len(fields)) for fields in _first_lines(probe)]
-    return bool(starts) and starts == [(b"1", b"1", 4), (b"2", b"1", 4), (b"2", b"2", 4)][: len(starts)]
+    """Lines of four numbers. A few of them may be a small square, unless they start as a triangle's do."""
+    rows = Opening.of(probe.text, probe.request).rows
+    if rows and [row[:2] for row in rows[:3]] == [[b"1", b"1"], [b"2", b"1"], [b"2", b"2"]][: len(rows)]:
+        return len(rows[0]) == 4
+    return sum(len(row) == 4 and row[0][:1].isdigit() for row in rows) > max(4, len(rows) // 2)
 
 
 def _is_sparse(probe: Probe) -> bool:
@@ -61,7 +58,8 @@ def recognises(probe: Probe) -> bool:
     # With these flags, the text forms are read as the tables of pairs that they are.
     as_pairs = options.header or any(flag is not None for flag in (options.nodes, options.weight, options.skip))
     if _is_sparse(probe):
-        return has_ids and not as_pairs and all(len(line) == 3 and line[0].isdigit() for line in _first_lines(probe))
+        opening = Opening.of(probe.text, probe.request)
+        return has_ids and not as_pairs and not opening.titles and {len(row) for row in opening.rows[:3]} == {3}
     if re.search(rf"\.grm(\.txt)?{COMPRESSED}", probe.name) and _is_listed(probe):
         return not as_pairs
     beside = os.path.isfile(_binary_ids(probe.path)) and not probe.name.endswith((".gz", ".zst"))
@@ -90,20 +88,23 @@ def _triangle(path: str, rows: int, dtype: np.dtype[np.floating], ids: str, requ
     return source
 
 
-def _grammar(probe: Probe, roles: tuple[int, ...], description: str) -> Grammar:
-    punctuation = Punctuation.of(probe.text, probe.request)
-    last = probe.text.rstrip().rpartition(b"\n")[2]
+def _records(probe: Probe, roles: tuple[int, ...], description: str) -> Iterator[Records]:
+    opening = Opening.of(probe.text, probe.request)
+    last, punctuation = probe.text.rstrip().rpartition(b"\n")[2], opening.punctuation
     separator = next((mark for mark in (b";", b",") if mark in last and mark in punctuation.separators), b"\0")
-    return Grammar(roles, description, separator, punctuation.decimal)
+    grammar = Grammar(
+        roles, description, separator, punctuation.decimal, on_comma="pass --decimal comma if that is meant"
+    )
+    return read_records(opening.body(TextFile(probe.path, probe.request)), 0, grammar)
 
 
 def _listed(probe: Probe, request: Request) -> DenseSource:
-    grammar = _grammar(probe, (INDEX, INDEX, SKIP, VALUE), "a row, a column, a number of markers and a value")
+    chunks = _records(probe, (INDEX, INDEX, SKIP, VALUE), "a row, a column, a number of markers and a value")
     seen = 0
 
     def values() -> Iterator[Floats]:
         nonlocal seen
-        for records in read_records(TextFile(probe.path, request), 0, grammar):
+        for records in chunks:
             row, column = records.integers.T
             misplaced = (
                 (column < 1) | (column > row) | (row * (row - 1) // 2 + column - 1 - seen != np.arange(len(row)))
@@ -129,11 +130,11 @@ def _sparse(probe: Probe, request: Request) -> SparseSource:
     if (labels := read_ids(ids, request)) is None:
         raise request.error(f"needs {ids} for its number of rows. {_AS_PAIRS} 3 --format edges")
     rows = request.declare((len(labels),) * 2)
-    grammar = _grammar(probe, (INDEX, INDEX, VALUE), "a row, a column and a value")
+    chunks = _records(probe, (INDEX, INDEX, VALUE), "a row, a column and a value")
 
     def batches() -> Iterator[Entries]:
         digits = 0
-        for records in read_records(TextFile(probe.path, request), 0, grammar):
+        for records in chunks:
             pairs = records.integers
             if pairs.min() < 0 or pairs.max() >= rows:
                 record, field = np.argwhere((pairs < 0) | (pairs >= rows))[0]

@@ -20,9 +20,8 @@ from oocpi.storage.labels import Labels
 from ..raw import raw_source, spill_values
 from ..sources import DenseSource, Request
 from ..symmetry import tolerance_of_text
-from ..text.excerpts import Excerpt
 from ..text.files import TextFile, decompressed
-from ..text.ragged import Punctuation, read_rows
+from ..text.ragged import Opening, read_rows
 from .probe import Probe
 from .sample_ids import COMPRESSED, id_file, read_ids
 
@@ -61,8 +60,8 @@ def recognises(probe: Probe) -> bool:
         return bool(name and probe.magic)
     if options.header or any(flag is not None for flag in (options.nodes, options.weight, options.skip)):
         return False
-    split = Punctuation.of(probe.text, probe.request).fields
-    lines = [split(line) for line in probe.text.splitlines() if line.strip() and not line.startswith((b"#", b"%"))][:4]
+    opening = Opening.of(probe.text, probe.request)
+    lines = opening.rows[:4]
     if not lines or not all(_NUMBER.fullmatch(field) for line in lines for field in line):
         return False
     widths, has_ids = list(map(len, lines)), os.path.isfile(id_file(probe.path))
@@ -70,7 +69,8 @@ def recognises(probe: Probe) -> bool:
         # Without ids, a .dist may be another program's, with a count on its first line.
         return has_ids or name[1] != "dist"
     padded = widths[0] > 4 and set(lines[0][1:]) == {b"0"} and name[1] != "dist"
-    return len(set(widths)) == 1 and (has_ids or padded)
+    # A square below a line of names is a table like any other.
+    return len(set(widths)) == 1 and (has_ids or padded) and not opening.titles
 
 
 def load(probe: Probe, request: Request) -> DenseSource:
@@ -131,11 +131,12 @@ def _settled(layouts: list[_Layout], labels: Labels | None, ids: str, request: R
 
 def _parse(probe: Probe, kind: _Kind, request: Request) -> tuple[str, list[_Layout], float]:
     """Text as a file of float64 values, with the layouts that it may have and its tolerance."""
+    opening = Opening.of(probe.text, request)
     lines = width = digits = 0
 
     def values() -> Iterator[Floats]:
         nonlocal lines, width, digits
-        for rows in read_rows(Excerpt(TextFile(probe.path, request), 1), Punctuation.of(probe.text, request)):
+        for rows in read_rows(opening.body(TextFile(probe.path, request)), opening.punctuation):
             counts, numbers = rows.counts[rows.counts > 0], rows.lines[rows.counts > 0]
             width = width or int(counts[:1].sum())
             expected = np.full(len(counts), width) if width > 1 else lines + 1 + np.arange(len(counts))

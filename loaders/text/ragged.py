@@ -1,24 +1,29 @@
 """Lines that each hold any number of numbers: the rows of a triangle, or the neighbours of a node."""
 
+import itertools
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from oocpi.storage.common.arrays import Floats, Integers
+from oocpi.storage.common.errors import InputError
 from oocpi.storage.common.sizes import format_size
 
 from ..parallel import map_ahead
 from ..sources import Request
 from .excerpts import Excerpt
-from .files import shown
+from .files import TextFile, shown
 from .records import Grammar, scan_text
 from .scanner import VALUE
 
 _COMMENT = re.compile(rb"[%#][^\n]*")
 # Text is held this many times over while it is parsed and its numbers are placed.
 _COPIES = 16
+# Lines enough to get past the comments and see the shape of what follows.
+_OPENING = 100
 
 
 @dataclass(frozen=True)
@@ -50,19 +55,45 @@ class Punctuation:
             return cls(decimal=b",")
         if b"," not in start:
             return cls()
-        if not re.search(rb'[\d"][ \t;]+[-+\d"]', start):
+        if not re.search(rb",\d", start) or not re.search(rb'[\d"][ \t;]+[-+\d"]', start):
             return cls(b" \t,")
         # A comma after a lone zero cannot mark thousands.
         fractions = not request.options.decimal and b"." not in start and re.search(rb"\b0,\d", start)
         return cls(decimal=b"," if fractions else b".")
 
     def fields(self, line: bytes) -> list[bytes]:
-        return line.translate(self.breaks).replace(b'"', b"").split()
+        return line.translate(self.breaks).split()
 
     @property
     def breaks(self) -> bytes:
         """A table for `bytes.translate` that puts each number on a line of its own."""
-        return bytes.maketrans(self.separators, b"\n" * len(self.separators))
+        return bytes.maketrans(self.separators + b'"', b"\n" * (len(self.separators) + 1))
+
+
+class Opening(NamedTuple):
+    """The first lines of a file of numbers. `titles` come before line `first`, and `rows` are the fields from there."""
+
+    punctuation: Punctuation
+    titles: list[tuple[int, bytes]]
+    first: int
+    rows: list[list[bytes]]
+
+    @classmethod
+    def of(cls, start: bytes, request: Request) -> "Opening":
+        lines = [
+            (number, line)
+            for number, line in enumerate(start.splitlines()[:_OPENING], 1)
+            if line.strip(b" \t,;\x1a") and not line.lstrip().startswith((b"#", b"%"))
+        ]
+        titles = list(itertools.takewhile(lambda line: not re.match(rb'[\s",;]*([-+.\d]|\xe2\x88)', line[1]), lines))
+        body = lines[len(titles) :]
+        punctuation = Punctuation.of(b"\n".join(line for _, line in body), request)
+        return cls(punctuation, titles, body[0][0] if body else 1, [punctuation.fields(line) for _, line in body])
+
+    def body(self, file: TextFile) -> Excerpt:
+        for number, title in self.titles:
+            file.request.note(f"line {number}, {shown(title)}, is skipped as a title")
+        return Excerpt(file, self.first)
 
 
 def read_rows(file: Excerpt, punctuation: Punctuation, task: str | None = "reading") -> Iterator[Rows]:
@@ -105,7 +136,7 @@ def node_numbers(ids: Floats | Integers, nodes: int) -> tuple[Integers, int | No
     return rows, int(wrong.argmax()) if wrong.any() else None
 
 
-def no_such_node(request: Request, found: float, nodes: int, line: int) -> Exception:
+def no_such_node(request: Request, found: float, nodes: int, line: int) -> InputError:
     return request.error(
         f"there is no node {found:.15g}; expected 1 to {nodes}, since this format counts from 1. "
         "Correct the id or the number of nodes",

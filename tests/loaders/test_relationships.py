@@ -1,6 +1,7 @@
 """The matrices of GCTA and PLINK, in each of their shapes, with the files that name their rows."""
 
 import gzip
+import re
 import shutil
 import subprocess
 
@@ -102,6 +103,8 @@ def test_a_binary_square_is_solved_where_it_lies(tmp_path):
         lambda text: text.replace("\n", "\r\n").encode("utf-16"),
         lambda text: text.replace("\n", "\r").encode(),
         lambda text: text.replace("\t", ",").encode(),
+        lambda text: ("Kinship, 2020\n\n" + text).encode(),
+        lambda text: re.sub(r"\S+", r'"\g<0>"', text).encode(),
         lambda text: text.replace("\t", ";").replace(".", ",").encode(),
         lambda text: ("# kinship\n\n" + text.replace("\n", " \n\n")).encode("utf-8-sig"),
     ],
@@ -161,6 +164,7 @@ def test_rows_are_labelled_by_individual(tmp_path, ids, labels):
         ("a.grm", "1 1 9 1\n2 1 9 1\n2 2 9 1\n3 2 9 1\n", r"line 4: the pair \(3, 2\).*--nodes 1,2 --weight 4"),
         ("a.grm", "1 1 9 1\n2 1 9 1\n2 2 9 1\n3 1 9 1\n", "cut short"),
         ("a.grm", "1 1 9 1\n2 1 9 1\n2 2 9 1\n", "2 rows.*names 3"),
+        ("a.grm", "".join(grm_lines(kinship())[10:]), r"line 1: the pair \(5, 1\) is out of turn"),
         ("a.grm.sp", "1 1 1\n3 3 1\n", "line 2: the index 3 is out of range"),
     ],
 )
