@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from oocpi.storage.common.arrays import Array, raw_bytes
+from oocpi.storage.labels import Labels
 
 from ..sources import Entries, Request, SparseSource
 from ..symmetry import tolerance_of_text
@@ -194,7 +195,15 @@ def _read(sample: Sample, columns: _Columns, grammar: Grammar, nodes: Nodes) -> 
     renumbered, labels = nodes.finish()
     rows = labels.data.size - int(np.count_nonzero(labels.data))
     request.hold(labels.data.nbytes + 4 * rows, f"for the names of {rows:,} nodes")
-    request.declare((rows, rows))
+    konect = (_konect(sample) or (b"",))[0]
+    shape, left, right = (rows, rows), labels, None
+    if request.general and konect == b"bip":
+        left, right = (Labels.of(n.partition(":")[2] for n in labels if n.startswith(s)) for s in ("left", "right"))
+        shape = len(left), len(right)
+        renumbered = (
+            renumbered if renumbered is None else np.where(renumbered < shape[0], renumbered, renumbered - shape[0])
+        )
+    request.declare(shape)
     first, second = (0, 1) if columns.ends[0] < columns.ends[1] else (1, 0)
 
     def batches() -> Iterator[Entries]:
@@ -218,11 +227,13 @@ def _read(sample: Sample, columns: _Columns, grammar: Grammar, nodes: Nodes) -> 
         return None
 
     return SparseSource(
-        rows=rows,
+        rows=shape[0],
+        columns=shape[1],
+        column_labels=right,
         tolerance=tolerance_of_text(digits),
-        labels=labels,
+        labels=left,
         batches=batches(),
-        mirrored=True,
+        mirrored=not request.general or konect == b"sym",
         pattern=not weighted,
         is_graph=True,
         find=find,

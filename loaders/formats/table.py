@@ -15,10 +15,11 @@ from ..text.delimited import Line, Sample, is_integer, is_number, skip_titles
 from ..text.files import shown
 from ..text.records import Grammar, read_records
 from ..text.scanner import NAME, SPACED_COMMENT, VALUE
+from . import data_table
 from .edge_list import announces_edges
 from .probe import Probe
 
-OPTIONS = ("header", "decimal")
+OPTIONS = ("nodes", "skip", "header", "decimal")
 # An edge list that does not name its columns has at most two nodes, a weight and a time.
 _WIDEST_EDGE = 4
 _IF_EDGES = "If it is an edge list, pass --format edges"
@@ -29,7 +30,12 @@ def recognises(probe: Probe) -> bool:
     sample, request = probe.sample, probe.request
     if sample is None or not sample.width or announces_edges(probe):
         return False
-    if sample.width > _WIDEST_EDGE:
+    if request.general and sample.width in (2, 3):
+        raise sample.refusal(
+            f"has {sample.width} columns, so it may be a table or an edge list",
+            [("--format table", "each line is a row of the matrix"), ("--format edges", "each line is an edge")],
+        )
+    if request.general or sample.width > _WIDEST_EDGE:
         return True
     before, body = _split(sample)
     if not body or not all(sample.numeric[1:] or sample.numeric):
@@ -73,6 +79,8 @@ def _split(sample: Sample) -> tuple[list[Line], list[Line]]:
 
 def load(probe: Probe, request: Request) -> DenseSource:
     sample = probe.sample
+    if request.general and sample and sample.width:
+        return data_table.load(sample, request)
     before, body = _split(sample) if sample else ([], [])
     if sample is None or not body:
         raise request.error(f"has no whole row of numbers, so it is not a table. {_IF_EDGES}")

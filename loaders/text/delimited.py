@@ -1,13 +1,15 @@
 """The first lines of a table or an edge list, and what they show of its separator and decimal mark."""
 
 import csv
+import itertools
 import re
 import statistics
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from oocpi.storage.common.sizes import KIB
+from oocpi.storage.common.errors import InputError, printable
+from oocpi.storage.common.sizes import KIB, MIB
 
 from ..sources import Request
 from . import scanner
@@ -25,6 +27,9 @@ _THOUSANDS = re.compile(rb"[+-]?[1-9]\d{0,2},\d{3}")
 _SPACED_COMMENT = re.compile(rb"([%#])(\s|\1|$)")
 # A sample ends after this many lines, or after a few once it has this many bytes.
 _LINES, _FEW_LINES, _BYTES = 1000, 12, 128 * KIB
+# Very long lines end it sooner, since each field takes this many bytes while it is looked at.
+_FEWEST_LINES, _MOST_BYTES, _FIELD_BYTES = 4, MIB // 2, 64
+_SHOWN_LINES, _SHOWN_COLUMNS = 5, 12
 
 
 def is_number(field: bytes) -> bool:
@@ -38,6 +43,12 @@ def is_integer(field: bytes) -> bool:
 class Line(NamedTuple):
     number: int
     fields: list[bytes]
+
+
+def is_units(line: Line, numeric: list[bool]) -> bool:
+    """Whether a line has no number, nor a mark for a missing one, in any column of numbers."""
+    cells = [field for field, number in zip(line.fields, numeric, strict=False) if number]
+    return any(cells) and not any(map(is_number, cells))
 
 
 def split(line: bytes, separator: bytes) -> list[bytes]:
@@ -74,7 +85,7 @@ class Sample:
     def of(cls, file: TextFile) -> "Sample":
         texts: list[tuple[int, bytes]] = []
         comments, size, complete = [], 0, True
-        for number, text in file.lines():
+        for number, text in itertools.islice(file.lines(), file.request.options.skip, None):
             if len(texts) >= _LINES or (len(texts) >= _FEW_LINES and size > _BYTES):
                 complete = False
                 break
@@ -83,6 +94,12 @@ class Sample:
             elif text.strip(b" \t,;|\x1a"):
                 texts.append((number, text.rstrip(b"\x1a")))
                 size += len(text)
+                if len(texts) >= _FEWEST_LINES and size > _MOST_BYTES:
+                    complete = False
+                    break
+        if size > _MOST_BYTES:
+            fields = sum(max(text.count(mark) for mark in b" \t,;|") for _, text in texts)
+            file.request.budget.require(3 * size + _FIELD_BYTES * fields, "to look at lines as long as these")
         separator = _separator([text for _, text in texts[len(texts) // 2 :]])
         try:
             lines = [Line(number, split(text, separator)) for number, text in texts]
@@ -100,7 +117,20 @@ class Sample:
             comments += [b" ".join(line.fields).lstrip(b"%#") for line in marked if line.number < lines[0].number]
         return cls(file, lines, comments, separator, complete, width, numeric)
 
-    def grammar(self, roles: list[int], description: str, body: list[Line]) -> Grammar:
+    def refusal(self, problem: str, remedies: Sequence[tuple[str, str]]) -> InputError:
+        """An error that shows the first lines. Each remedy is flags, and the case in which they are right."""
+        lines = self.lines[:_SHOWN_LINES]
+        width = min(_SHOWN_COLUMNS, max((len(line.fields) for line in lines), default=0))
+        rows = [["column", *(str(column + 1) for column in range(width))]]
+        for line in lines:
+            cells = [printable(field[:20].decode(errors="replace")) for field in line.fields[:width]]
+            rows.append([f"line {line.number}", *cells, *["…"] * (len(line.fields) > width)])
+        sizes = [max(map(len, column)) for column in itertools.zip_longest(*rows, fillvalue="")]
+        table = ["  " + "  ".join(map(str.ljust, row, sizes)).rstrip() for row in rows]
+        advice = [f"If {case}, pass {flags}" for flags, case in remedies]
+        return self.file.request.error("\n".join([f"{problem}:", *table, *advice]))
+
+    def grammar(self, roles: list[int], description: str, body: list[Line], header: Sequence[bytes] = ()) -> Grammar:
         columns = [column for column, role in enumerate(roles) if role == scanner.VALUE]
         values = [line.fields[c] for line in body for c in columns if c < len(line.fields)]
         return Grammar(
@@ -110,6 +140,7 @@ class Sample:
             _decimal_mark(values, self.file.request),
             comments=scanner.SPACED_COMMENT if scanner.NAME in roles else scanner.ANY_COMMENT,
             on_comma="if that is a decimal comma, pass --decimal comma",
+            header=header,
         )
 
 

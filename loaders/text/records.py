@@ -34,6 +34,7 @@ class Grammar:
     open_ended: bool = False
     comments: int = scanner.ANY_COMMENT
     on_comma: str = "write decimals with a point"
+    header: Sequence[bytes] = ()
 
     def with_names(self) -> "Grammar":
         """The same, with every ID read as a NAME."""
@@ -140,8 +141,9 @@ def _explain(
 ) -> InputError:
     token = records.text[start:stop]
     role = grammar.roles[field] if field < len(grammar.roles) else scanner.SKIP
+    place = f"field {field + 1}" + (f" ({shown(grammar.header[field])})" if field < len(grammar.header) else "")
     if outcome == scanner.MISSING_FIELD:
-        problem = f"field {field + 1} is missing; expected {grammar.description}"
+        problem = f"{place} is missing; expected {grammar.description}"
     elif outcome == scanner.EXTRA_FIELD:
         problem = f"unexpected {shown(token)} at the end of the line; expected only {grammar.description}"
     elif outcome == scanner.OVERFLOW:
@@ -149,10 +151,10 @@ def _explain(
     elif role in (scanner.SKIP, scanner.NAME):
         problem = f"the quotes in {shown(token)} do not enclose a whole field; expected {grammar.description}"
     elif role == scanner.VALUE and token.lower().lstrip(b"+-") in _NOT_FINITE:
-        problem = f"the value {shown(token)} is not finite; replace missing and infinite values first"
+        problem = f"the value {shown(token)} in {place} is not finite; replace missing and infinite values first"
     else:
         wanted = "a number" if role == scanner.VALUE else "a whole number"
-        problem = f"expected {wanted} in field {field + 1} but found {shown(token)}"
+        problem = f"expected {wanted} in {place} but found {shown(token)}"
         comma = role == scanner.VALUE and token.replace(b",", b"", 1).lstrip(b"+-").isdigit()
         problem += f"; {grammar.on_comma}" if comma else f"; each line holds {grammar.description}"
     error = BadField(*file.request.error(problem, records.line_at(start)).args)
