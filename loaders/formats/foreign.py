@@ -58,7 +58,7 @@ _TEXT = (
         "JSON",
         f"for nodes and links, {_by_networkx('node_link_graph(json.load(open(FILE)))')}; "
         "for records or rows, pandas.read_json(FILE).to_csv('table.csv', index=False)",
-        rb"""\{\s*["'][^\r\n]*?["']\s*:|\[\s*[\[{]|\[[^\]\r\n]*,[^\]\r\n]*\],?[\r\n]""",
+        rb"""\{\s*["'][^\r\n]*?["']\s*:|\[\s*[\[{]|\[\s*[-\d"][^\]\r\n]*,[^\]\r\n]*\],?[\r\n]""",
     ),
     _Foreign(
         "PETSc's printout of a matrix",

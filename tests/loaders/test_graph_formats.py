@@ -59,6 +59,10 @@ def test_an_edge_list_is_not_metis_for_its_name_or_its_counts(read):
     assert read("4 3\n1 2\n1 3\n1 4\n2 4\n", "a.graph").tolist() == expected
 
 
+def test_a_title_in_brackets_is_not_json(read):
+    assert read("[the six, undirected]\n" + pairs(np.tri(6, k=-1), "", False)).tolist() == (1 - np.eye(6)).tolist()
+
+
 def test_a_dimacs_challenge_multigraph(read):
     assert read("3 3 100\n2 2\n1 1 3\n2\n").tolist() == [[0, 2, 0], [2, 0, 1], [0, 1, 0]]
 
