@@ -54,8 +54,11 @@ def open_source(source: Any, request: Request) -> DenseSource | SparseSource:
     if not isinstance(source, str | os.PathLike):
         return load_array(source, request)
     require_choice("format", request.options.format, (None, *FORMATS))
+    path = os.fspath(source)
+    if "::" in path and not os.path.exists(path):
+        path = _module("hdf5").split_uri(path, request)
     try:
-        path = _rereadable(os.fspath(source), request)
+        path = _rereadable(path, request)
         probe = Probe(path, request)
         if not probe.magic and not os.path.isdir(path):
             raise request.error("is empty; check how it was written")
