@@ -16,12 +16,12 @@ from ..symmetry import tolerance_of_text
 from ..text.files import TextFile, shown
 from ..text.records import Grammar, scan_text
 from ..text.scanner import INDEX, VALUE
+from .fortran import Format, parse_formats
 from .probe import Probe
 
 OPTIONS = ()
 
 _TYPE_LINE = re.compile(rb"\s*([rcpiq][suhzr][ae])\s+(\d{1,19})\s+(\d{1,19})\s+(\d{1,19})(\s+\d+)?\s*", re.IGNORECASE)
-_FORMAT = re.compile(rb"\((?:([+-]?\d{1,3})P,?)?(\d{0,4})\(?(?:I|ES?|D|F|G)(\d{1,4})(?:\.(\d{1,3}))?(?:E\d)?\)?\)")
 # Fortran leaves the letter out of an exponent of three digits.
 _BARE_EXPONENT = re.compile(rb"(?<=[0-9.])(?=[+-])")
 
@@ -31,20 +31,10 @@ def recognises(probe: Probe) -> bool:
     return any(_TYPE_LINE.fullmatch(a) and b.lstrip().startswith(b"(") for a, b in itertools.pairwise(lines[1:]))
 
 
-@dataclass(frozen=True)
-class _Format:
-    """`count` fields of `width` on a line. `decimals` and `scale` act as in Fortran's READ."""
-
-    count: int
-    width: int
-    decimals: int
-    scale: int
-
-
 class _Section:
     """A run of `size` numbers after `skip` lines that are not blank. Slices must follow one another."""
 
-    def __init__(self, file: TextFile, skip: int, size: int, form: _Format, noun: str, role: int) -> None:
+    def __init__(self, file: TextFile, skip: int, size: int, form: Format, noun: str, role: int) -> None:
         self.shape, self.lines, self.digits = (size,), ceil_div(size, form.count), 0
         self._request, self._form, self._noun = file.request, form, noun
         self._grammar = Grammar((role,), noun)
@@ -67,12 +57,11 @@ class _Section:
             # Some writers keep blanks between the numbers but not the width that they declare.
             found = line.split()
             if len(found) != count:
-                edges = range(0, count * form.width, form.width)
-                found = [line[edge : edge + form.width].replace(b" ", b"") for edge in edges]
-                if not all(found) or line[count * form.width : 72].strip():
-                    raise self._request.error(
-                        f"expected {count} {self._noun} in fields of {form.width} characters", number
-                    )
+                spans = (form.first if self._unread == self.shape[0] else form.later)[:count]
+                found = [line[span].replace(b" ", b"") for span in spans]
+                if not all(found) or line[spans[-1].stop : 72].strip():
+                    width = spans[0].stop - spans[0].start
+                    raise self._request.error(f"expected {count} {self._noun} in fields of {width} characters", number)
             fields += found
             numbers.append(number)
             self._unread -= count
@@ -134,6 +123,7 @@ def load(probe: Probe, request: Request) -> SparseSource:
     forms = _formats(*header[place + 1], 2 if kind[0] == "P" else 3, request)
     # A count of right-hand-side lines brings a fifth line of header.
     skip = place + 2 + any(count.strip(b"0") for count in header[place - 1][1].split()[4:5])
+    file.expect_readers(len(forms))
     pointers = _Section(file, skip, columns + 1, forms[0], "column pointers", INDEX)
     indices = _Section(file, skip + pointers.lines, entries, forms[1], "row indices", INDEX)
     skip += pointers.lines + indices.lines
@@ -157,13 +147,10 @@ def load(probe: Probe, request: Request) -> SparseSource:
     return source
 
 
-def _formats(number: int, line: bytes, count: int, request: Request) -> list[_Format]:
-    found = _FORMAT.findall(line.upper().replace(b" ", b""))
-    forms = [
-        _Format(int(n or 1), int(width), int(decimals or 0), int(scale or 0)) for scale, n, width, decimals in found
-    ]
-    if len(forms) < count or not all(form.count and form.width for form in forms):
+def _formats(number: int, line: bytes, count: int, request: Request) -> list[Format]:
+    try:
+        return parse_formats(line.decode(), count)
+    except ValueError as error:
         raise request.error(
             f"expected {count} Fortran formats such as (16I5) (4E20.12) but found {shown(line)}", number
-        )
-    return forms
+        ) from error

@@ -15,11 +15,14 @@ from oocpi.storage.common.errors import OocpiError
 from oocpi.storage.common.sizes import KIB, MIB, format_size
 
 from ..sources import Request
+from .windows import xz_window, zstd_window
 
 MAX_LINE = 64 * MIB
 MAX_HEADER = 16 * MIB
 # A chunk is held about this many times over for each thread: as text, and as the numbers in it.
 _CHUNK_COPIES = 24
+# The window that is set aside for each open request and file, however often that file is opened.
+_windows: dict[tuple[int, str], int] = {}
 
 
 def _open_zip(file: IO[bytes], request: Request) -> IO[bytes]:
@@ -33,19 +36,18 @@ def _open_zip(file: IO[bytes], request: Request) -> IO[bytes]:
     return archive.open(data[0])
 
 
-def _open_xz(file: IO[bytes], request: Request) -> Any:
-    # The decoder's dictionary, up to 64 MiB with xz's presets, is held beside the text being parsed.
-    start, needed = file.read(4 * KIB), 2 * MIB
+def _hold_window(file: IO[bytes], request: Request, measure: Callable[[IO[bytes]], int]) -> None:
+    key = id(request), file.name
+    if key not in _windows:
+        window = measure(file)
+        request.hold(window, f"to decompress this file, whose window is {format_size(window)} (or decompress it first)")
+        _windows[key] = window
+        request.cleanup.callback(_windows.pop, key)
     file.seek(0)
-    while needed < 2**32:
-        try:
-            lzma.LZMADecompressor(memlimit=needed + MIB).decompress(start, 1)
-            break
-        except lzma.LZMAError as error:
-            if "limit" not in str(error):
-                raise
-            needed *= 2
-    request.budget.require(2 * needed, "to decompress this xz file")
+
+
+def _open_xz(file: IO[bytes], request: Request) -> Any:
+    _hold_window(file, request, xz_window)
     return lzma.LZMAFile(file)
 
 
@@ -55,7 +57,10 @@ def _open_zstd(file: IO[bytes], request: Request) -> Any:
     else:
         from backports import zstd
 
-    return zstd.ZstdFile(file)
+    _hold_window(file, request, zstd_window)
+    # The library's own limit on the window is 128 MiB. Ours is the budget.
+    limit = zstd.DecompressionParameter.window_log_max
+    return zstd.ZstdFile(file, options={limit: limit.bounds()[1]})
 
 
 _DECOMPRESSORS: dict[bytes, Callable[[IO[bytes], Request], Any]] = {
@@ -63,6 +68,8 @@ _DECOMPRESSORS: dict[bytes, Callable[[IO[bytes], Request], Any]] = {
     b"BZh": lambda file, request: bz2.BZ2File(file),
     b"\xfd7zXZ\0": _open_xz,
     b"\x28\xb5\x2f\xfd": _open_zstd,
+    # pzstd begins with a frame that decoders skip.
+    b"\x50\x2a\x4d\x18": _open_zstd,
     b"PK\x03\x04": _open_zip,
 }
 
@@ -108,6 +115,11 @@ def decompressed(path: str, request: Request) -> Iterator[tuple[IO[bytes], IO[by
 class TextFile:
     def __init__(self, path: str, request: Request) -> None:
         self.path, self.request = path, request
+
+    def expect_readers(self, count: int) -> None:
+        """Count a window for each of several runs through a file that has been opened, if they go side by side."""
+        window = _windows.get((id(self.request), self.path), 0)
+        self.request.hold((count - 1) * window, f"to decompress this file in {count} places at once")
 
     def chunks(self, size: int | None = None, task: str | None = None) -> Iterator[bytes]:
         """Runs of whole lines, each with its line end. Progress is reported under the name `task`."""

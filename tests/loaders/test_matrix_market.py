@@ -118,3 +118,11 @@ def test_a_tiny_file_that_declares_many_rows_allocates_nothing(tmp_path, rows, m
     (tmp_path / "a.mtx").write_text(BANNER + f"{rows} {rows} 1\n1 1 4\n")
     outcome = run_process("solve", tmp_path / "a.mtx", "--memory", "1G")
     assert (outcome.code, message in outcome.err, outcome.peak < 200 * 2**20) == (1, True, True)
+
+
+@pytest.mark.parametrize(
+    "layout", ["array unsigned-integer general\n1 1\n", "coordinate unsigned-integer general\n1 1 1\n1 1 "]
+)
+def test_the_unsigned_integers_that_scipy_writes(tmp_path, layout):
+    (tmp_path / "a").write_text(f"%%MatrixMarket matrix {layout}{2**64 - 2048}\n")
+    assert loaded(tmp_path / "a", tmp_path)[0].tolist() == [[2**64 - 2048]]
