@@ -15,7 +15,9 @@ from oocpi.storage.common.arrays import Array
 from oocpi.storage.common.errors import InputError
 from oocpi.storage.common.sizes import MIB
 
+from .datasets import is_hdf5, readable_chunks
 from .frames import axis_labels, frame_values, is_frame
+from .packing import unpacked
 from .raw import raw_source, real_part, stored_type
 from .sources import DenseSource, Entries, Request, SparseSource
 from .symmetry import tolerance_of_type
@@ -63,10 +65,12 @@ def _numbers(values: Array) -> Array:
 
 def sliced_source(array: Any, request: Request, transposed: bool = False) -> DenseSource:
     """With `transposed`, `array` holds the transpose of the matrix."""
+    precision, array, original = _real_type(np.dtype(array.dtype)), unpacked(array, request), array
     given = np.dtype(array.dtype)
     dtype = stored_type(request, _real_type(given))
     shape = array.shape[::-1] if transposed else array.shape
     request.declare(shape, dtype.itemsize)
+    chunk = readable_chunks(original, request)
     place = _place_in_file(array) if given.kind in "biufc" else None
     if isinstance(array, np.ndarray) and not array.flags.c_contiguous and array.flags.f_contiguous:
         array, transposed = array.T, not transposed
@@ -74,8 +78,8 @@ def sliced_source(array: Any, request: Request, transposed: bool = False) -> Den
         source = raw_source(request, *place, array.shape[0], given, columns=array.shape[1], transposed=transposed)
         source.lasting = True
         return source
-    chunk, width = getattr(array, "chunks", None), array.shape[1]
-    if chunk and isinstance(chunk[0], int):
+    width = array.shape[1]
+    if chunk:
         # Slabs of a few chunks bound what the library decodes at once: as stored, decoded, and cut.
         size = math.prod(chunk) * given.itemsize
         width = chunk[1] * max(1, MIB // size)
@@ -105,7 +109,7 @@ def sliced_source(array: Any, request: Request, transposed: bool = False) -> Den
     source = DenseSource(
         rows=shape[0],
         columns=shape[1],
-        tolerance=tolerance_of_type(_real_type(given)),
+        tolerance=tolerance_of_type(precision),
         dtype=dtype,
         read=read,
         transposed=transposed,
@@ -123,7 +127,7 @@ def _place_in_file(array: Any) -> tuple[str, int] | None:
     """
     if isinstance(array, np.memmap) and isinstance(array.base, mmap.mmap) and array.mode != "c":
         place = str(array.filename), array.offset
-    elif type(array).__module__.startswith("h5py") and array.file.mode == "r" and array.file.driver == "sec2":
+    elif is_hdf5(array) and array.file.mode == "r" and array.file.driver == "sec2":
         plain = array.chunks is None and not array.external and not array.is_virtual
         # An unwritten dataset has no storage, and a compact one lies inside its header, with no offset.
         if not plain or array.id.get_storage_size() != array.nbytes or array.id.get_offset() is None:

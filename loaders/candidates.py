@@ -11,12 +11,16 @@ from .sources import DenseSource, Entries, Request, SparseSource
 
 
 class Candidate(NamedTuple):
-    """`is_main` marks the matrix that the file's own format makes its subject."""
+    """`is_main` marks the matrix that the file's own format makes its subject.
+
+    With `takes_weight`, it has several columns of values for --weight to choose from.
+    """
 
     name: str
     shape: tuple[int, ...]
     load: Callable[[], DenseSource | SparseSource]
     is_main: bool = False
+    takes_weight: bool = False
 
 
 @contextlib.contextmanager
@@ -50,7 +54,7 @@ def load_chosen(candidates: list[Candidate], kind: str, request: Request) -> Den
     wanted = request.options.dataset
     usable = [c for c in candidates if len(c.shape) == 2 and (request.general or c.shape[0] == c.shape[1])]
     if wanted is not None:
-        chosen = [c for c in candidates if c.name == wanted.strip("/") or c.name.replace("/", ".") == wanted]
+        chosen = [c for c in candidates if c.name.strip("/") == wanted.strip("/") or c.name.replace("/", ".") == wanted]
         # A group stands for the one matrix in it, as AnnData's "raw" does for "raw/X".
         inside = [c for c in usable if c.name.startswith(f"{wanted.strip('/')}/")]
         chosen = chosen or [c for c in inside if c.name == "raw/X" or len(inside) == 1]
@@ -68,6 +72,8 @@ def load_chosen(candidates: list[Candidate], kind: str, request: Request) -> Den
         noun = "matrix" if request.general else "square matrix"
         remedy = "; for a data matrix, use `oocpi svd` or `oocpi pca`" if _has_data_matrix(candidates) else ""
         raise request.error(f"holds no {noun}{f', only {listing}' if listing else ''}{remedy}")
+    if request.options.weight is not None and not chosen[0].takes_weight:
+        raise request.error(f"has the matrix {chosen[0].name}, to which --weight does not apply; drop it")
     if wanted is None and len(candidates) > 1:
         request.note(f"the matrix {chosen[0].name} is read (--dataset)")
     with reading_as(kind, request):

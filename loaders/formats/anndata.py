@@ -6,6 +6,7 @@ from oocpi.storage.labels import Labels
 
 from ..arrays import compressed_batches, sparse_source
 from ..candidates import Candidate
+from ..datasets import streamed
 from ..sources import Request, Source, SparseSource
 
 _BATCH = 2**14
@@ -32,7 +33,7 @@ def candidate(name: str, node: Any, request: Request) -> Candidate | None:
 
     def load() -> SparseSource:
         request.declare(shape)
-        arrays = node["indptr"], node["indices"], node["data"]
+        arrays = streamed(request, node["indptr"], node["indices"], node["data"])
         batches = compressed_batches(request, shape, *arrays, by_columns=encoding.startswith("csc"))
         return sparse_source(request, shape, node["data"].dtype, batches)
 
@@ -66,6 +67,7 @@ def _index(frame: Any, count: int, request: Request) -> Labels | None:
         index = index if index is None or hasattr(index, "dtype") else index.get("values")
     if index is None or index.shape != (count,) or (index is frame and not field):
         return None
+    (index,) = streamed(request, index)
     batches = (index[first : first + _BATCH] for first in range(0, count, _BATCH))
     names = Labels.of(name for batch in batches for name in (batch[field] if field else batch).tolist())
     request.hold(names.data.nbytes, f"for {count:,} names of rows or columns")

@@ -22,15 +22,19 @@ def _walk(name: str, node: Any, request: Request) -> Iterator[Candidate]:
         if found := convention.candidate(name or "/", node, request):
             yield found
             return
-    if hasattr(node, "dtype"):
+    if hasattr(node, "shape"):
         # Vectors are left out, unless the file is one or the user names it.
-        if node.dtype.kind in "biufc" and (len(node.shape or ()) == 2 or name == (request.options.dataset or "")):
-            yield Candidate(name or "/", node.shape, lambda: sliced_source(node, request))
+        wanted = len(node.shape or ()) == 2 or name == (request.options.dataset or "").strip("/")
+        if wanted and node.dtype.kind in "biufc":
+            yield Candidate(name or "/", node.shape or (), lambda: sliced_source(node, request))
     elif hasattr(node, "keys") and name.count("/") < _MAX_DEPTH:
-        for key in sorted(node.keys()):
-            # MATLAB keeps the contents of cell arrays under names that start with #.
-            if not key.startswith("#") and (child := node.get(key)) is not None:
-                yield from _walk(f"{name}/{key}".lstrip("/"), child, request)
+        # MATLAB keeps the contents of cell arrays under names that start with #.
+        for key in sorted(key for key in node.keys() if not key.startswith("#")):  # noqa: SIM118
+            path = f"{name}/{key}".lstrip("/")
+            if (child := node.get(key)) is not None:
+                yield from _walk(path, child, request)
+            else:
+                request.note(f"{path} is a link to something that is missing, and is passed over")
 
 
 def _with_labels(found: Candidate, root: Any, request: Request) -> Candidate:

@@ -1,6 +1,7 @@
 """MATLAB files. Version 7.3 is HDF5 and is streamed; versions 5 to 7 can only be loaded whole."""
 
 import functools
+import io
 import os
 import struct
 import zlib
@@ -13,6 +14,7 @@ from oocpi.storage.common.sizes import format_size
 
 from ..arrays import compressed_batches, load_array, sliced_source, sparse_source
 from ..candidates import Candidate, load_chosen, reading_as
+from ..datasets import streamed
 from ..sources import DenseSource, Request, SparseSource
 from .probe import Probe
 
@@ -25,6 +27,9 @@ _NUMERIC = {
     *(f"{u}int{bits}" for u in ("", "u") for bits in (8, 16, 32, 64)),
 }
 _COMPRESSED = 15
+# The class of strings, tables, dates and other objects, whose headers have no shape.
+_OPAQUE = 17
+_HEADER_BYTES = 128
 # SciPy holds a variable as read and as converted, and indices may widen on the way.
 _COPIES = 3
 
@@ -34,7 +39,7 @@ def recognises(probe: Probe) -> bool:
 
 
 def load(probe: Probe, request: Request) -> DenseSource | SparseSource:
-    from scipy.io import loadmat, whosmat
+    from scipy.io import loadmat
 
     @functools.cache
     def variable(name: str, size: int) -> Any:
@@ -55,7 +60,7 @@ def load(probe: Probe, request: Request) -> DenseSource | SparseSource:
 
     candidates = []
     with reading_as("a MATLAB file", request):
-        for (name, shape, kind), size in zip(whosmat(probe.path), _sizes(probe), strict=False):
+        for name, shape, kind, size in _variables(probe):
             wanted = (request.options.dataset or "Problem").replace(".", "/").split("/")[0]
             if kind in _NUMERIC:
                 candidates.append(Candidate(name, shape, functools.partial(load_matrix, name, size, None)))
@@ -73,16 +78,26 @@ def load(probe: Probe, request: Request) -> DenseSource | SparseSource:
     return load_chosen(candidates, "a MATLAB file", request)
 
 
-def _sizes(probe: Probe) -> Iterator[int]:
-    """The uncompressed size of each variable, from the tags alone."""
-    tag = struct.Struct("<II" if probe.magic[126:128] == b"IM" else ">II")
+def _variables(probe: Probe) -> Iterator[tuple[str, tuple[int, ...], str, int]]:
+    """The name, shape, class and uncompressed size of each variable but objects, from its first bytes alone."""
+    from scipy.io import whosmat
+
+    order = "<" if probe.magic[126:128] == b"IM" else ">"
     with open(probe.path, "rb") as file:
-        position = 128
+        position = _HEADER_BYTES
         while position < os.path.getsize(probe.path):
             file.seek(position)
-            kind, size = tag.unpack(file.read(8))
-            position += 8 + size
-            yield (tag.unpack(zlib.decompressobj().decompress(file.read(4096), 8))[1] if kind == _COMPRESSED else size)
+            start = file.read(4096)
+            kind, stored = struct.unpack_from(f"{order}II", start)
+            position += 8 + stored
+            start = zlib.decompressobj().decompress(start[8:], 4096) if kind == _COMPRESSED else start[: 8 + stored]
+            _, size, _, _, flags = struct.unpack_from(f"{order}5I", start)
+            # SciPy fails on an object, so it is shown one variable at a time.
+            if flags & 0xFF != _OPAQUE:
+                name, shape, class_name = whosmat(io.BytesIO(probe.magic[:_HEADER_BYTES] + start))[0]
+                # That is SciPy's name for the bytes in which MATLAB keeps the objects' contents.
+                if name != "__function_workspace__":
+                    yield name, shape, class_name, size
 
 
 def candidate(name: str, node: Any, request: Request) -> Candidate | None:
@@ -101,7 +116,9 @@ def candidate(name: str, node: Any, request: Request) -> Candidate | None:
         if is_sparse:
             request.declare(shape)
             indices, values = node.get("ir", np.empty(0, int)), node.get("data", np.empty(0))
-            batches = compressed_batches(request, shape, node["jc"], indices, values, by_columns=True, origin=1)
+            batches = compressed_batches(
+                request, shape, *streamed(request, node["jc"], indices, values), by_columns=True, origin=1
+            )
             source = sparse_source(request, shape, values.dtype, batches)
         else:
             source = sliced_source(node, request, transposed=True)

@@ -1,5 +1,7 @@
 """Zarr arrays and groups of version 2 or 3, AnnData's among them."""
 
+from pathlib import Path
+
 from oocpi.storage.backends import has_zarr_metadata
 
 from ..candidates import load_chosen, reading_as
@@ -14,10 +16,9 @@ def recognises(probe: Probe) -> bool:
 
 
 def load(probe: Probe, request: Request) -> DenseSource | SparseSource:
-    import zarr
-
     from .hierarchy import find_matrices
+    from .zarr_nodes import open_node
 
     with reading_as("Zarr", request):
-        candidates = find_matrices(zarr.open(probe.path, mode="r"), request)
+        candidates = find_matrices(open_node(Path(probe.path)), request)
     return load_chosen(candidates, "Zarr", request)

@@ -1,5 +1,7 @@
 """Stores as HDF5 files."""
 
+import contextlib
+import importlib
 import io
 import os
 from typing import Any
@@ -18,12 +20,30 @@ NAME = "hdf5"
 def open_file(path: Any) -> Any:
     """Open for reading without a lock, which read-only and network file systems may not grant."""
     try:
-        return h5py.File(path, "r", locking=False)
+        # HDF5 2 would cache eight times as much of each dataset, outside the budget.
+        return h5py.File(path, "r", locking=False, rdcc_nbytes=MIB)
     except OSError as error:
         # HDF5 insists that all handles of one process agree on locking.
         if "locking" not in str(error):
             raise
         return h5py.File(path, "r")
+
+
+def missing_filters(dataset: Any) -> list[str]:
+    """The number and name of each of a dataset's filters that HDF5 has not loaded."""
+    settings = dataset.id.get_create_plist()
+    filters = map(settings.get_filter, range(settings.get_nfilters()))
+    return [
+        f"{code} ({name.decode(errors='replace').partition(';')[0] or 'unnamed'})"
+        for code, _, _, name in filters
+        if not h5py.h5z.filter_avail(code)
+    ]
+
+
+def load_plugins() -> None:
+    """hdf5plugin, if it is installed, registers its filters when it is imported."""
+    with contextlib.suppress(ImportError):
+        importlib.import_module("hdf5plugin")
 
 
 class Hdf5Container:
@@ -36,7 +56,10 @@ class Hdf5Container:
         return text.decode() if isinstance(text, bytes) else text
 
     def array(self, name: str) -> Any:
-        return self.file[name]
+        # Another tool may have compressed the store.
+        if missing_filters(dataset := self.file[name]):
+            load_plugins()
+        return dataset
 
     def locator(self, name: str) -> Locator | None:
         dataset = self.file[name]
