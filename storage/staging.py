@@ -3,14 +3,18 @@
 import contextlib
 import ctypes
 import errno
+import hashlib
 import os
+import re
 import shutil
+import socket
 import sys
 import tempfile
 import time
 from collections.abc import Iterator
 from pathlib import Path
 
+import psutil
 from filelock import BaseFileLock, FileLock
 
 from .common.errors import StoreError
@@ -18,6 +22,8 @@ from .common.sizes import format_size
 from .files import sync_file, sync_folder
 
 _PREFIX = ".oocpi-work-"
+# A folder's name gives its owner from the first moment: host, boot, process and the second in which that began.
+_OWNER = re.compile(re.escape(_PREFIX) + r"(\w+)-(\w+)-(\d+)-(\d+)-")
 # Holds the name of the target that the folder works for.
 _TARGET = "target"
 # Marks a folder on a file system without locks, which is taken for abandoned only when it is old.
@@ -41,18 +47,50 @@ def work_folder(parent: Path, target: str = "") -> Iterator[Path]:
             shutil.rmtree(folder, ignore_errors=True)
 
 
+def _machine() -> tuple[str, str]:
+    """Tags for this host and for its running kernel, which containers share under other host names."""
+    host, boot = socket.gethostname(), Path("/proc/sys/kernel/random/boot_id")
+    kernel = boot.read_text() if os.access(boot, os.R_OK) else host
+    return hashlib.sha256(host.encode()).hexdigest()[:8], hashlib.sha256(kernel.encode()).hexdigest()[:8]
+
+
+def _start_of(process: int) -> int | None:
+    """The second in which a process began, or None if it has ended."""
+    try:
+        found = psutil.Process(process)
+        return None if found.status() == psutil.STATUS_ZOMBIE else int(found.create_time())
+    except psutil.Error:
+        return None
+
+
+def _has_locks(parent: Path) -> bool:
+    """filelock would fall back on a marker file, which cannot tell a live owner from a dead one."""
+    if sys.platform == "win32":
+        return True
+    import fcntl
+
+    with tempfile.TemporaryFile(dir=parent, prefix=_PREFIX) as trial:
+        try:
+            fcntl.flock(trial.fileno(), fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except OSError:
+            return False
+    return True
+
+
 def _locked_folder(parent: Path) -> tuple[Path, BaseFileLock]:
+    owner = "-".join(map(str, (*_machine(), os.getpid(), _start_of(os.getpid()) or 0)))
     while True:
-        folder = Path(tempfile.mkdtemp(prefix=_PREFIX, dir=parent))
+        folder = Path(tempfile.mkdtemp(prefix=f"{_PREFIX}{owner}-", dir=parent))
         lock = FileLock(folder / "lock", thread_local=False)
-        # Until it is locked, another run may take the folder for a leftover and remove it.
+        # Until it is locked, a run in another container may take the folder for a leftover and remove it.
         with contextlib.suppress(FileNotFoundError):
-            try:
-                lock.acquire(timeout=1)
-                (folder / "lock").stat()
-            except (NotImplementedError, OSError):
-                lock.release()
-                (folder / _UNLOCKED).touch()
+            with contextlib.suppress(NotImplementedError, OSError):
+                if _has_locks(parent):
+                    lock.acquire(timeout=1)
+                    (folder / "lock").stat()
+                    return folder, lock
+            lock.release()
+            (folder / _UNLOCKED).touch()
             return folder, lock
 
 
@@ -61,16 +99,28 @@ def remove_leftovers(parent: Path) -> None:
     for folder in parent.glob(f"{_PREFIX}*"):
         # The lock is held, or the folder is another user's: either way it is not ours to remove.
         with contextlib.suppress(OSError, NotImplementedError):
-            if not (folder / _UNLOCKED).exists():
-                with FileLock(folder / "lock", timeout=0):
-                    _restore_displaced(folder)
-                    shutil.rmtree(folder, ignore_errors=True)
-                # Windows cannot remove the lock's file while it is held.
-                if os.name == "nt":
-                    shutil.rmtree(folder)
-            elif time.time() - folder.stat().st_mtime > _OLD_SECONDS:
-                _restore_displaced(folder)
-                shutil.rmtree(folder)
+            _remove_if_abandoned(folder)
+
+
+def _remove_if_abandoned(folder: Path) -> None:
+    owner = _OWNER.match(folder.name)
+    if not folder.is_dir() or (owner and _start_of(int(owner[3])) == int(owner[4])):
+        return
+    host, boot = _machine()
+    # Many shared file systems lock within one node only, so a free lock says nothing of an owner elsewhere.
+    is_local = not owner or owner[1] == host or owner[2] == boot
+    is_old = time.time() - folder.stat().st_mtime > _OLD_SECONDS
+    if (folder / _UNLOCKED).exists() or not _has_locks(folder.parent):
+        if is_old:
+            _restore_displaced(folder)
+            shutil.rmtree(folder)
+    elif is_local or is_old:
+        with FileLock(folder / "lock", timeout=0):
+            _restore_displaced(folder)
+            shutil.rmtree(folder, ignore_errors=True)
+        # Windows cannot remove the lock's file while it is held.
+        if os.name == "nt":
+            shutil.rmtree(folder)
 
 
 def _restore_displaced(folder: Path) -> None:
