@@ -17,6 +17,7 @@ from .common.sizes import MIB
 # One request for this much keeps a connection busy, and a block still takes several at once.
 _RANGE_BYTES = 4 * MIB
 _ATTEMPTS = 3
+_PROVIDERS = ("AWS_", "AZURE_", "GOOGLE_")
 _SECRETS = re.compile(r"SECRET|TOKEN|PASSWORD|_KEY|CONNECTION_STRING")
 
 
@@ -62,20 +63,35 @@ def limit_retries(system: Any) -> Any:
 
 
 @functools.lru_cache(maxsize=8)
-def _file_system(protocol: str, environment: object) -> Any:
+def _file_system(protocol: str, asynchronous: bool, environment: object) -> Any:
     import fsspec
 
-    options = storage_options(f"{protocol}://")
-    return limit_retries(fsspec.filesystem(protocol, skip_instance_cache=True, use_listings_cache=False, **options))
+    options = storage_options(f"{protocol}://") | {"skip_instance_cache": True, "use_listings_cache": False}
+    if protocol in ("file", "local"):
+        options["auto_mkdir"] = True
+    return limit_retries(fsspec.filesystem(protocol, asynchronous=asynchronous, **options))
 
 
-def file_system(url: str) -> Any:
+def file_system(url: str, asynchronous: bool = False) -> Any:
     """Sessions are costly to open, so one is kept for as long as the credentials may be the same."""
-    return _file_system(url.partition("://")[0], (os.getpid(), *_credentials()))
+    return _file_system(url.partition("://")[0], asynchronous, (os.getpid(), *_credentials()))
 
 
-def _credentials() -> list[str | None]:
-    return [os.environ.get(name) for name in ("AWS_ACCESS_KEY_ID", "AWS_PROFILE", "AWS_ENDPOINT_URL")]
+def _credentials() -> Iterator[object]:
+    """Values that change when the credentials are renewed, in the environment or in AWS's files."""
+    yield from ((name, os.environ[name]) for name in sorted(os.environ) if name.startswith(_PROVIDERS))
+    for variable, default in (("AWS_SHARED_CREDENTIALS_FILE", "credentials"), ("AWS_CONFIG_FILE", "config")):
+        with contextlib.suppress(OSError):
+            status = os.stat(os.path.expanduser(os.environ.get(variable, f"~/.aws/{default}")))
+            yield status.st_mtime_ns, status.st_size
+
+
+def read_object(url: str) -> bytes | None:
+    """None if there is no such object. Unlike a test for existence, a read that fails is told the reason."""
+    try:
+        return file_system(url).cat_file(url)
+    except (FileNotFoundError, NotADirectoryError):
+        return None
 
 
 def read_ranges(url: str, spans: Sequence[tuple[int, int, int]], buffer: Bytes) -> None:
@@ -95,6 +111,11 @@ def read_ranges(url: str, spans: Sequence[tuple[int, int, int]], buffer: Bytes) 
                 buffer[position : position + length] = np.frombuffer(answer, np.uint8)
             elif isinstance(answer, FileNotFoundError):
                 raise FileNotFoundError(2, "no such object", url)
+            elif isinstance(answer, bytes) and len(answer) > length:
+                raise StoreError(
+                    f"the server of {url} does not answer requests for a range of bytes, and sent the whole object; "
+                    "download the store, or use a server that supports ranges"
+                )
             elif isinstance(answer, bytes) or "range is not satisfiable" in str(answer):
                 raise EOFError("an object is cut short")
             elif attempt == _ATTEMPTS or isinstance(answer, PermissionError):
@@ -116,6 +137,19 @@ def reaching(url: str) -> Iterator[None]:
         from_service = library in ("botocore", "aiobotocore", "aiohttp", "gcsfs", "azure", "fsspec")
         if not is_url(url) or isinstance(error, FileNotFoundError) or not (from_service or isinstance(error, OSError)):
             raise
-        denied = isinstance(error, PermissionError) or "credential" in str(error).lower()
-        remedy = "check the credentials and their rights" if denied else "check the address and the network"
-        raise StoreError(f"{url} cannot be reached ({redacted(str(error))}); {remedy}") from None
+        # The next attempt then looks its credentials up afresh, wherever they come from.
+        _file_system.cache_clear()
+        raise StoreError(f"{url} cannot be reached ({redacted(str(error))}); {_remedy(error)}") from None
+
+
+def _remedy(error: BaseException) -> str:
+    # s3fs turns the service's code into an OSError, and keeps the original as its cause.
+    text = f"{error} {error.__cause__}".lower()
+    if re.search(r"expiredtoken|tokenrefreshrequired|token.* expired", text):
+        return "the credentials have expired, so renew them"
+    if "(400) when calling the head" in text:
+        return "S3 gives no reason for this kind of request, but the usual one is that the credentials have expired"
+    refused = isinstance(error, PermissionError) or getattr(error, "status", None) in (401, 403)
+    if refused or re.search(r"credential|invalidtoken", text):
+        return "check the credentials and their rights, and the name"
+    return "check the address and the network"

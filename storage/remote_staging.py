@@ -10,15 +10,18 @@ import re
 import secrets
 import time
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 from .backends import GROUP_KEY, MANIFEST_KEY
 from .common.errors import InputError, StoreError
-from .remote import file_system, reaching, storage_options
+from .common.events import Listener, Note, log_notes
+from .remote import file_system, reaching, redacted, storage_options
 
 _GROUP = re.compile(r"data-(\d+)-[0-9a-f]+")
 # The group of a conversion that began this long ago, and has not finished, is taken for abandoned.
 _ABANDONED_SECONDS = 7 * 86400
+_REMOVERS = 8
 
 
 def _children(url: str) -> list[str]:
@@ -48,12 +51,25 @@ def require_replaceable_url(url: str, force: bool) -> None:
 
 
 def remove(url: str) -> None:
-    with contextlib.suppress(FileNotFoundError):
-        file_system(url).rm(url, recursive=True)
+    """Remove all below `url`. fsspec's `rm` would take [, * and ? for a pattern, and hide S3's refusals."""
+    system = file_system(url)
+    found = system.find(url, withdirs=True, detail=True)
+
+    def remove_file(name: str) -> None:
+        with contextlib.suppress(FileNotFoundError):
+            system.rm_file(name)
+
+    with ThreadPoolExecutor(_REMOVERS) as pool:
+        list(pool.map(remove_file, [name for name in found if found[name]["type"] != "directory"]))
+    # In object storage a folder goes with its last object. Elsewhere it stays.
+    if system.isdir(url):
+        for name in sorted((name for name in found if found[name]["type"] == "directory"), reverse=True):
+            with contextlib.suppress(FileNotFoundError):
+                system.rmdir(name)
 
 
 @contextlib.contextmanager
-def staged_group(url: str, force: bool) -> Iterator[str]:
+def staged_group(url: str, force: bool, listener: Listener = log_notes) -> Iterator[str]:
     """The URL of a new group, which becomes the store at `url` if the block ends without an error."""
     name = f"data-{int(time.time())}-{secrets.token_hex(4)}"
     with reaching(url):
@@ -73,4 +89,9 @@ def staged_group(url: str, force: bool) -> Iterator[str]:
         for other in _children(url):
             began = _GROUP.fullmatch(other)
             if other != name and (other == replaced or (began and time.time() - int(began[1]) > _ABANDONED_SECONDS)):
-                remove(f"{url}/{other}")
+                # The new store is whole by now, so this is no reason to fail.
+                try:
+                    remove(f"{url}/{other}")
+                except OSError as error:
+                    cause = redacted(str(error))
+                    listener(Note(f"the old data in {url}/{other} could not be removed ({cause}); remove it by hand"))

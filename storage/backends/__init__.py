@@ -1,13 +1,14 @@
 """The containers a store can live in. A back end is one module and one line in `_MODULES`."""
 
 import importlib
+import json
 import os
 from collections.abc import Callable
 from typing import Any, Protocol
 
 from ..common.errors import InputError
 from ..files import Extent
-from ..remote import file_system, is_url
+from ..remote import is_url, read_object
 
 # The attribute of the container's root that holds the manifest.
 MANIFEST_KEY = "oocpi"
@@ -86,10 +87,19 @@ def has_hdf5_signature(path: str) -> bool:
     return False
 
 
+def _is_zarr_array(path: str) -> bool:
+    """A store is a group. A lone array is a source, perhaps of a kind that zarr cannot open."""
+    try:
+        with open(os.path.join(path, "zarr.json"), "rb") as file:
+            return json.load(file)["node_type"] == "array"
+    except (OSError, ValueError, KeyError, TypeError):
+        return False
+
+
 def backend_for_content(path: str) -> Backend | None:
     """The back end that can open an existing path, whatever its name."""
     if is_url(path):
-        return backend_for_name("any.zarr") if file_system(path).exists(f"{path}/zarr.json") else None
+        return backend_for_name("any.zarr") if read_object(f"{path}/zarr.json") is not None else None
     if has_zarr_metadata(path):
-        return backend_for_name("any.zarr")
+        return None if _is_zarr_array(path) else backend_for_name("any.zarr")
     return backend_for_name("any.h5") if has_hdf5_signature(path) else None

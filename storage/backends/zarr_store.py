@@ -11,23 +11,39 @@ from zarr.storage import FsspecStore, LocalStore
 from ..checksums import Damage
 from ..common.sizes import round_up
 from ..files import Extent, read_spans, sync_file
-from ..remote import file_system, is_url, limit_retries, storage_options
+from ..remote import file_system, is_url, storage_options
 from . import GROUP_KEY, MANIFEST_KEY, Locator
 
 NAME = "zarr"
 
 
+class _RenewingStore(FsspecStore):
+    """Takes its session anew for each request, so that a store which is open follows renewed credentials."""
+
+    @property
+    def fs(self) -> Any:
+        return file_system(f"{self._protocol}://", asynchronous=True)
+
+    @fs.setter
+    def fs(self, system: Any) -> None:
+        self._protocol = system.protocol if isinstance(system.protocol, str) else system.protocol[0]
+
+
 def _zarr_store(path: str, read_only: bool) -> Any:
     if not is_url(path):
         return LocalStore(path, read_only=read_only)
-    store = FsspecStore.from_url(path, storage_options(path) | {"use_listings_cache": False}, read_only)
-    limit_retries(store.fs)
-    return store
+    system = file_system(path)
+    if "file" in system.protocol:
+        return LocalStore(system._strip_protocol(path), read_only=read_only)
+    if not system.async_impl:
+        return FsspecStore.from_url(path, storage_options(path) | {"use_listings_cache": False}, read_only)
+    return _RenewingStore(file_system(path, asynchronous=True), read_only, system._strip_protocol(path))
 
 
 class ZarrContainer:
     def __init__(self, path: str) -> None:
-        root: Any = zarr.open(_zarr_store(path, True), mode="r")
+        # Without the right to list, S3 refuses a missing key, and so the search for Zarr 2's files would fail.
+        root: Any = zarr.open(_zarr_store(path, True), mode="r", zarr_format=3 if is_url(path) else None)
         self.root, group = root, root.attrs.get(GROUP_KEY)
         self.path = f"{path}/{group}" if group else path
         self.arrays: Any = self.root[str(group)] if group else self.root

@@ -1,5 +1,7 @@
 """Stores in object storage, against a real S3-protocol server on loopback."""
 
+import functools
+import http.server
 import json
 import logging
 import threading
@@ -23,15 +25,17 @@ class Service:
 
     def __init__(self):
         self.application = moto.DomainDispatcherApplication(moto.create_backend_app)
-        self.requests, self.fault = [], lambda method, path: None
+        self.requests, self.fault, self.expired = [], lambda method, path: None, None
 
     def __call__(self, request, respond):
         method, path = request["REQUEST_METHOD"], request["PATH_INFO"]
         self.requests.append((method, path, request.get("HTTP_RANGE")))
-        if status := self.fault(method, path):
+        if status := (
+            400 if request.get("HTTP_X_AMZ_SECURITY_TOKEN", "") == self.expired else self.fault(method, path)
+        ):
             request["wsgi.input"].read(int(request.get("CONTENT_LENGTH") or 0))
             respond(f"{status} Fault", [])
-            code = "AccessDenied" if status == 403 else "InternalError"
+            code = {400: "ExpiredToken", 403: "AccessDenied"}.get(status, "InternalError")
             return [f"<Error><Code>{code}</Code><Message>about {SECRET}</Message></Error>".encode()]
         return self.application(request, respond)
 
@@ -59,7 +63,7 @@ def service():
 def system(service):
     from oocpi.storage.remote import file_system
 
-    service.fault = lambda method, path: None
+    service.fault, service.expired = lambda method, path: None, None
     return file_system("s3://")
 
 
@@ -152,6 +156,77 @@ def test_what_is_not_there(url):
         oocpi.solve(url)
     with pytest.raises(oocpi.StoreError, match="create the bucket"):
         make_store(np.eye(2), "s3://no-such-bucket/a.zarr")
+
+
+@pytest.mark.parametrize("layout", ["rows", "columns"])
+def test_the_right_to_get_objects_is_enough(service, system, url, layout):
+    make_store(DENSE, url, block_rows=130, layout=layout)
+    keys = {f"/{key}" for key in system.find(url)}
+    service.fault = lambda method, path: path not in keys and 403
+    assert_solved(DENSE, oocpi.solve(url))
+    assert oocpi.verify(url) == []
+
+
+@pytest.mark.parametrize("place", ["environment", "file"])
+def test_renewed_credentials_are_taken_up(service, url, monkeypatch, tmp_path, place):
+    def use(token):
+        if place == "environment":
+            return monkeypatch.setenv("AWS_SESSION_TOKEN", token)
+        (tmp_path / "keys").write_text(
+            f"[default]\naws_access_key_id=testing\naws_secret_access_key={SECRET}\naws_session_token={token}\n"
+        )
+        monkeypatch.setenv("AWS_SHARED_CREDENTIALS_FILE", str(tmp_path / "keys"))
+        for name in ("AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY"):
+            monkeypatch.delenv(name, raising=False)
+
+    use("first")
+    with oocpi.convert(DENSE, url) as opened:
+        service.expired = "first"
+        use("second")
+        assert_solved(DENSE, oocpi.solve(opened))
+    service.expired = "second"
+    with pytest.raises(oocpi.StoreError, match="credentials have expired"):
+        oocpi.solve(url)
+    use("the-third")
+    assert_solved(DENSE, oocpi.solve(url))
+
+
+def test_force_takes_brackets_literally(system, url):
+    named, neighbour = url.replace("a.zarr", "run[1].zarr"), url.replace("a.zarr", "run1.zarr")
+    make_store(np.eye(3), neighbour)
+    before = system.find(neighbour)
+    for matrix in (np.eye(3), DENSE):
+        make_store(matrix, named, force=True)
+    assert (len(system.ls(named)), system.find(neighbour)) == (2, before)
+    assert_solved(DENSE, oocpi.solve(named))
+
+
+def test_force_without_the_right_to_delete(service, url, caplog):
+    make_store(np.eye(3), url)
+    service.fault = lambda method, path: method in ("DELETE", "POST") and 403
+    assert_solved(DENSE, oocpi.solve(make_store(DENSE, url, force=True)))
+    assert "could not be removed" in caplog.text
+
+
+@pytest.mark.parametrize("protocol", ["file", "memory"])
+def test_other_protocols(tmp_path, protocol):
+    from oocpi.storage.remote import file_system
+
+    url = f"{protocol}://{tmp_path}/run[1].zarr"
+    for matrix in (GRAPH, DENSE):
+        assert_solved(matrix, oocpi.solve(make_store(matrix, url, force=True)))
+    assert len(file_system(url).ls(url)) == 2
+
+
+def test_a_web_server_without_ranges_is_named(tmp_path, monkeypatch):
+    make_store(GRAPH, tmp_path / "a.zarr", block_rows=225)
+    monkeypatch.setenv("no_proxy", "127.0.0.1")
+    handler = functools.partial(http.server.SimpleHTTPRequestHandler, directory=tmp_path)
+    with http.server.ThreadingHTTPServer(("127.0.0.1", 0), handler) as server:
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+        outcome = run_process("solve", f"http://127.0.0.1:{server.server_port}/a.zarr")
+        server.shutdown()
+    assert (outcome.code, "range of bytes" in outcome.err, "damaged" in outcome.err) == (1, True, False), outcome.err
 
 
 def test_workers_read_from_a_url(url):
