@@ -10,6 +10,10 @@ from tests.support import Outcome
 # Nothing in the tests may look for credentials beyond this machine.
 os.environ["AWS_EC2_METADATA_DISABLED"] = "true"
 
+# A shell starts background jobs with Ctrl-C ignored, and the processes that the tests start would inherit that.
+if signal.getsignal(signal.SIGINT) == signal.SIG_IGN:
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+
 
 @pytest.fixture(scope="session")
 def public_data():

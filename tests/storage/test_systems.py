@@ -7,6 +7,7 @@ import mmap
 import os
 import resource
 import shutil
+import subprocess
 import sys
 
 import h5py
@@ -16,7 +17,17 @@ import pytest
 import oocpi
 from oocpi.storage import files
 from oocpi.storage.sparse import SparseReader, SparseWriter
-from tests.support import ROOT, assert_solved, finish, graph, make_store, run_process, spiked, start_process
+from tests.support import (
+    ROOT,
+    assert_solved,
+    environment,
+    finish,
+    graph,
+    make_store,
+    run_process,
+    spiked,
+    start_process,
+)
 
 MATRIX = spiked(600)
 
@@ -110,7 +121,7 @@ def test_nowhere_to_cache_the_kernels(tmp_path):
     prelude = f"import oocpi; assert oocpi.__file__.startswith({str(home)!r})"
     outcome = finish(start_process("solve", store, prelude=prelude, env=places, cwd=home, preexec_fn=obey_permissions))
     set_writable(home, True)
-    assert (outcome.code, list(home.rglob("*.nbi"))) == (0, [])
+    assert (outcome.code, list(home.rglob("*.nbc"))) == (0, [])
 
 
 @pytest.mark.parametrize("suffix", [".zarr", ".h5"])
@@ -167,3 +178,9 @@ def test_reads_at_offsets_past_two_to_the_32(tmp_path, size):
     read = files.read_extents([files.Extent(str(tmp_path / "holes"), 2**32 + 8, size)], files.allocate(2**21))
     (tmp_path / "holes").unlink()
     assert read.tobytes() == data
+
+
+def test_the_tests_get_ctrl_c_back_when_a_shell_has_them_ignore_it():
+    test = "import signal, tests.conftest; assert signal.getsignal(signal.SIGINT) is signal.default_int_handler"
+    command = ["sh", "-c", 'trap "" INT; exec "$@"', "sh", sys.executable, "-c", test]
+    assert subprocess.run(command, env=environment()).returncode == 0
