@@ -14,7 +14,7 @@ import psutil
 
 from ..storage.common.budget import Budget
 from ..storage.common.errors import StoreError
-from ..storage.common.sizes import MIB, parse_size
+from ..storage.common.sizes import MIB, parse_size, round_up
 
 # Python with every library loaded, at the peak of a first run that compiles all of its kernels.
 INTERPRETER = 240 * MIB
@@ -26,6 +26,8 @@ _COMPILING = 32 * MIB
 _JITTER = 4 * MIB
 # Dask's client, or the libraries for object storage, with their sessions open.
 _NETWORK = 80 * MIB
+# Above memory.high a process is not killed, but slowed almost to a stop.
+_MEMORY_LIMITS = ("memory.max", "memory.high", "memory.limit_in_bytes")
 _started = False
 
 
@@ -35,7 +37,9 @@ def make_budget(memory: int | str | None, whole_process: bool, networked: bool =
     total = available_memory() // 2 if memory is None else parse_size(memory)
     if whole_process:
         least = INTERPRETER + (_NETWORK if networked else _JITTER)
-        return Budget(total, max(least, psutil.Process().memory_info().rss + max(startup, _COMPILING)))
+        # Other versions of Python and the libraries take more. That is measured, in steps that hide the jitter.
+        measured = psutil.Process().memory_info().rss + max(startup, _COMPILING)
+        return Budget(total, least + round_up(max(0, measured - least), 3 * _JITTER))
     return Budget(total, 0, startup + networked * _NETWORK)
 
 
@@ -56,14 +60,25 @@ def _words(folder: Path, *names: str) -> list[str]:
     return [word for name in names if os.access(folder / name, os.R_OK) for word in (folder / name).read_text().split()]
 
 
+def _unyielding(statistics: dict[str, str]) -> int:
+    """What a control group cannot give back. The page cache gives way, but not the shared memory counted in it."""
+
+    def total(*names: str) -> int:
+        return sum(int(statistics.get(name, 0)) for name in names)
+
+    kernel = total("kernel_stack", "pagetables", "percpu", "sock", "slab_unreclaimable")
+    # The "total_" names are those of version 1. Locked pages may be of any kind, so they are not added.
+    pages = total("anon", "shmem"), total("total_rss", "total_shmem"), total("unevictable"), total("total_unevictable")
+    return kernel + max(pages)
+
+
 def available_memory(root: Path = Path("/")) -> int:
     available = int(psutil.virtual_memory().available)
     for group in _control_groups("memory", root):
-        limit, used = _words(group, "memory.max", "memory.limit_in_bytes"), _words(group, "memory.stat")
-        if limit and limit[0].isdigit():
-            # The page cache counts as used but gives way, so only anonymous memory is taken off.
-            fields = dict(zip(used[::2], used[1::2], strict=False))
-            available = min(available, int(limit[0]) - int(fields.get("anon", fields.get("total_rss", 0))))
+        limits = [int(word) for word in _words(group, *_MEMORY_LIMITS) if word.isdigit()]
+        if limits:
+            words = _words(group, "memory.stat")
+            available = min(available, min(limits) - _unyielding(dict(zip(words[::2], words[1::2], strict=False))))
     return max(available, 2)
 
 
