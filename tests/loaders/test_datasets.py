@@ -200,6 +200,15 @@ def test_weight_does_not_apply_to_a_plain_array(tmp_path):
     assert_refused(tmp_path / "a", "--weight does not apply", weight="count")
 
 
+def test_a_cooler_uri_names_the_group(tmp_path):
+    write_cooler(tmp_path / "a.mcool", MATRIX, ["resolutions/4", "resolutions/8"])
+    with h5py.File(tmp_path / "a.mcool", "r+") as file:
+        file["resolutions/8/pixels/count"][:] *= 2
+    write_cooler(tmp_path / "a.cool", MATRIX)
+    for uri, factor in (("a.mcool::/resolutions/4", 1), ("a.mcool::resolutions/8", 2), ("a.cool::/", 1)):
+        assert_solved(factor * MATRIX, oocpi.solve(f"{tmp_path}/{uri}"))
+
+
 def matlab_element(kind, content):
     return struct.pack("<II", kind, len(content)) + content + bytes(-len(content) % 8)
 
