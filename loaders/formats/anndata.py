@@ -11,7 +11,7 @@ from ..sources import Request, Source, SparseSource
 
 _BATCH = 2**14
 # The data frames that describe the rows and the columns of a matrix, by the group that holds it.
-_FRAMES = {
+_FRAMES: dict[str, tuple[str | None, str | None]] = {
     "X": ("obs", "var"),
     "layers": ("obs", "var"),
     "raw/X": ("obs", "raw/var"),
@@ -33,8 +33,8 @@ def candidate(name: str, node: Any, request: Request) -> Candidate | None:
 
     def load() -> SparseSource:
         request.declare(shape)
-        arrays = streamed(request, node["indptr"], node["indices"], node["data"])
-        batches = compressed_batches(request, shape, *arrays, by_columns=encoding.startswith("csc"))
+        pointers, indices, values = streamed(request, node["indptr"], node["indices"], node["data"])
+        batches = compressed_batches(request, shape, pointers, indices, values, by_columns=encoding.startswith("csc"))
         return sparse_source(request, shape, node["data"].dtype, batches)
 
     return Candidate(name, shape, load)

@@ -60,7 +60,8 @@ def _fields(items: str, scale: int) -> tuple[list[slice], set[tuple[int, int]], 
         if len(items) + len(group[2]) * int(group[1] or 1) > _MAX_LENGTH:
             raise ValueError(items)
         items = items[: group.start()] + f",{group[2]}," * int(group[1] or 1) + items[group.end() :]
-    fields, readings, column = [], set(), 0
+    fields: list[slice] = []
+    readings, column = set(), 0
     if _ITEM.sub("", items):
         raise ValueError(items)
     for item in _ITEM.finditer(items):

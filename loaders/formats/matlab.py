@@ -116,9 +116,8 @@ def candidate(name: str, node: Any, request: Request) -> Candidate | None:
         if is_sparse:
             request.declare(shape)
             indices, values = node.get("ir", np.empty(0, int)), node.get("data", np.empty(0))
-            batches = compressed_batches(
-                request, shape, *streamed(request, node["jc"], indices, values), by_columns=True, origin=1
-            )
+            pointers, indices, values = streamed(request, node["jc"], indices, values)
+            batches = compressed_batches(request, shape, pointers, indices, values, by_columns=True, origin=1)
             source = sparse_source(request, shape, values.dtype, batches)
         else:
             source = sliced_source(node, request, transposed=True)

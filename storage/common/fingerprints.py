@@ -11,7 +11,6 @@ from collections.abc import Iterator
 from types import CodeType, FunctionType, ModuleType
 from typing import Any
 
-import llvmlite
 import numba
 import numpy as np
 from numba.core.typing.templates import builtin_registry
@@ -22,7 +21,7 @@ _LIBRARIES = {"numpy", "numba", "llvmlite", *sys.stdlib_module_names}
 
 def fingerprint(value: object) -> bytes:
     digest = hashlib.sha256()
-    setting = sys.version_info, np.__version__, numba.__version__, llvmlite.__version__, numba.config.BOUNDSCHECK
+    setting = sys.version_info, np.__version__, numba.__version__, numba.config.BOUNDSCHECK
     for part in (setting, *_parts(value, (), [])):
         digest.update(f"{part!r}\0".encode())
     return digest.digest()
