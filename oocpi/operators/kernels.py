@@ -1,16 +1,31 @@
 """Products of one piece of a block with several vectors. x and y are (vectors, N); sums go into y."""
 
+import dataclasses
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
 from ..storage.blocks import Block, DensePiece, Piece, SparsePiece
 from ..storage.common.arrays import Array, Floats
 from ..storage.common.compiled import vectorised
+from ..storage.manifest import Facts
 from .sparse_kernels import apply_sparse
 
 # Columns taken at once: four rows of them, and the parts of x and y, stay in the first-level cache.
 _SPAN = 512
+
+
+@vectorised
+def _entry(stored: Any, squared: bool | None) -> Any:
+    """numba compiles apart for a `squared` of None, so plain products pay nothing for the choice."""
+    return stored if squared is None else stored * stored
+
+
+@vectorised
+def _column(a0: Array, a1: Array, a2: Array, a3: Array, c: int, squared: bool | None) -> tuple[Any, Any, Any, Any]:
+    b0, b1, b2, b3 = np.float64(a0[c]), np.float64(a1[c]), np.float64(a2[c]), np.float64(a3[c])
+    return _entry(b0, squared), _entry(b1, squared), _entry(b2, squared), _entry(b3, squared)
 
 
 @vectorised
@@ -24,6 +39,7 @@ def _dense(
     y: Floats,
     gather: bool,
     scatter: bool,
+    squared: bool | None,
 ) -> None:
     """y += M x with `gather`, and y += Mᵀ x with `scatter`."""
     width, last = tiles.shape[2], rows[1] - 1
@@ -48,17 +64,18 @@ def _dense(
                 s0 = s1 = s2 = s3 = 0.0
                 if not gather:
                     for c in range(len(xs)):
-                        ys[c] += a0[c] * x0 + a1[c] * x1 + a2[c] * x2 + a3[c] * x3
+                        b0, b1, b2, b3 = _column(a0, a1, a2, a3, c, squared)
+                        ys[c] += b0 * x0 + b1 * x1 + b2 * x2 + b3 * x3
                     continue
                 if scatter:
                     for c in range(len(xs)):
-                        b0, b1, b2, b3, xc = a0[c], a1[c], a2[c], a3[c], xs[c]
+                        (b0, b1, b2, b3), xc = _column(a0, a1, a2, a3, c, squared), xs[c]
                         s0, s1, s2, s3 = s0 + b0 * xc, s1 + b1 * xc, s2 + b2 * xc, s3 + b3 * xc
                         ys[c] += b0 * x0 + b1 * x1 + b2 * x2 + b3 * x3
                 else:
                     for c in range(len(xs)):
-                        xc = xs[c]
-                        s0, s1, s2, s3 = s0 + a0[c] * xc, s1 + a1[c] * xc, s2 + a2[c] * xc, s3 + a3[c] * xc
+                        (b0, b1, b2, b3), xc = _column(a0, a1, a2, a3, c, squared), xs[c]
+                        s0, s1, s2, s3 = s0 + b0 * xc, s1 + b1 * xc, s2 + b2 * xc, s3 + b3 * xc
                 sums = (s0, s1, s2, s3)
                 for j in range(min(4, rows[1] - r)):
                     y[v, i + j] += sums[j]
@@ -66,7 +83,9 @@ def _dense(
 
 
 @vectorised
-def _sketch(diagonal: Floats, scales: Floats, codes: Array, start: int, x: Floats, y: Floats) -> None:
+def _sketch(
+    diagonal: Floats, scales: Floats, codes: Array, start: int, x: Floats, y: Floats, squared: bool | None
+) -> None:
     """The two-sided product in float32, whose rounding is far below that of the codes."""
     tiles, height, width = codes.shape
     # The four rows that are taken together lie far apart, so that each is one long run for the prefetcher.
@@ -83,14 +102,14 @@ def _sketch(diagonal: Floats, scales: Floats, codes: Array, start: int, x: Float
             for c in range(count):
                 x_size += abs(xs[c])
             for r in range(height):
-                weight_size += abs(scales[tile, r] * x[v, start + r])
+                weight_size += abs(_entry(scales[tile, r], squared) * x[v, start + r])
             inverse = 1 / x_size
             for c in range(count):
                 x_part[c] = xs[c] * inverse
             x_part[max(count, 0) :] = 0
             y_part[:] = 0
             for r in range(height):
-                weights[r] = scales[tile, r] * x[v, start + r] / weight_size
+                weights[r] = _entry(scales[tile, r], squared) * x[v, start + r] / weight_size
             for r0 in range(gap):
                 r1, r2, r3 = r0 + gap, r0 + 2 * gap, r0 + 3 * gap
                 a0, a1 = codes[tile, r0], codes[tile, min(r1, last)]
@@ -99,10 +118,10 @@ def _sketch(diagonal: Floats, scales: Floats, codes: Array, start: int, x: Float
                 s0 = s1 = s2 = s3 = np.float32(0)
                 for c in range(width):
                     b0, b1, b2, b3 = (
-                        np.float32(a0[c]),
-                        np.float32(a1[c]),
-                        np.float32(a2[c]),
-                        np.float32(a3[c]),
+                        _entry(np.float32(a0[c]), squared),
+                        _entry(np.float32(a1[c]), squared),
+                        _entry(np.float32(a2[c]), squared),
+                        _entry(np.float32(a3[c]), squared),
                     )
                     xc = x_part[c]
                     s0, s1, s2, s3 = s0 + b0 * xc, s1 + b1 * xc, s2 + b2 * xc, s3 + b3 * xc
@@ -111,14 +130,31 @@ def _sketch(diagonal: Floats, scales: Floats, codes: Array, start: int, x: Float
             for c in range(count):
                 ys[c] += y_part[c] * weight_size
             for r in range(height):
-                y[v, start + r] += sums[r] * x_size * scales[tile, r]
+                y[v, start + r] += sums[r] * x_size * _entry(scales[tile, r], squared)
     for v in range(len(x)):
         for r in range(height):
-            y[v, start + r] += diagonal[r] * x[v, start + r]
+            y[v, start + r] += _entry(diagonal[r], squared) * x[v, start + r]
 
 
 def apply(piece: Piece, x: Floats, y: Floats, forward: bool, mirrored: bool) -> None:
     """Add the product of the piece to y if `forward`, and that of its mirror image if `mirrored`."""
+    _apply(piece, x, y, forward, mirrored, None)
+
+
+def apply_squared(piece: Piece, x: Floats, y: Floats, forward: bool, mirrored: bool) -> None:
+    """As `apply`, with each entry squared."""
+    if isinstance(piece, SparsePiece):
+        piece = dataclasses.replace(piece, values=np.square(piece.values, dtype=np.float64))
+    _apply(piece, x, y, forward, mirrored, True)
+
+
+def squared_facts(facts: Facts) -> Facts:
+    """Of the matrix whose entries are the squares of these."""
+    reach = facts.largest_entry * max(facts.highest, -facts.lowest)
+    return Facts(True, facts.largest_entry * facts.largest_entry, -reach, reach)
+
+
+def _apply(piece: Piece, x: Floats, y: Floats, forward: bool, mirrored: bool, squared: bool | None) -> None:
     if isinstance(piece, DensePiece):
         gather, scatter = (mirrored, forward) if piece.transposed else (forward, mirrored)
         _dense(
@@ -131,13 +167,14 @@ def apply(piece: Piece, x: Floats, y: Floats, forward: bool, mirrored: bool) -> 
             y,
             gather,
             scatter,
+            squared,
         )
     elif isinstance(piece, SparsePiece):
         apply_sparse(piece, x, y, forward, mirrored)
     else:
         assert forward, "a sketch gives only whole products"
         assert mirrored, "a sketch gives only whole products"
-        _sketch(piece.diagonal, piece.scales, piece.codes, piece.row_offset, x, y)
+        _sketch(piece.diagonal, piece.scales, piece.codes, piece.row_offset, x, y, squared)
 
 
 Kernel = Callable[[Piece, Floats, Floats, bool, bool], None]
