@@ -14,6 +14,7 @@ from ..operators.cache import BlockCache
 from ..operators.kernels import apply
 from ..operators.lanes import Lanes
 from ..operators.protocols import EPSILON
+from ..solvers.spectrum import random_stream
 from ..storage.blocks import Block, DensePiece
 from ..storage.checksums import checksum
 from ..storage.common.arrays import Bytes, Floats, Integers
@@ -23,6 +24,7 @@ from ..storage.sketch import quantise, sketch_block, sketch_sizes
 
 # Rows that are compared with their columns entry by entry, if the probe makes them suspect.
 _SUSPECTS = 3
+_PROBE_STREAM = 6
 
 
 class BuiltSketch:
@@ -64,7 +66,7 @@ def survey(
     source, bounds = reader.source, reader.bounds
     rows = source.rows
     # A z and Aᵀ z agree only if A is symmetric. Small entries keep the sums from overflowing.
-    rng = np.random.default_rng(0)
+    rng = random_stream(0, _PROBE_STREAM)
     probe = rng.uniform(0.5, 1, (1, rows)) * rng.choice([-1, 1], rows) / rows
     by_rows, by_columns = np.zeros((1, rows)), np.zeros((lanes.count, 1, rows))
     balances, peaks = np.zeros((lanes.count, rows), np.uint64), np.zeros(rows)

@@ -9,6 +9,9 @@ from ...operators.protocols import Operator
 from ...storage.common.arrays import Array, Floats, Integers
 from ...storage.common.errors import InputError
 from ...storage.common.sizes import ceil_div
+from ..spectrum import random_stream
+
+_SHUFFLE_STREAM = 5
 
 
 class Sampler(Protocol):
@@ -48,7 +51,7 @@ class ShuffledSampler:
     def draw(self, blocks: int, number: int, rng: np.random.Generator) -> Integers:
         steps = ceil_div(blocks, self.most)
         sweep, step = divmod(number - 1, steps)
-        return np.random.default_rng([self.seed, 0, sweep]).permutation(blocks)[step::steps]
+        return random_stream(self.seed, _SHUFFLE_STREAM, sweep).permutation(blocks)[step::steps]
 
 
 def checked_draw(sampler: Sampler, blocks: int, number: int, rng: np.random.Generator) -> Array:
