@@ -11,10 +11,11 @@ from oocpi.storage.labels import Labels
 from ..raw import raw_source, spill_values
 from ..sources import DenseSource, Request
 from ..symmetry import tolerance_of_text
-from ..text.delimited import Line, Sample, is_integer, is_number, skip_titles
+from ..text.delimited import Line, Sample, is_integer, is_number, is_units, skip_titles
 from ..text.files import shown
+from ..text.layout import ends_with_times, has_wide_nodes, refuse_other_kinds
 from ..text.records import Grammar, read_records
-from ..text.scanner import NAME, SPACED_COMMENT, VALUE
+from ..text.scanner import NAME, SKIP, SPACED_COMMENT, VALUE
 from . import data_table
 from .edge_list import announces_edges
 from .probe import Probe
@@ -22,7 +23,7 @@ from .probe import Probe
 OPTIONS = ("nodes", "skip", "header", "decimal")
 # An edge list that does not name its columns has at most two nodes, a weight and a time.
 _WIDEST_EDGE = 4
-_IF_EDGES = "If it is an edge list, pass --format edges"
+_IF_EDGES = "If it is an edge list, pass --format edges; if it is a data matrix, use `oocpi svd` or `oocpi pca`"
 
 
 def recognises(probe: Probe) -> bool:
@@ -30,13 +31,20 @@ def recognises(probe: Probe) -> bool:
     sample, request = probe.sample, probe.request
     if sample is None or not sample.width or announces_edges(probe):
         return False
-    if request.general and sample.width in (2, 3):
+    refuse_other_kinds(sample)
+    if request.options.nodes is not None:
+        return True
+    if request.general and (sample.width in (2, 3) or (sample.width == _WIDEST_EDGE and ends_with_times(sample))):
         raise sample.refusal(
             f"has {sample.width} columns, so it may be a table or an edge list",
             [("--format table", "each line is a row of the matrix"), ("--format edges", "each line is an edge")],
         )
-    if request.general or sample.width > _WIDEST_EDGE:
+    if request.general:
         return True
+    if sample.width > _WIDEST_EDGE:
+        return 2 * sum(sample.numeric) > sample.width + 2 * _WIDEST_EDGE or (
+            all(sample.numeric[1:]) and not has_wide_nodes(sample)
+        )
     before, body = _split(sample)
     if not body or not all(sample.numeric[1:] or sample.numeric):
         return False
@@ -84,7 +92,18 @@ def load(probe: Probe, request: Request) -> DenseSource:
     before, body = _split(sample) if sample else ([], [])
     if sample is None or not body:
         raise request.error(f"has no whole row of numbers, so it is not a table. {_IF_EDGES}")
-    counting = Grammar([NAME], "a row", sample.separator, open_ended=True, comments=SPACED_COMMENT)
+    if request.options.nodes is not None:
+        raise request.error(
+            "is read as a square table, whose rows are named by its first column; drop --nodes, "
+            "or give two columns for an edge list"
+        )
+    if len(before) > 1 and len(before[-2].fields) >= sample.width - 1 > 1 and is_units(before[-1], sample.numeric):
+        names_above, below = before[-2].fields, before[-1].fields
+        if len(set(below)) < len(set(names_above)) - 1 or all(field[:1] in b"[(" for field in below):
+            request.note(f"line {before.pop().number} is skipped as a row of units")
+    counting = Grammar(
+        [SKIP] * sample.margin + [NAME], "a row", sample.separator, open_ended=True, comments=SPACED_COMMENT
+    )
     chunks = read_records(sample.file, body[0].number - 1, counting, "counting")
     # More first fields than these are only counted, since such a table is not square.
     names = (name for records in chunks for name in records.names() if not (sample.numeric[0] and name[:1] in b"%#"))

@@ -1,5 +1,7 @@
 """The columns that --nodes and --weight name."""
 
+from itertools import chain
+
 from .delimited import Sample
 
 
@@ -25,7 +27,7 @@ def chosen_nodes(sample: Sample, header: list[bytes], width: int, count: int) ->
     if len(found) != count or len(set(found)) != count or len(set(map(len, found))) != 1:
         form = "two different nodes of equally many columns, as in 1,2 or 1+2,3+4"
         raise sample.refusal(f"needs --nodes to give {form if count == 2 else 'the column that names the rows'}", [])
-    for part, column in zip(sum(parts, []), sum(found, ()), strict=True):
+    for part, column in zip(chain(*parts), chain(*found), strict=True):
         if not 0 <= column < width:
             raise sample.refusal(f"has no column {part!r}; give --nodes names from the header, or numbers from 1", [])
     return found

@@ -18,12 +18,13 @@ from .records import Grammar
 
 # What a person would take for a number. The scanner is stricter, and explains what it cannot read.
 _NUMBER = re.compile(
-    r"[-+−(]?(\d[\d.,．' \xa0\u202f]*|[.,]\d+)([ed][+-]?\d+)?[-)%]?|[+-]?(nan|inf|infinity)|na|#?n/a",
+    r"[-+−(]?(\d[\d.,．' \xa0\u202f]*|[.,]\d+)([ed][-+−]?\d+)?[-)%]?|[+-]?(nan|inf|infinity)|na|#?n/a",
     re.IGNORECASE,
 )
 _INTEGER = re.compile(rb"[+-]?\d+(\.0*)?|\d(\.\d+)?e\+\d\d", re.IGNORECASE)
 _WITH_COMMA = re.compile(rb"[+-]?\d*,\d+([ed][+-]?\d+)?", re.IGNORECASE)
 _THOUSANDS = re.compile(rb"[+-]?[1-9]\d{0,2},\d{3}")
+_KONECT = re.compile(rb"(sym|asym|bip)\s+(\w+)", re.IGNORECASE)
 _SPACED_COMMENT = re.compile(rb"([%#])(\s|\1|$)")
 # A sample ends after this many lines, or after a few once it has this many bytes.
 _LINES, _FEW_LINES, _BYTES = 1000, 12, 128 * KIB
@@ -70,7 +71,8 @@ class Sample:
     """`lines` are those that hold data, a header or a title; `complete` is whether they are all there are.
 
     `comments` are the ones before the first such line, without their marks. `width` is the usual number
-    of fields, and `numeric[c]` whether column c usually holds numbers.
+    of fields, and `numeric[c]` whether column c usually holds numbers. `quoted` has the numbers of the lines
+    that start with a quote. `margin` counts the empty columns on the left, which the lines are given without.
     """
 
     file: TextFile
@@ -80,6 +82,14 @@ class Sample:
     complete: bool
     width: int
     numeric: list[bool]
+    quoted: frozenset[int]
+    margin: int
+
+    @property
+    def konect(self) -> tuple[bytes, bytes] | None:
+        """KONECT's words for the kind of graph and the kind of its weights."""
+        match = _KONECT.fullmatch(self.comments[0]) if self.comments else None
+        return match and (match[1].lower(), match[2].lower())
 
     @classmethod
     def of(cls, file: TextFile) -> "Sample":
@@ -106,6 +116,9 @@ class Sample:
         except csv.Error as error:
             raise file.request.error(f"cannot be split into fields ({error}); check its quotes") from error
         lines = [line for line in lines if line.fields]
+        margin = min((next(c for c, f in enumerate(line.fields) if f) for line in lines[len(lines) // 2 :]), default=0)
+        if margin:
+            lines = [line if any(line.fields[:margin]) else Line(line.number, line.fields[margin:]) for line in lines]
         later = [line.fields for line in lines[len(lines) // 2 :]]
         width = statistics.mode(map(len, later)) if later else 0
         columns = zip(*(fields for fields in later if len(fields) == width), strict=True)
@@ -113,9 +126,10 @@ class Sample:
         # With numbers in the first column, no line that starts with a mark can be data.
         if numeric[:1] == [True]:
             marked = [line for line in lines if line.fields[0].startswith((b"%", b"#"))]
-            lines = [line for line in lines if line not in marked]
+            lines = [line for line in lines if line not in marked] or lines
             comments += [b" ".join(line.fields).lstrip(b"%#") for line in marked if line.number < lines[0].number]
-        return cls(file, lines, comments, separator, complete, width, numeric)
+        quoted = frozenset(number for number, text in texts if text.startswith(b'"'))
+        return cls(file, lines, comments, separator, complete, width, numeric, quoted, margin)
 
     def refusal(self, problem: str, remedies: Sequence[tuple[str, str]]) -> InputError:
         """An error that shows the first lines. Each remedy is flags, and the case in which they are right."""
@@ -131,16 +145,16 @@ class Sample:
         return self.file.request.error("\n".join([f"{problem}:", *table, *advice]))
 
     def grammar(self, roles: list[int], description: str, body: list[Line], header: Sequence[bytes] = ()) -> Grammar:
-        columns = [column for column, role in enumerate(roles) if role == scanner.VALUE]
+        columns = [column for column, role in enumerate(roles) if role in (scanner.VALUE, scanner.COUNT)]
         values = [line.fields[c] for line in body for c in columns if c < len(line.fields)]
         return Grammar(
-            roles,
+            [scanner.SKIP] * self.margin + roles,
             description,
             self.separator,
             _decimal_mark(values, self.file.request),
             comments=scanner.SPACED_COMMENT if scanner.NAME in roles else scanner.ANY_COMMENT,
             on_comma="if that is a decimal comma, pass --decimal comma",
-            header=header,
+            header=[b""] * self.margin + list(header) if header else (),
         )
 
 

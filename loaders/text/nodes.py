@@ -1,6 +1,7 @@
 """Row numbers for the nodes of a graph, which are known only once the whole file has been read."""
 
 import sys
+import unicodedata
 from typing import Protocol
 
 import numpy as np
@@ -15,6 +16,8 @@ from .records import Records
 
 _SIDES = (b"left:", b"right:")
 _BATCH = 2**14
+# No field holds a line end, so parts that are joined by one stay apart.
+_JOINT = b"\n"
 
 
 class Nodes(Protocol):
@@ -119,11 +122,24 @@ class IntegerNodes:
         return list(map(self._label, self._keys(records).tolist()))
 
 
-class NamedNodes:
-    """Rows follow the order in which the names first appear."""
+def _composed(name: bytes) -> bytes:
+    """The name in Unicode's composed form, in which é is one character however it was typed."""
+    if name.isascii():
+        return name
+    return unicodedata.normalize("NFC", name.decode(errors="surrogateescape")).encode(errors="surrogateescape")
 
-    def __init__(self, request: Request, two_spaces: bool) -> None:
-        self._request, self._two_spaces = request, two_spaces
+
+class NamedNodes:
+    """Rows follow the order in which the names first appear.
+
+    `parts` says which of a record's names make up each end, if a node spans several columns. With
+    `shorten`, such nodes are labelled by their last parts if those tell them apart.
+    """
+
+    def __init__(
+        self, request: Request, two_spaces: bool, parts: list[list[int]] | None = None, shorten: bool = False
+    ) -> None:
+        self._request, self._two_spaces, self._parts, self._shorten = request, two_spaces, parts, shorten
         self._numbers: dict[bytes, int] = {}
         self._name_bytes = 0
 
@@ -137,9 +153,30 @@ class NamedNodes:
         return numbers.reshape(-1, 2)
 
     def finish(self) -> tuple[Array | None, Labels]:
-        names, self._numbers = self._numbers, {}
-        return None, Labels.of(names)
+        names, self._numbers = list(self._numbers), {}
+        rows = None
+        if any(name != _composed(name) for name in names):
+            table: dict[bytes, int] = {}
+            rows = np.fromiter((table.setdefault(_composed(name), len(table)) for name in names), np.uint32)
+            names = list(table)
+            del table
+        if self._parts:
+            short = self._shorten and len({hash(name.rpartition(_JOINT)[2]) for name in names}) == len(names)
+            for row, name in enumerate(names):
+                names[row] = name.rpartition(_JOINT)[2] if short else name.replace(_JOINT, b":")
+        self._note_lookalikes(names)
+        return rows, Labels.of(names)
+
+    def _note_lookalikes(self, names: list[bytes]) -> None:
+        keys = np.fromiter((hash(name.decode(errors="surrogateescape").strip().casefold()) for name in names), np.int64)
+        order = np.argsort(keys, kind="stable")
+        for place in np.flatnonzero(np.diff(keys[order]) == 0)[:1]:
+            one, other = (repr(names[row][:60].decode(errors="replace")) for row in order[place : place + 2])
+            self._request.note(f"{one} and {other} differ only in case or outer blanks, and are two nodes")
 
     def labels_in(self, records: Records) -> list[bytes]:
         names = records.names()
+        if self._parts:
+            starts = range(0, len(names), records.spans.shape[1] // 2)
+            names = [_JOINT.join([names[start + part] for part in end]) for start in starts for end in self._parts]
         return [_SIDES[place % 2] + name for place, name in enumerate(names)] if self._two_spaces else names

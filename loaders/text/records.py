@@ -48,8 +48,9 @@ class Grammar:
     @cached_property
     def widths(self) -> tuple[int, int, int]:
         """Integers, values and names in a record."""
-        counts = np.bincount(self.role_array, minlength=5).tolist()
-        return counts[scanner.INDEX] + counts[scanner.ID], counts[scanner.VALUE], counts[scanner.NAME]
+        counts = np.bincount(self.role_array, minlength=6).tolist()
+        values = counts[scanner.VALUE] + counts[scanner.COUNT]
+        return counts[scanner.INDEX] + counts[scanner.ID], values, counts[scanner.NAME]
 
 
 @dataclass
@@ -85,7 +86,7 @@ class Records:
 def scan_text(text: bytes, grammar: Grammar) -> Records:
     integer_width, value_width, name_width = grammar.widths
     # A field takes two bytes at least, and one more record may be begun before an error is met.
-    room = len(text) // (2 * sum(grammar.widths)) + 1
+    room = len(text) // (2 * (sum(grammar.widths) - int(np.sum(grammar.role_array == scanner.COUNT)))) + 1
     integers = np.empty(room * integer_width, np.int64)
     values = np.empty(room * value_width, np.float64)
     spans = np.empty(room * 2 * name_width, np.int32)
@@ -141,6 +142,7 @@ def _explain(
 ) -> InputError:
     token = records.text[start:stop]
     role = grammar.roles[field] if field < len(grammar.roles) else scanner.SKIP
+    role = scanner.VALUE if role == scanner.COUNT else role
     place = f"field {field + 1}" + (f" ({shown(grammar.header[field])})" if field < len(grammar.header) else "")
     if outcome == scanner.MISSING_FIELD:
         problem = f"{place} is missing; expected {grammar.description}"

@@ -10,7 +10,8 @@ from oocpi.storage.common.arrays import Array, Bytes
 from oocpi.storage.common.compiled import compiled
 
 # What a field is. An ID is an INDEX that may not start with a redundant zero, which would make it a name.
-SKIP, INDEX, ID, VALUE, NAME = range(5)
+# A COUNT is a VALUE that is 1 where it is left out.
+SKIP, INDEX, ID, VALUE, NAME, COUNT = range(6)
 # Which lines that start with % or # are comments. Where a name can start so, the mark must stand alone.
 ANY_COMMENT, SPACED_COMMENT = range(2)
 # How a scan ends.
@@ -45,11 +46,18 @@ def _scaled(mantissa: int, exponent: int) -> float:
 
 
 @compiled
+def _is_unicode_minus(text: Bytes, at: int, stop: int) -> bool:
+    return bool(at + 3 < stop and text[at] == 0xE2 and text[at + 1] == 0x88 and text[at + 2] == 0x92)
+
+
+@compiled
 def _number(text: Bytes, at: int, stop: int, decimal: int, scratch: Bytes) -> tuple[float, int]:
     """text[at:stop] as (value, significant digits). Digits are 0 for an integer and -1 for no number."""
     negative = text[at] == _MINUS
     if negative or text[at] == _PLUS:
         at += 1
+    elif _is_unicode_minus(text, at, stop):
+        negative, at = True, at + 3
     mantissa = digits = exponent = 0
     seen = fraction = False
     while at < stop:
@@ -74,6 +82,8 @@ def _number(text: Bytes, at: int, stop: int, decimal: int, scratch: Bytes) -> tu
     if seen and at < stop and (text[at] | 32 == _E or text[at] | 32 == _D):
         sign = -1 if text[at + 1] == _MINUS else 1
         at += 2 if text[at + 1] == _MINUS or text[at + 1] == _PLUS else 1
+        if sign > 0 and _is_unicode_minus(text, at, stop):
+            sign, at = -1, at + 3
         power, seen, fraction = 0, False, True
         while at < stop and _ZERO <= text[at] <= _NINE:
             power, seen = min(power * 10 + (text[at] - _ZERO), 10**9), True
@@ -157,6 +167,11 @@ def scan(
                     if not blank:
                         last, plain = at, False
             role = roles[field] if field < len(roles) else SKIP
+            if role == COUNT:
+                role = VALUE
+                if first == last:
+                    values[value_count], role = 1.0, SKIP
+                    value_count += 1
             if first == last and role != SKIP:
                 return MISSING_FIELD, records, lines, most_digits, field, first, last
             if first < last and field >= len(roles):

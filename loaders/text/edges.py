@@ -1,0 +1,147 @@
+"""Reading the edges of a file whose layout is known."""
+
+import re
+import struct
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from oocpi.storage.common.arrays import Array, raw_bytes
+from oocpi.storage.labels import Labels
+
+from ..sources import Entries, Request, SparseSource
+from ..symmetry import tolerance_of_text
+from .delimited import Sample, is_integer
+from .files import shown
+from .layout import Layout
+from .nodes import IntegerNodes, NamedNodes, Nodes
+from .preamble import check_size_line
+from .records import BadField, Grammar, read_records
+from .scanner import COUNT, ID, SKIP, VALUE
+
+_FOOTER = re.compile(r"'(totals?|sum|count|end|eof|\(?\d+ rows?\)?|\(\d+)\b", re.IGNORECASE)
+_COUNT = struct.Struct("q")
+
+
+def read_edges(sample: Sample, layout: Layout) -> SparseSource:
+    try:
+        return _with_any_nodes(sample, layout)
+    except BadField:
+        if not (sample.konect and layout.width == 2 and sample.file.request.options.weight is None):
+            raise
+    # KONECT may give a number of edges on some lines only, which may all lie beyond the sample.
+    return _with_any_nodes(sample, replace(layout, weight=2, width=4, counted=True))
+
+
+def _with_any_nodes(sample: Sample, layout: Layout) -> SparseSource:
+    request, (source, target) = sample.file.request, layout.ends
+    two_spaces, order = bool(sample.konect and sample.konect[0] == b"bip"), sorted({*source, *target})
+    weight = COUNT if layout.counted else VALUE
+    roles = [ID if c in order else weight if c == layout.weight else SKIP for c in range(layout.width)]
+    grammar = sample.grammar(roles, f"{layout.width} fields, like the other lines", layout.body, layout.header)
+    ids = [line.fields[end] for line in layout.body for end in order if end < len(line.fields)]
+    if len(source) == 1 and 2 * sum(map(is_integer, ids)) > len(ids):
+        try:
+            return _read(sample, layout, grammar, IntegerNodes(request, two_spaces), source > target)
+        except BadField as error:
+            if error.role != ID:
+                raise
+            if _FOOTER.match(error.example) and request.options.nodes is None:
+                raise request.error(
+                    f"has {error.example} among nodes that are numbers; remove that line if it is a footer, or pass "
+                    f"--nodes {source[0] + 1},{target[0] + 1} if it is an edge"
+                ) from error
+            request.note(f"the nodes are read as names, since {error.example} is not a plain whole number")
+    parts = [[order.index(column) for column in end] for end in layout.ends]
+    # An id that a header qualifies, by family or by position, is label enough where it is unique.
+    shorten = request.options.nodes is None and not all(is_integer(line.fields[source[-1]]) for line in layout.body[:1])
+    named = NamedNodes(request, two_spaces, parts if len(source) > 1 else None, shorten)
+    return _read(sample, layout, grammar.with_names(), named, len(source) == 1 and source > target)
+
+
+def _read(sample: Sample, layout: Layout, grammar: Grammar, nodes: Nodes, swapped: bool) -> SparseSource:
+    file, request, skip = sample.file, sample.file.request, layout.body[0].number - 1
+    weighted, digits, edges, path = layout.weight is not None, 0, 0, request.folder / "edges.spill"
+    with open(path, "wb") as spill:
+        for records in read_records(file, skip, grammar):
+            spill.writelines(
+                (_COUNT.pack(len(records)), raw_bytes(nodes.number(records)).data, records.values.tobytes())
+            )
+            digits, edges = max(digits, records.digits), edges + len(records)
+    if not edges:
+        raise request.error("has no edges; check that its lines are not all comments")
+    if not layout.header:
+        check_size_line(sample, layout.body, edges)
+    renumbered, labels = nodes.finish()
+    rows = labels.data.size - int(np.count_nonzero(labels.data))
+    request.hold(labels.data.nbytes + 4 * rows, f"for the names of {rows:,} nodes")
+    if isinstance(nodes, NamedNodes):
+        _check_repeated_header(layout, labels, request)
+    sides, kind = sample.konect or (b"", b"")
+    shape, row_labels, column_labels = (rows, rows), labels, None
+    if request.general and sides == b"bip":
+        renumbered, row_labels, column_labels = _two_sides(renumbered, labels, rows, request)
+        shape = len(row_labels), len(column_labels)
+    request.declare(shape)
+    first, second = (1, 0) if swapped else (0, 1)
+    # Each line of an undirected multigraph is one more edge, whichever way round it is written.
+    folded = sides == b"sym" and weighted and (layout.counted or kind == b"dynamic" or kind.startswith(b"multi"))
+
+    def batches() -> Iterator[Entries]:
+        size = path.stat().st_size
+        with open(path, "rb") as spill:
+            while prefix := spill.read(_COUNT.size):
+                (count,) = _COUNT.unpack(prefix)
+                pairs: Array = np.fromfile(spill, np.uint32, 2 * count).reshape(count, 2)
+                pairs = pairs if renumbered is None else renumbered.take(pairs)
+                ends = pairs[:, first], pairs[:, second]
+                ends = (np.maximum(*ends), np.minimum(*ends)) if folded else ends
+                yield Entries(*ends, np.fromfile(spill, float, count) if weighted else None)
+                request.progress("numbering", spill.tell(), size)
+        path.unlink()
+
+    def find(row: int, column: int) -> int | None:
+        wanted = [labels[row].encode(), labels[column].encode()]
+        for records in read_records(file, skip, grammar, None):
+            names = nodes.labels_in(records)
+            for edge in range(len(records)):
+                if [names[2 * edge + first], names[2 * edge + second]] == wanted:
+                    return records.line_of(edge)
+        return None
+
+    return SparseSource(
+        rows=shape[0],
+        columns=shape[1],
+        tolerance=tolerance_of_text(digits),
+        labels=row_labels,
+        column_labels=column_labels,
+        batches=batches(),
+        mirrored=not request.general or sides == b"sym",
+        pattern=not weighted,
+        is_graph=True,
+        find=find,
+    )
+
+
+def _check_repeated_header(layout: Layout, labels: Labels, request: Request) -> None:
+    """Files that were joined end to end have their headers among the edges."""
+    names = [layout.header[end[0]] for end in layout.ends] if layout.header else []
+    if names and not any(map(is_integer, names)) and request.options.header is None:
+        text = b"\0" + labels.data.tobytes()
+        if all(len(name) > 1 and b"\0%s\0" % name in text for name in names):
+            raise request.error(
+                f"has {shown(names[0])} and {shown(names[1])} both in its header and among its nodes; remove the "
+                "repeated header, or pass --header if they are nodes"
+            )
+
+
+def _two_sides(renumbered: Array | None, labels: Labels, nodes: int, request: Request) -> tuple[Array, Labels, Labels]:
+    """Number the left nodes as rows and the right nodes as columns, and drop the sides from their labels."""
+    request.hold(labels.data.nbytes + 24 * nodes, f"for the names of {nodes:,} nodes")
+    left = np.fromiter((name.startswith("left:") for name in labels), bool, nodes)
+    places = np.where(left, np.cumsum(left, dtype=np.uint32), np.cumsum(~left, dtype=np.uint32)) - np.uint32(1)
+    rows, columns = (
+        Labels.of(name.removeprefix(side) for name in labels if name.startswith(side)) for side in ("left:", "right:")
+    )
+    return places if renumbered is None else places.take(renumbered), rows, columns

@@ -1,0 +1,123 @@
+"""One graph in the layouts of many tools: each is read rightly, or refused with flags that read it rightly."""
+
+import re
+
+import numpy as np
+import pytest
+
+import oocpi
+from tests.support import loaded
+
+RNG = np.random.default_rng(3)
+EDGES = [
+    (i, j, int(RNG.integers(3, 9))) for i in range(1, 13) for j in range(i + 1, 13) if j == i + 1 or RNG.random() < 0.4
+]
+# What comes first, the form of a line, and whether the weights count.
+READ = {
+    "plain": ("", "{i} {j} {w}", True),
+    "trailing time": ("", "{i} {j} {w} {t}", True),
+    "trailing text": ("", "n{i} n{j} friend", False),
+    "networkx": ("", "{i} {j} {{}}", False),
+    "title": ("My own small graph of friends\n", "{i} {j}", False),
+    "Gephi": ("Source,Target,Type,Id,Weight\n", "{i},{j},Undirected,{k},{w}", True),
+    "Neo4j": (":START_ID,:END_ID,:TYPE\n", "n{i},n{j},KNOWS", False),
+    "write.table": ('"a" "b" "size"\n', '"{k}" {i} {j} {w}', True),
+    "write.table unquoted": ("from to weight\n", "{k} {i} {j} {w}", True),
+    "write.csv": ('"","V1","V2","V3"\n', '"{k}",{i},{j},{w}', True),
+    "pandas index": (",0,1,2\n", "{k},{i},{j},{w}", True),
+    "KING": ("FID1 ID1 FID2 ID2 N_SNP IBS0 Kinship\n", "f{i} 1 f{j} 1 900 0.1 {w}", True),
+    "PLINK 2": ("#IID1\tIID2\tNSNP\tKINSHIP\n", "s{i}\ts{j}\t900\t{w}", True),
+    "LD": ("CHR_A BP_A SNP_A CHR_B BP_B SNP_B R2\n", "1 {i}00 . 1 {j}00 . {w}", True),
+    "pixels": ("chrom1 start1 end1 chrom2 start2 end2 count\n", "c {i}0 {i}9 c {j}0 {j}9 {w}", True),
+    "LGL": ("", "# n{i}\nn{j} {w}", True),
+    "empty column": ("", ",{i},{j},{w}", True),
+    "units": ("from,to,length\nid,id,km\n", "{i},{j},{w}", True),
+}
+SETTLED = {
+    "counter": ("", "{k} {i} {j}", False),
+    "counter and weight": ("", "{k} {i} {j} {w}", True),
+    "line ids": ("id,a,b\n", "e{k},n{i},n{j}", False),
+    "times": ("", "{i} {j} {t}", False),
+    "times first": ("", "{t} {i} {j}", False),
+    "markers": ("", "{i} {j} 900 {w}.0", True),
+    "relation": ("", "n{i} pp n{j}", False),
+    "one word": ("", "edge {i} {j} {w}", True),
+    "pixels": ("", "chr1 {i}0 {i}9 chr1 {j}0 {j}9 {w}", True),
+    "numbered chromosomes": ("", "1 {i}0 {i}9 1 {j}0 {j}9 {w}", True),
+    "size line": (f"12 12 {len(EDGES)}\n", "{i} {j} {w}", True),
+    "nodes and edges": (f"12 {len(EDGES)}\n", "{i} {j}", False),
+    "count": ("12\n", "{i} {j}", False),
+    "pandas": ("0,1,2\n", "{i},{j},{w}", True),
+    "unknown header": ("who,whom\n", "n{i},n{j}", False),
+}
+
+
+def write(folder, head, form):
+    lines = (form.format(i=i, j=j, w=w, k=k, t=1_600_000_000 + 77 * k) for k, (i, j, w) in enumerate(EDGES, 1))
+    (folder / "a.txt").write_text(head + "\n".join(lines) + "\n")
+    return folder / "a.txt"
+
+
+def check(matrix, weighted):
+    expected = np.zeros((12, 12))
+    for i, j, weight in EDGES:
+        expected[i - 1, j - 1] = expected[j - 1, i - 1] = weight if weighted else 1
+    np.testing.assert_allclose(np.linalg.eigvalsh(matrix), np.linalg.eigvalsh(expected), atol=1e-10)
+
+
+@pytest.mark.parametrize("name", READ)
+def test_read_with_no_flag(tmp_path, name):
+    check(loaded(write(tmp_path, *READ[name][:2]), tmp_path)[0], READ[name][2])
+
+
+@pytest.mark.parametrize("name", SETTLED)
+def test_the_first_flags_of_a_refusal_settle_it(tmp_path, name):
+    path = write(tmp_path, *SETTLED[name][:2])
+    with pytest.raises(oocpi.InputError, match=r"column +1 +2") as refusal:
+        loaded(path, tmp_path)
+    flags = re.findall(r"--(\w+) ?(\S*)", re.search(r"pass (--.*)", str(refusal.value))[1])
+    options = {flag: int(value) if flag == "skip" else value or True for flag, value in flags}
+    check(loaded(path, tmp_path, **options)[0], SETTLED[name][2])
+
+
+@pytest.mark.parametrize("nodes", ["b,c", "2,3", ("b", 3)])
+def test_nodes_by_name_or_number(tmp_path, nodes):
+    check(loaded(write(tmp_path, "a b c\n", "x{k} {i} {j}"), tmp_path, nodes=nodes)[0], False)
+
+
+@pytest.mark.parametrize(
+    ("text", "upper"),
+    [
+        ("% sym positive\n1 2\n2 1\n1 2\n2 3\n", (3, 1)),
+        ("% sym unweighted\n1 2 3\n2 3\n", (3, 1)),
+        ("% sym unweighted\n" + "1 2\n" * 2000 + "2 3 5\n", (2000, 5)),
+        ("% sym dynamic\n1 2 +1 5\n2 3 +1 6\n2 1 -1 7\n", (0, 1)),
+        ("1 2 \N{MINUS SIGN}2\n2 3 5e\N{MINUS SIGN}1\n", (-2, 0.5)),
+        ("a \xe9 2\ne\u0301 c 3\n", (2, 3)),
+    ],
+    ids=range(6),
+)
+def test_multigraphs_and_text_as_typed(tmp_path, text, upper):
+    (tmp_path / "a.txt").write_text(text, encoding="utf-8")
+    a, b = upper
+    assert loaded(tmp_path / "a.txt", tmp_path)[0].tolist() == [[0, a, 0], [a, 0, b], [0, b, 0]]
+
+
+def test_names_that_differ_in_case_get_a_note(tmp_path):
+    (tmp_path / "a.txt").write_text("from,to\nAnn,bo\nbo,ann\n")
+    assert "'Ann' and 'ann' differ only in case" in loaded(tmp_path / "a.txt", tmp_path)[2]
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("1 2 3 4\n2 3 5\n3 4\n4 5 1\n5\n", "adjacency list"),
+        ("[[1, 2],\n[2, 3],\n[3, 4]]\n", "JSON"),
+        ("from to\n1 2\n2 3\nfrom to\n3 4\n4 5\n5 6\n", "repeated header"),
+        ("1 2\n2 3\n3 4\n4 5\n5 6\nTotal 5\n", "footer"),
+    ],
+)
+def test_what_is_no_edge_list(tmp_path, text, message):
+    (tmp_path / "a.txt").write_text(text)
+    with pytest.raises(oocpi.InputError, match=message):
+        loaded(tmp_path / "a.txt", tmp_path)
