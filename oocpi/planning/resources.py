@@ -39,7 +39,7 @@ def make_budget(memory: int | str | None, whole_process: bool, networked: bool =
         least = INTERPRETER + (_NETWORK if networked else _JITTER)
         # Other versions of Python and the libraries take more. That is measured, in steps that hide the jitter.
         measured = psutil.Process().memory_info().rss + max(startup, _COMPILING)
-        return Budget(total, least + round_up(max(0, measured - least), 3 * _JITTER))
+        return Budget(total, least + round_up(max(0, measured - least), _JITTER))
     return Budget(total, 0, startup + networked * _NETWORK)
 
 

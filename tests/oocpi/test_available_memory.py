@@ -31,7 +31,7 @@ def test_a_control_group_offers_only_what_it_can_free(tmp_path, monkeypatch, gro
     assert resources.available_memory(tmp_path) == expected
 
 
-@pytest.mark.parametrize(("size", "share"), [(60, 244), (114, 244), (173, 304), (174, 304), (175, 316)])
+@pytest.mark.parametrize(("size", "share"), [(60, 244), (114, 244), (173, 304), (174, 304), (175, 308)])
 def test_pythons_share_is_its_size_and_130_mib_in_steps_from_244(monkeypatch, size, share):
     monkeypatch.setattr(resources, "_started", False)
     monkeypatch.setattr(psutil.Process, "memory_info", lambda process: SimpleNamespace(rss=size * MIB))
