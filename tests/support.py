@@ -104,7 +104,8 @@ def assert_solved(matrix, result, which="LM", tol=1e-8):
     assert np.all(residuals <= 1.01 * tol * sizes + 3e-14 * norm)
     scales = np.where(sizes > 2e-14 * norm, sizes, norm)
     np.testing.assert_allclose(result.residuals * scales, residuals, rtol=0.02, atol=2e-14 * norm)
-    assert np.all(result.eigenvectors.max(axis=0) >= -result.eigenvectors.min(axis=0))
+    # Of largest entries that tie to within the error, the first is the positive one, and may be the smaller.
+    assert np.all(result.eigenvectors.max(axis=0) >= -0.95 * result.eigenvectors.min(axis=0))
 
 
 def make_store(source, path, **options):
