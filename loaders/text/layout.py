@@ -13,7 +13,7 @@ from .preamble import find_body
 _TIMES = [(1900, 2100), (19000101, 21001231), *((3.2e8 * 1000**power, 4e9 * 1000**power) for power in range(4))]
 # Fewer lines than this count upwards, or repeat a word, by chance.
 _RUN = 4
-_MARKUP = re.compile(rb"[{\[(][^\])}]*$|\{"|<[?!]|<\w+(>|$)|\[\[")
+_MARKUP = re.compile(rb"[{\[(][^\])}]*$|\{\x22|<[?!]|<\w+(>|$)|\[\[")
 
 
 @dataclass(frozen=True)
