@@ -39,7 +39,7 @@ def recognises(probe: Probe) -> bool:
             f"has {sample.width} columns, so it may be a table or an edge list",
             [("--format table", "each line is a row of the matrix"), ("--format edges", "each line is an edge")],
         )
-    if request.general:
+    if request.general or (len(sample.lines) == 1 and sample.width > _WIDEST_EDGE):
         return True
     if sample.width > _WIDEST_EDGE:
         return 2 * sum(sample.numeric) > sample.width + 2 * _WIDEST_EDGE or (

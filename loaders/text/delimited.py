@@ -24,6 +24,7 @@ _NUMBER = re.compile(
 _INTEGER = re.compile(rb"[+-]?\d+(\.0*)?|\d(\.\d+)?e\+\d\d", re.IGNORECASE)
 _WITH_COMMA = re.compile(rb"[+-]?\d*,\d+([ed][+-]?\d+)?", re.IGNORECASE)
 _THOUSANDS = re.compile(rb"[+-]?[1-9]\d{0,2},\d{3}")
+_NO_UNIT = re.compile(rb"-*|\(.*\)|\[.*\]|id|name|text|units?", re.IGNORECASE)
 _KONECT = re.compile(rb"(sym|asym|bip)\s+(\w+)", re.IGNORECASE)
 _SPACED_COMMENT = re.compile(rb"([%#])(\s|\1|$)")
 # A sample ends after this many lines, or after a few once it has this many bytes.
@@ -49,7 +50,10 @@ class Line(NamedTuple):
 def is_units(line: Line, numeric: list[bool]) -> bool:
     """Whether a line has no number, nor a mark for a missing one, in any column of numbers."""
     cells = [field for field, number in zip(line.fields, numeric, strict=False) if number]
-    return any(cells) and not any(map(is_number, cells))
+    others = [field for field, number in zip(line.fields, numeric, strict=False) if not number]
+    # One word among numbers is more often a bad value, unless the rest of its line is no data either.
+    blank = sum(map(bool, cells)) > 1 or (others and all(map(_NO_UNIT.fullmatch, others)))
+    return bool(blank) and any(cells) and not any(is_number(cell) or cell.startswith(b"#") for cell in cells)
 
 
 def split(line: bytes, separator: bytes) -> list[bytes]:

@@ -129,6 +129,11 @@ def _composed(name: bytes) -> bytes:
     return unicodedata.normalize("NFC", name.decode(errors="surrogateescape")).encode(errors="surrogateescape")
 
 
+def _folded(name: bytes) -> str:
+    """What is left of a name without its case, its outer blanks and variants such as the no-break space."""
+    return unicodedata.normalize("NFKC", name.decode(errors="surrogateescape")).strip().casefold()
+
+
 class NamedNodes:
     """Rows follow the order in which the names first appear.
 
@@ -168,11 +173,11 @@ class NamedNodes:
         return rows, Labels.of(names)
 
     def _note_lookalikes(self, names: list[bytes]) -> None:
-        keys = np.fromiter((hash(name.decode(errors="surrogateescape").strip().casefold()) for name in names), np.int64)
+        keys = np.fromiter((hash(_folded(name)) for name in names), np.int64)
         order = np.argsort(keys, kind="stable")
         for place in np.flatnonzero(np.diff(keys[order]) == 0)[:1]:
             one, other = (repr(names[row][:60].decode(errors="replace")) for row in order[place : place + 2])
-            self._request.note(f"{one} and {other} differ only in case or outer blanks, and are two nodes")
+            self._request.note(f"{one} and {other} differ only in case, width or blanks, and are two nodes")
 
     def labels_in(self, records: Records) -> list[bytes]:
         names = records.names()

@@ -114,6 +114,8 @@ def test_names_that_differ_in_case_get_a_note(tmp_path):
         ("1 2 3 4\n2 3 5\n3 4\n4 5 1\n5\n", "adjacency list"),
         ("[[1, 2],\n[2, 3],\n[3, 4]]\n", "JSON"),
         ("from to\n1 2\n2 3\nfrom to\n3 4\n4 5\n5 6\n", "repeated header"),
+        ("from,to,weight\na,b,unknown\nb,c,2\nc,d,3\n", "line 2: expected a number"),
+        ("id,a,b,c,d\n", "no whole row"),
         ("1 2\n2 3\n3 4\n4 5\n5 6\nTotal 5\n", "footer"),
     ],
 )
