@@ -121,6 +121,9 @@ class Sample:
             raise file.request.error(f"cannot be split into fields ({error}); check its quotes") from error
         lines = [line for line in lines if line.fields]
         margin = min((next(c for c, f in enumerate(line.fields) if f) for line in lines[len(lines) // 2 :]), default=0)
+        # A column that the header names is no margin, though it may be empty.
+        if any(any(line.fields[:margin]) and len(line.fields) > margin for line in lines):
+            margin = 0
         if margin:
             lines = [line if any(line.fields[:margin]) else Line(line.number, line.fields[margin:]) for line in lines]
         later = [line.fields for line in lines[len(lines) // 2 :]]

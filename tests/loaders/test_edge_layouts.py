@@ -31,6 +31,7 @@ READ = {
     "pixels": ("chrom1 start1 end1 chrom2 start2 end2 count\n", "c {i}0 {i}9 c {j}0 {j}9 {w}", True),
     "LGL": ("", "# n{i}\nn{j} {w}", True),
     "empty column": ("", ",{i},{j},{w}", True),
+    "named empty column": ("id,from,to,time\n", ",{i},{j},{t}", False),
     "units": ("from,to,length\nid,id,km\n", "{i},{j},{w}", True),
 }
 SETTLED = {
