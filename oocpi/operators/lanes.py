@@ -23,6 +23,8 @@ Work = Callable[[int, Block], None]
 
 # Reads that a lane has under way, at most.
 _READS_AHEAD = 4
+# On fewer rows, handing work to another thread takes longer than doing it.
+_ROWS_WORTH_SHARING = 2**16
 
 
 class Cancelled(Exception):
@@ -73,6 +75,18 @@ class Lanes:
         for error in (other.exception() for other in others):
             if error and not isinstance(error, Cancelled):
                 raise error
+
+    def share_out(self, rows: int, work: Callable[[slice], None]) -> None:
+        """Call work(span) on a span of the rows for each lane."""
+        count = self.count if rows >= _ROWS_WORTH_SHARING else 1
+        first, *rest = (slice(rows * lane // count, rows * (lane + 1) // count) for lane in range(count))
+        others = [self._workers.submit(work, span) for span in rest]
+        try:
+            work(first)
+        finally:
+            wait(others)
+        for other in others:
+            other.result()
 
     def wait_for(self, row: int) -> None:
         """From within work: wait until another lane has announced `row`, or a later one."""

@@ -1,12 +1,10 @@
 """The operator of a matrix that is read block by block on this machine."""
 
-import contextlib
 import math
-from collections.abc import Iterator
 
 import numpy as np
 
-from ..storage.blocks import Block
+from ..storage.blocks import Block, SparsePiece
 from ..storage.common.arrays import Floats, Integers
 from ..storage.manifest import Facts
 from .cache import BlockCache
@@ -14,6 +12,7 @@ from .inspection import fill_diagonal, rounding_sums
 from .kernels import Kernel, apply, apply_square
 from .lanes import Lanes, Work
 from .protocols import Counters, Rounding, Scale
+from .sums import Group, Sums
 
 # Steps towards the solution within a block's own square, during a sweep. A second saves no passes on a mesh.
 _REFINEMENTS = 1
@@ -33,6 +32,8 @@ class StreamingOperator:
     ) -> None:
         self._cache, self._lanes, self._counters, self._is_sketch = cache, lanes, counters, is_sketch
         self._kernel = kernel
+        # Learnt from the first pass. Interleaving changes no bit of a product, only its time.
+        self._is_sparse = False
         self._steps: Floats | None = None
         self.scale = Scale.of(facts)
         self.facts = self.scale.applied(facts)
@@ -62,13 +63,21 @@ class StreamingOperator:
         x = x * self.scale.before if self.scale.exponent else x
 
         def work(lane: int, block: Block) -> None:
-            for piece in block.left + block.right if whole else block.left:
-                self._kernel(piece, x, sums[lane], forward, mirrored)
-            apply_square(block, x, sums[lane], self._kernel)
+            if block.left and isinstance(block.left[0], SparsePiece):
+                self._is_sparse = True
+            for group in sums.groups:
+                for piece in block.left + block.right if whole else block.left:
+                    self._kernel(piece, group.x, group.sums[lane], forward, mirrored)
+                apply_square(block, group.x, group.sums[lane], self._kernel)
 
-        with self._job(blocks, out, overlapping=mirrored) as sums:
-            is_first_look = self._is_sketch and self._steps is None
-            self._lanes.run(self._cache, blocks, whole, self._noting_steps(work) if is_first_look else work)
+        sums = Sums(self._lanes, x, out, overlapping=mirrored, interleaved=not whole and self._interleaves(x, out))
+        is_first_look = self._is_sketch and self._steps is None
+        self._read(self._noting_steps(work) if is_first_look else work, blocks, whole)
+        self._finish(sums, out, blocks)
+
+    def _interleaves(self, x: Floats, out: Floats) -> bool:
+        """One lane is the mark of a small matrix or a tight budget, and neither has a use for more sums."""
+        return self._is_sparse and len(x) > 1 and self._lanes.count > 1 and out.flags.c_contiguous
 
     def sweep(self, directions: Floats, weights: Floats, out: Floats, row_weights: Floats | None = None) -> None:
         """See `Sweeper`. A lane uses a block's columns as soon as earlier lanes have made them final."""
@@ -76,41 +85,45 @@ class StreamingOperator:
             # Entries at the ends of float64's range leave no room for the growth within a sweep.
             return self.product(directions, out)
 
-        def work(lane: int, block: Block) -> None:
+        def solve_rows(group: Group, y: Floats, block: Block) -> None:
             # Earlier blocks add only to earlier rows, so these rows of `y` are still zero.
-            y, own = sums[lane], slice(block.start, block.stop)
+            x, own = group.x, slice(block.start, block.stop)
             for piece in block.left:
                 self._lanes.wait_for(piece.end)
-                self._kernel(piece, directions, y, True, False)
-            factors = weights[:, None] * (1.0 if row_weights is None else row_weights[own])
-            residual, from_left = directions[:, own].copy(), y[:, own].copy()
+                self._kernel(piece, x, y, True, False)
+            factors = weights[group.numbers, None] * (1.0 if row_weights is None else row_weights[own])
+            residual, from_left = x[:, own].copy("K"), y[:, own].copy("K")
             for _ in range(1 + _REFINEMENTS):
-                directions[:, own] = residual + factors * y[:, own]
+                x[:, own] = residual + factors * y[:, own]
                 y[:, own] = from_left
-                apply_square(block, directions, y, self._kernel)
-            self._lanes.wait_for(block.start)
-            self._lanes.announce(block.stop)
-            for piece in block.left:
-                self._kernel(piece, directions, y, False, True)
+                apply_square(block, x, y, self._kernel)
 
-        def quiet_work(lane: int, block: Block) -> None:
+        def work(lane: int, block: Block) -> None:
             # A sweep may blow up; its caller sees that in the result and does without it.
             with np.errstate(all="ignore"):
-                work(lane, block)
+                for group in sums.groups:
+                    solve_rows(group, group.sums[lane], block)
+            self._lanes.wait_for(block.start)
+            self._lanes.announce(block.stop)
+            for group in sums.groups:
+                for piece in block.left:
+                    self._kernel(piece, group.x, group.sums[lane], False, True)
 
-        with np.errstate(all="ignore"), self._job(self._all, out, overlapping=True) as sums:
-            self._lanes.run(self._cache, self._all, False, quiet_work)
+        sums = Sums(self._lanes, directions, out, overlapping=True, interleaved=self._interleaves(directions, out))
+        self._read(work, self._all)
+        sums.return_vectors()
+        self._finish(sums, out, self._all)
 
     def diagonal(self) -> Floats:
         """See `HasDiagonal`. It is that of the stored entries, whatever the kernel makes of them."""
         diagonal = np.zeros(int(self.bounds[-1]))
-        self._inspect(lambda lane, block: fill_diagonal(block, diagonal))
+        self._read(lambda lane, block: fill_diagonal(block, diagonal), self._all)
         return diagonal * self.scale.before * self.scale.after
 
     def rounding(self) -> Rounding:
         """See `Sketch`."""
         if self._steps is None:
-            self._inspect(self._noting_steps(lambda lane, block: None))
+            self._read(self._noting_steps(lambda lane, block: None), self._all)
         assert self._steps is not None
         largest, squares = self._steps
         # An entry that is rounded at random has a mean square error of step² / 6, and stands twice in the matrix.
@@ -127,23 +140,15 @@ class StreamingOperator:
 
         return noting
 
-    def _inspect(self, work: Work) -> None:
+    def _read(self, work: Work, blocks: Integers, whole: bool = False) -> None:
         before = self._lanes.bytes_read
-        self._lanes.run(self._cache, self._all, False, work)
+        self._lanes.run(self._cache, blocks, whole, work)
         self._counters.bytes_read += self._lanes.bytes_read - before
 
-    @contextlib.contextmanager
-    def _job(self, blocks: Integers, out: Floats, overlapping: bool) -> Iterator[list[Floats]]:
-        """The zeroed array that each lane adds to. They are summed into `out`, and the job is counted."""
-        out[:] = 0
-        others = [np.zeros_like(out) if overlapping else out for _ in range(self._lanes.count - 1)]
-        before = self._lanes.bytes_read
-        yield [out, *others]
-        for other in others if overlapping else ():
-            out += other
+    def _finish(self, sums: Sums, out: Floats, blocks: Integers) -> None:
+        sums.finish()
         if self.scale.exponent:
             out *= self.scale.after
-        self._counters.bytes_read += self._lanes.bytes_read - before
         if self._is_sketch:
             self._counters.sketch_passes += 1
         else:

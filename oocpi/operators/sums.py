@@ -1,0 +1,82 @@
+"""The vectors of one product as the kernels want them, and the sums that each lane adds to."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..storage.common.arrays import Floats
+from ..storage.common.compiled import compiled
+from .lanes import Lanes
+from .sparse_kernels import GROUP
+
+
+@dataclass(frozen=True)
+class Group:
+    """The vectors `numbers` of a product, and each lane's zeroed sums for them."""
+
+    numbers: slice
+    x: Floats
+    sums: list[Floats]
+
+
+@compiled
+def _transpose(source: Floats, target: Floats, first: int, stop: int) -> None:
+    """Copy columns between two arrays of few rows, one in each order. NumPy takes several times as long."""
+    for low in range(first, stop, 512):
+        for number in range(len(source)):
+            for column in range(low, min(low + 512, stop)):
+                target[number, column] = source[number, column]
+
+
+class Sums:
+    """Working arrays for out = A x. Lanes whose rows do not overlap share one sum.
+
+    With `interleaved`, a few vectors at a time lie side by side, so that one cache line serves an entry for all of
+    them. Their copy takes the memory of `out`, and every lane then has sums of its own.
+    """
+
+    def __init__(self, lanes: Lanes, x: Floats, out: Floats, overlapping: bool, interleaved: bool) -> None:
+        self._lanes, self._x, self._out, self._interleaved = lanes, x, out, interleaved
+        count, rows = x.shape
+        if interleaved:
+            spans = [slice(first, min(first + GROUP, count)) for first in range(0, count, GROUP)]
+            self.groups = [self._interleave(numbers) for numbers in spans]
+        else:
+            others = [np.empty_like(out) if overlapping else out for _ in range(lanes.count - 1)]
+            self.groups = [Group(slice(0, count), x, [out, *others])]
+        lanes.share_out(rows, self._prepare)
+
+    def _interleave(self, numbers: slice) -> Group:
+        copy = self._out[numbers].reshape(self._x.shape[1], -1).T
+        return Group(numbers, copy, [np.empty(copy.shape, order="F") for _ in range(self._lanes.count)])
+
+    def _prepare(self, rows: slice) -> None:
+        for group in self.groups:
+            if self._interleaved:
+                _transpose(self._x[group.numbers], group.x, rows.start, rows.stop)
+            for sums in group.sums:
+                sums[:, rows] = 0
+
+    def return_vectors(self) -> None:
+        """Copy the vectors back, after a sweep has changed them. To be called before `finish`."""
+
+        def copy(rows: slice) -> None:
+            for group in self.groups:
+                _transpose(group.x, self._x[group.numbers], rows.start, rows.stop)
+
+        if self._interleaved:
+            self._lanes.share_out(self._x.shape[1], copy)
+
+    def finish(self) -> None:
+        """Add the lanes' sums into `out`."""
+
+        def add(rows: slice) -> None:
+            for group in self.groups:
+                total, *others = group.sums
+                with np.errstate(all="ignore"):
+                    for other in (other for other in others if other is not total):
+                        total[:, rows] += other[:, rows]
+                if self._interleaved:
+                    _transpose(total, self._out[group.numbers], rows.start, rows.stop)
+
+        self._lanes.share_out(self._x.shape[1], add)
