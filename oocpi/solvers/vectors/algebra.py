@@ -1,0 +1,114 @@
+"""Products of a small matrix with a few long vectors, which are the rows of an array.
+
+BLAS is slow on such shapes: it copies both operands, and shares out the short side. So the long side is cut into
+slabs that stay in the cache, and threads take runs of them. The cuts never depend on the number of threads.
+"""
+
+import functools
+import itertools
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor, wait
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ...planning.blas import limit_blas
+from ...storage.blocks import MAX_LANES
+from ...storage.common.arrays import Floats
+
+# Numbers in the temporary array of one run of slabs, which is all the memory that a thread adds.
+RUN = 2**16
+# OpenBLAS multiplies without copying while the three sides of a product multiply to less than about this.
+_SMALL_PRODUCT = 2**19
+# Less data than this is done sooner on one thread.
+_WORTH_SHARING = 2**19
+
+
+@functools.cache
+def _pool(process: int) -> ThreadPoolExecutor:
+    """One for each process, since a forked one has none of its parent's threads."""
+    return ThreadPoolExecutor(MAX_LANES - 1, "oocpi-algebra")
+
+
+def _slabs(vectors: Floats, columns: slice, width: int) -> Floats:
+    """A view (slabs, count, width) of the columns, or of one slab if the width does not divide them."""
+    part = vectors[:, columns]
+    if part.shape[1] % width:
+        return part[None]
+    return part.reshape(len(part), -1, width).swapaxes(0, 1)
+
+
+@dataclass(frozen=True)
+class Algebra:
+    threads: int = 1
+
+    def inner(self, some: Floats, others: Floats) -> Floats:
+        """some @ others.T"""
+
+        def work(columns: slice, width: int) -> Floats:
+            return (_slabs(some, columns, width) @ _slabs(others, columns, width).swapaxes(1, 2)).sum(axis=0)
+
+        if not (len(some) and len(others)):
+            return np.zeros((len(some), len(others)))
+        return self._share(work, len(some), others, functools.partial(functools.reduce, np.add))
+
+    def combine(self, weights: Floats, vectors: Floats, out: Floats) -> None:
+        """out = weights @ vectors. The rows of `out` may be among the `vectors`."""
+        overlaps = np.may_share_memory(vectors, out)
+
+        def work(columns: slice, width: int) -> None:
+            source, target = _slabs(vectors, columns, width), _slabs(out, columns, width)
+            if overlaps:
+                target[:] = weights @ source
+            else:
+                np.matmul(weights, source, out=target)
+
+        if weights.size:
+            weights = np.ascontiguousarray(weights)
+            self._share(work, len(out), vectors, list)
+        else:
+            out[:] = 0
+
+    def subtract(self, weights: Floats, vectors: Floats, out: Floats) -> None:
+        """out −= weights @ vectors"""
+
+        def work(columns: slice, width: int) -> None:
+            target = _slabs(out, columns, width)
+            target -= weights @ _slabs(vectors, columns, width)
+
+        if weights.size:
+            weights = np.ascontiguousarray(weights)
+            self._share(work, len(out), vectors, list)
+
+    def _share(self, work: Callable[[slice, int], Any], count: int, vectors: Floats, join: Callable[..., Any]) -> Any:
+        length = vectors.shape[1]
+        width = int(np.clip(2 ** int(np.log2(_SMALL_PRODUCT / (count * len(vectors)))), 256, 4096))
+        run = width * max(1, RUN // (count * width))
+        edges = sorted({*range(0, length, run), length // width * width, length}) if length > run else [0, length]
+        runs = [slice(*pair) for pair in itertools.pairwise(edges)]
+        if vectors.size < _WORTH_SHARING:
+            return join(work(columns, width) for columns in runs)
+        # Sums are joined within each of a fixed number of parts, and then across the parts.
+        parts = [runs[len(runs) * part // MAX_LANES : len(runs) * (part + 1) // MAX_LANES] for part in range(MAX_LANES)]
+        parts = [part for part in parts if part]
+        outcomes: list[Any] = [None] * len(parts)
+
+        def take(thread: int) -> None:
+            for number in range(thread, len(parts), self.threads):
+                outcomes[number] = join(work(columns, width) for columns in parts[number])
+
+        with limit_blas(1):
+            others = [_pool(os.getpid()).submit(take, thread) for thread in range(1, self.threads)]
+            try:
+                take(0)
+            finally:
+                wait(others)
+        for other in others:
+            other.result()
+        return join(outcomes)
+
+
+def row_norms(vectors: Floats) -> Floats:
+    return np.sqrt(np.array([vector @ vector for vector in vectors]))
