@@ -68,7 +68,9 @@ class Status:
             self.share = step.number / self._steps
             left = elapsed * (self._steps - step.number) / step.number if step.number else math.inf
         rate = format_size(step.bytes_read / elapsed)
-        self._summary = f"{step.passes:.1f} passes{residual}, {rate}/s, {_duration(left)} left"
+        pairs = f", {step.pairs_done} of {step.pairs} pairs" if step.pairs > 1 else ""
+        pairs += ", checking" if step.pairs_done == step.pairs > 0 else ""
+        self._summary = f"{step.passes:.1f} passes{pairs}{residual}, {rate}/s, {_duration(left)} left"
 
 
 @contextlib.contextmanager

@@ -20,7 +20,7 @@ from ..storage.common.sizes import MIB
 from ..storage.staging import staged_file
 from .runs import Run, Snapshot
 
-CHECKPOINT_VERSION = 1
+CHECKPOINT_VERSION = 2
 _HEADER = "oocpi-checkpoint.json"
 # Saves are at least this many seconds apart, and this many times as far apart as one takes.
 MIN_INTERVAL, _SPACING = 5.0, 40
@@ -84,7 +84,7 @@ class Checkpoint:
     def save(self, snapshot: Snapshot, counters: Counters) -> None:
         assert self.choices
         began = time.monotonic()
-        arrays = {name: value for name, value in snapshot.items() if isinstance(value, np.ndarray)}
+        arrays = {name: value for name, value in snapshot.items() if isinstance(value, np.ndarray) or callable(value)}
         header = {
             "version": CHECKPOINT_VERSION,
             "signature": self.signature,
@@ -96,7 +96,7 @@ class Checkpoint:
         with staged_file(self.path) as draft, zipfile.ZipFile(draft, "w") as archive:
             archive.writestr(_HEADER, json.dumps(header, default=lambda number: number.item()))
             for name, array in arrays.items():
-                write_member(archive, name, np.asarray(array, np.float64))
+                write_member(archive, name, np.asarray(array() if callable(array) else array, np.float64))
         self._due = time.monotonic() + max(MIN_INTERVAL, _SPACING * (time.monotonic() - began))
 
 

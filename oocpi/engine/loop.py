@@ -74,7 +74,7 @@ class Engine:
         while run.verdict is None and not self._stopping:
             if options.steps is not None and run.steps >= options.steps:
                 return Verdict("steps", f"it ran the {options.steps} steps asked for")
-            if self.counters.passes + run.cost() > self._pass_limit + 1e-9:
+            if (cost := run.cost()) and self.counters.passes + cost > self._pass_limit + 1e-9:
                 return Verdict("limit", self._why_limited(run))
             steps, counted = run.steps, dataclasses.replace(self.counters)
             try:
@@ -93,7 +93,8 @@ class Engine:
         estimate, counters = run.estimate, self.counters
         value = float(scale.undone(np.array(estimate.eigenvalue)))
         seconds = time.perf_counter() - self._started
-        step = Step(run.steps, counters.passes, counters.bytes_read, seconds, value, estimate.residual, estimate.exact)
+        costs = run.steps, counters.passes, counters.bytes_read, seconds
+        step = Step(*costs, value, estimate.residual, estimate.exact, estimate.pairs_done, estimate.pairs)
         self.history.append(step)
         if len(self.history) > _HISTORY:
             del self.history[1 : _HISTORY // 2 : 2]

@@ -5,8 +5,17 @@ from typing import Any, Protocol
 
 from ..storage.common.arrays import Floats
 
-# Arrays, and numbers, strings and lists that JSON can hold.
+# Arrays, functions that give an array when it is its turn to be written, and whatever JSON can hold.
 Snapshot = dict[str, Any]
+
+
+def prefixed(part: str, snapshot: Snapshot) -> Snapshot:
+    """The snapshot of a part, with names that keep it apart within that of the whole."""
+    return {f"{part}/{name}": value for name, value in snapshot.items()}
+
+
+def nested(part: str, snapshot: Snapshot) -> Snapshot:
+    return {name.removeprefix(f"{part}/"): value for name, value in snapshot.items() if name.startswith(f"{part}/")}
 
 
 @dataclass(frozen=True)
@@ -16,6 +25,8 @@ class Estimate:
     eigenvalue: float
     residual: float
     exact: bool
+    pairs_done: int = 0
+    pairs: int = 0
 
 
 @dataclass(frozen=True)
@@ -56,7 +67,10 @@ class Run(Protocol):
         """The likely cause and the remedy if the residual stops falling, or nothing if more passes would do."""
 
     def cost(self) -> float:
-        """Passes that the next advance takes, with those needed to vouch for an answer after it."""
+        """Passes that the next advance takes, with those needed to vouch for an answer after it.
+
+        Work that costs nothing is done whatever the limit.
+        """
 
     def advance(self) -> None:
         """Do at most one pass of work."""

@@ -13,7 +13,7 @@ class Step(Event):
     """Where a solve stands after `number` steps.
 
     `residual` is the worst relative residual: the true one if `exact`, otherwise an estimate from the rows
-    drawn, and NaN if there is none.
+    drawn, and NaN if there is none. With the default method, `pairs_done` of the `pairs` meet the tolerance.
     """
 
     number: int
@@ -23,6 +23,8 @@ class Step(Event):
     eigenvalue: float
     residual: float
     exact: bool
+    pairs_done: int = 0
+    pairs: int = 0
     _current: Callable[[], Floats] | None = field(default=None, repr=False, compare=False)
 
     @property

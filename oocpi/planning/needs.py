@@ -66,12 +66,29 @@ class Elsewhere:
 
 @dataclass(frozen=True)
 class Choices:
-    """The parts of a plan that affect the arithmetic, and so must be the same when a run is resumed."""
+    """The parts of a plan that affect the arithmetic, and so must be the same when a run is resumed.
+
+    Each solver sets its own, and the planner only reports them. A basis or a width is a number of vectors.
+    """
 
     lanes: int = 1
     basis: int = 0
     sketch_basis: int = 0
     blocks_per_step: int = 0
+    davidson_width: int = 0
+    lanczos_basis: int = 0
+    lanczos_width: int = 0
+    probe_width: int = 1
+    probe_rides: bool = False
+    preconditions: bool = False
+    keeps_best: bool = False
+    whole_space: bool = False
+
+    @property
+    def width(self) -> int:
+        """The most vectors in one product of the default solver."""
+        searching = max(self.davidson_width, self.lanczos_width)
+        return max(searching + self.probe_rides * self.probe_width, self.probe_width)
 
 
 class Room(Protocol):
@@ -88,6 +105,9 @@ class Room(Protocol):
 
     def grow(self, choices: Choices, name: str, most: int) -> Choices:
         """Raise one of the choices as near to `most` as fits."""
+
+    def spare_beside(self, choices: Choices) -> int:
+        """The bytes that these choices would leave for resident blocks."""
 
     def whole_blocks_beside(self, choices: Choices) -> int:
         """How many whole blocks the budget could hold beside these choices, whichever blocks they are."""

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from typing import Any
 
 import numpy as np
 
@@ -75,9 +76,13 @@ class _Planner:
 
     def grow(self, choices: Choices, name: str, most: int) -> Choices:
         for value in range(most, getattr(choices, name), -1):
-            if self.fits(grown := dataclasses.replace(choices, **{name: value})):
+            change: dict[str, Any] = {name: value}
+            if self.fits(grown := dataclasses.replace(choices, **change)):
                 return grown
         return choices
+
+    def spare_beside(self, choices: Choices) -> int:
+        return self._budget.spare(self.need(choices, 0))
 
     def whole_blocks_beside(self, choices: Choices) -> int:
         room = self._budget.working - self.need(choices, 0)
@@ -121,7 +126,7 @@ class _Planner:
             blocks=shape.blocks,
             blocks_per_step=choices.blocks_per_step or shape.blocks,
             threads=choices.lanes,
-            basis=choices.basis,
+            basis=choices.lanczos_basis or choices.basis,
             buffers=choices.lanes * depth if buffer else 0,
             resident_blocks=len(pinned),
             sketch=held if choices.sketch_basis else "none",

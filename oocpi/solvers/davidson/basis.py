@@ -1,14 +1,11 @@
 """An orthonormal basis V, its exact product W = A V, and the projected matrix H = V Wᵀ."""
 
-from collections.abc import Iterator
-
 import numpy as np
 
 from ...operators.protocols import EPSILON
 from ...storage.common.arrays import Array, Floats
+from ..vectors.algebra import Algebra, row_norms
 
-# Numbers in one slab of the basis. Work goes slab by slab, so that it needs no second copy.
-SLAB = 2**16
 # A direction is dropped when less than this share of its squared length is new. One that came with its
 # product must keep more, because the errors of W grow as the new part shrinks.
 _NEW_ENOUGH, _NEW_ENOUGH_WITH_PRODUCT = 1e-13, 1e-8
@@ -20,7 +17,8 @@ class Basis:
     `errors` is the covariance of the rounding errors in the rows of W, in units of (eps ‖A‖)².
     """
 
-    def __init__(self, capacity: int, rows: int) -> None:
+    def __init__(self, capacity: int, rows: int, algebra: Algebra) -> None:
+        self.algebra = algebra
         self.vectors, self.products = np.empty((capacity, rows)), np.empty((capacity, rows))
         self.projected, self.errors = np.empty((0, 0)), np.empty((0, 0))
 
@@ -36,25 +34,16 @@ class Basis:
         rows = slice(self.size, self.size + count)
         return self.vectors[rows], self.products[rows]
 
-    def _slabs(self) -> Iterator[slice]:
-        width = max(256, SLAB // self.capacity)
-        return (slice(first, first + width) for first in range(0, self.vectors.shape[1], width))
-
     def _combine(self, array: Floats, weights: Floats, first: int) -> None:
         """Set rows of `array` from `first` on to the combinations `weights` of its first rows."""
         count, used = weights.shape
-        if first >= used:
-            np.matmul(weights, array[:used], out=array[first : first + count])
-            return
-        for slab in self._slabs():
-            array[first : first + count, slab] = weights @ array[:used, slab]
+        self.algebra.combine(weights, array[:used], array[first : first + count])
 
     def residuals(self, values: Floats, weights: Floats) -> Floats:
         """Put the residuals of the Ritz pairs (values, weights V) in the spare rows. Returns their norms."""
-        residuals, scratch = self.spare(len(values))
-        self._combine(self.vectors, -values[:, None] * weights, self.size)
-        self._combine(self.products, weights, self.size)
-        residuals += scratch
+        residuals = self.spare(len(values))[0]
+        self.algebra.combine(weights, self.products[: self.size], residuals)
+        self.algebra.subtract(values[:, None] * weights, self.vectors[: self.size], residuals)
         return row_norms(residuals)
 
     def select(self, chosen: Array) -> None:
@@ -72,7 +61,7 @@ class Basis:
         size = self.size
         threshold = _NEW_ENOUGH if errors is None else _NEW_ENOUGH_WITH_PRODUCT
         for _ in range(4):
-            overlaps = self.vectors[size : size + count] @ self.vectors[: size + count].T
+            overlaps = self.algebra.inner(self.vectors[size : size + count], self.vectors[: size + count])
             lengths = np.sqrt(np.maximum(overlaps[:, size:].diagonal(), 1e-300))
             known = overlaps[:, :size] / lengths[:, None]
             shares, axes = np.linalg.eigh(overlaps[:, size:] / np.outer(lengths, lengths) - known @ known.T)
@@ -101,7 +90,7 @@ class Basis:
         size = self.size
         projected = np.zeros((size + count, size + count))
         projected[:size, :size] = self.projected
-        projected[size:] = self.products[size : size + count] @ self.vectors[: size + count].T
+        projected[size:] = self.algebra.inner(self.products[size : size + count], self.vectors[: size + count])
         projected[:size, size:] = projected[size:, :size].T
         self.projected, self.errors = (projected + projected.T) / 2, errors
 
@@ -115,15 +104,20 @@ class Basis:
     def repair(self) -> None:
         """Make the basis orthonormal again. Each new row inherits some of the others' rounding, which compounds."""
         vectors = self.vectors[: self.size]
-        squares, axes = np.linalg.eigh(vectors @ vectors.T)
-        self.rotate(axes / np.sqrt(squares) @ axes.T)
-        projected = self.products[: self.size] @ vectors.T
+        # One step of Newton's iteration for the inverse root, which rounds far less than an eigensolver would.
+        self.rotate(1.5 * np.eye(self.size) - 0.5 * self.algebra.inner(vectors, vectors))
+        projected = self.algebra.inner(self.products[: self.size], vectors)
         self.projected = (projected + projected.T) / 2
+
+    def clear(self) -> None:
+        """Make every row spare."""
+        self.projected, self.errors = np.empty((0, 0)), np.empty((0, 0))
+
+    @property
+    def worst_drift(self) -> float:
+        """The drift of the least exact row."""
+        return EPSILON * float(np.sqrt(np.abs(self.errors.diagonal()).max(initial=0.0)))
 
     def drift(self, weights: Floats) -> Floats:
         """How far the products of the combinations `weights` may be from exact, over ‖A‖."""
         return EPSILON * np.sqrt(np.abs(np.einsum("ij,jk,ik->i", weights, self.errors, weights)))
-
-
-def row_norms(vectors: Floats) -> Floats:
-    return np.sqrt(np.array([vector @ vector for vector in vectors]))

@@ -1,67 +1,183 @@
-"""The memory that Davidson's method needs, and how it spends more."""
+"""The memory that the default solver needs, and how it spends more."""
 
 import dataclasses
+import math
 from dataclasses import dataclass
+from typing import Any
 
 from ...operators.protocols import Scale
 from ...planning.needs import Choices, Room
 from ...storage.common.sizes import MIB
 from ...storage.manifest import Facts
+from ..goal import ENDS
 from ..problem import Problem
 from ..spectrum import one_ended
+from ..vectors.algebra import RUN
+from . import whole_space
+from .costs import StepCosts
+
+# On fewer rows Python's own time outweighs the arithmetic, and the fewest steps are the fastest.
+NARROW_MIN_ROWS = 4096
+# Up to this many pairs, a sketch is faster than exact products even where those need no disk.
+_SKETCH_PAIRS = 12
+# Starts of an exact probe. Four of them take about half the steps of one, and more gain little.
+_MOST_PROBES = 4
+# Pairs that a wide step follows beyond the wanted ones, where passes are dear.
+_GUARDS = 2
+# Steps are wide where a pass costs as much as this many vectors for each pair, and a probe rides on them where it
+# costs as much as the second number in all.
+_WIDE_RATIO, _RIDING_RATIO = 1.2, 1.2
 
 
 @dataclass(frozen=True)
 class DavidsonNeeds:
+    """With `spares_passes`, every step is wide, whatever that costs in time."""
+
     problem: Problem
     rows: int
     facts: Facts | None
+    spares_passes: bool = False
 
     method = "davidson"
     is_sampled = False
     uses_sketch = True
 
     @property
-    def targets(self) -> int:
-        """The pairs that are followed: the wanted ones and their rivals."""
+    def _ends(self) -> int:
         problem = self.problem
-        which = one_ended(problem.which, self.facts, problem.k) if self.facts else problem.which
-        return problem.k + (which == "LM") + bool(problem.start_count)
+        return len(ENDS[one_ended(problem.which, self.facts, problem.k) if self.facts else problem.which])
+
+    @property
+    def _must_be_wide(self) -> bool:
+        return self.spares_passes or self.rows < max(NARROW_MIN_ROWS, 8 * (self.problem.k + 4))
 
     @property
     def width(self) -> int:
-        return max(self.targets, self.problem.k + self.problem.start_count)
+        return self.problem.k + _GUARDS + _MOST_PROBES
 
     def least(self) -> Choices:
-        return Choices(basis=2 * self.targets + 1)
+        wide, narrow = self._least_wide(), self._least_narrow()
+        return wide if self._must_be_wide or self.vector_bytes(wide) <= self.vector_bytes(narrow) else narrow
+
+    def _least_wide(self) -> Choices:
+        k = self.problem.k
+        # A probe takes the memory of the products, and needs a vector more for a second end.
+        return Choices(basis=2 * (k + self._ends - 1) + 1, davidson_width=k)
+
+    def _least_narrow(self) -> Choices:
+        k = self.problem.k
+        return Choices(lanczos_basis=k + max(6, k // 2), lanczos_width=1)
 
     def vector_bytes(self, choices: Choices) -> int:
-        bases = choices.basis + choices.sketch_basis
-        copies = choices.lanes - 1 + Scale.may_apply(self.facts) + 3 * bool(choices.sketch_basis)
-        count = self.problem.caller_vectors + 2 * bases + copies * self.width
+        k, probes = self.problem.k, choices.probe_width
+        wide = choices.davidson_width or (k if choices.basis else 0)
+        # A probe's two vectors and their product; and for one that is not riding, a witness at each end.
+        parked = probes * (3 + self._ends)
+
+        def searching(width: int) -> int:
+            """What a product of this width takes beside its own vectors."""
+            riding = k + 2 * probes + 2 * (width + probes) if choices.probe_rides else 0
+            width += probes * choices.probe_rides
+            lane_sums = choices.lanes - 1 + (choices.lanes > 1 and width > 1)
+            return riding + (lane_sums + Scale.may_apply(self.facts)) * width
+
+        probing = parked + (choices.lanes - (choices.lanes == 1 or probes == 1) + Scale.may_apply(self.facts)) * probes
+        counts = []
+        if choices.basis:
+            # The model's basis, its temporaries, and a copy of the probe that rides on it.
+            model = 2 * choices.sketch_basis + 3 * wide + 4 if choices.sketch_basis else 0
+            # The diagonal, its distances with a temporary, and a probe's scaled vectors.
+            jacobi = (4 + probes + 2 * k + 2) * choices.preconditions
+            # The probe may also use the vector that is held for a callback.
+            work = max(choices.basis + model + searching(wide), probing - 1)
+            counts.append(choices.basis + work + jacobi + k * choices.keeps_best)
+        if choices.lanczos_basis:
+            work = max(3 * choices.lanczos_width + searching(choices.lanczos_width), probing - 1)
+            counts.append(choices.lanczos_basis + work + 3 * choices.preconditions)
         # The projected matrices, and LAPACK's work space for them.
-        return 8 * (self.rows * count + 12 * min(bases, 2 * self.rows) ** 2)
+        projected = min(max(choices.basis + choices.sketch_basis, choices.lanczos_basis), 2 * self.rows)
+        counts = [count + whole_space.COPIES * self.rows * choices.whole_space for count in counts]
+        slabs = (choices.lanes - 1) * RUN
+        return 8 * (self.rows * (self.problem.caller_vectors + max(counts)) + 12 * projected**2 + slabs)
 
     def lane_bytes(self, height: int) -> int:
         """A sweep keeps four copies of a block's rows of the vectors."""
-        return 4 * 8 * height * self.width
+        return 4 * 8 * height * (self.problem.k + self._ends - 1)
 
     def choose(self, room: Room) -> Choices:
-        shape, targets = room.shape, self.targets
-        ample = 20 + 6 * targets
-        choices = room.grow(self.least(), "basis", 4 * targets + 2)
-        sketched = dataclasses.replace(choices, sketch_basis=4 * targets + 2)
-        if (shape.sketch or shape.sketch_to_build) and room.fits(sketched):
-            choices = sketched
+        shape, k = room.shape, self.problem.k
+        resident = room.spare_beside(Choices(lanes=room.useful_lanes, lanczos_basis=2 * k + 10, lanczos_width=1))
+        costs = StepCosts.of(shape, resident)
+        has_sketch = bool(shape.sketch or shape.sketch_to_build)
+        gains_by_sketch = has_sketch and (k <= _SKETCH_PAIRS or resident < shape.triangle_bytes)
+        # Davidson's steps gain from sweeps, and cost several times the work on the basis.
+        gains_by_width = costs.ratio >= _WIDE_RATIO * k
+        is_wide = self._must_be_wide or gains_by_sketch or gains_by_width
+        if (is_wide and room.fits(self._least_wide())) or not room.fits(self._least_narrow()):
+            return self._choose_wide(room, costs, has_sketch)
+        return self._choose_narrow(room, costs)
+
+    def _choose_wide(self, room: Room, costs: StepCosts, has_sketch: bool) -> Choices:
+        k = self.problem.k
+        choices = room.grow(self._least_wide(), "basis", 3 * k + 1)
+        if has_sketch:
+            choices = _if_fits(room, choices, basis=max(choices.basis, 4 * k + 2), sketch_basis=4 * k + 2)
         choices = room.grow(choices, "lanes", room.useful_lanes)
+        if choices.sketch_basis or self._must_be_wide or costs.ratio >= _RIDING_RATIO:
+            choices = _if_fits(room, choices, probe_rides=True)
+        choices = room.grow(choices, "basis", 4 * k + 2)
+        choices = _if_fits(room, choices, preconditions=self._may_have_strong_diagonal)
+        if self._must_be_wide and not choices.sketch_basis:
+            width = min(k + _GUARDS, self.rows)
+            choices = _if_fits(room, choices, davidson_width=width, basis=max(choices.basis, 4 * width + 2))
+        if self._must_be_wide or choices.sketch_basis or costs.ratio >= _MOST_PROBES:
+            choices = room.grow(choices, "probe_width", min(_MOST_PROBES, choices.davidson_width + _GUARDS))
+        choices = _if_fits(room, choices, keeps_best=True)
+        ample = 20 + 6 * choices.davidson_width
         if choices.sketch_basis:
             choices = room.grow(choices, "sketch_basis", ample)
             # The sketch's basis does the searching, and leaves this one a few steps.
-            ample = 4 + 6 * targets
+            ample = 10 + 6 * k
         # Each basis vector is read several times in a step and takes the place of resident blocks, so a
         # large basis pays only where vectors are small beside the matrix.
-        worthwhile = max(shape.triangle_bytes // 12, 4 * MIB) // (8 * self.rows)
-        return room.grow(choices, "basis", min(ample, worthwhile))
+        worthwhile = max(room.shape.triangle_bytes // 12, 4 * MIB) // (8 * self.rows)
+        choices = room.grow(choices, "basis", min(ample, worthwhile))
+        with_whole_space = dataclasses.replace(choices, whole_space=True)
+        is_spare = (
+            self.rows <= whole_space.MAX_ROWS and room.spare_beside(with_whole_space) > 4 * room.shape.triangle_bytes
+        )
+        return with_whole_space if is_spare and room.fits(with_whole_space) else choices
+
+    def _choose_narrow(self, room: Room, costs: StepCosts) -> Choices:
+        k = self.problem.k
+        choices = room.grow(self._least_narrow(), "lanes", room.useful_lanes)
+        choices = room.grow(choices, "lanczos_basis", 2 * k + 8)
+        # Kernels take vectors in twos and fours. A block needs a basis of many blocks.
+        for width in (2, 4, 8, 12, 16, 24, 32):
+            if width <= min(1.4 * costs.best_width(k), k) and 8 * (k + 8 * width) <= self.rows:
+                basis = max(choices.lanczos_basis, 2 * k + 8 * width)
+                choices = _if_fits(room, choices, lanczos_width=width, lanczos_basis=basis)
+        if costs.ratio >= _RIDING_RATIO:
+            choices = _if_fits(room, choices, probe_rides=True)
+        if costs.ratio >= _MOST_PROBES:
+            choices = room.grow(choices, "probe_width", min(_MOST_PROBES, choices.lanczos_width))
+        ample = min(2 * k + 12 + 12 * choices.lanczos_width, self.rows // 2)
+        choices = room.grow(choices, "lanczos_basis", ample)
+        if self._may_have_strong_diagonal:
+            # Davidson's method takes over if the diagonal proves useful. The two bases are never held together.
+            for basis in (3 * k + 1, 4 * k + 8):
+                choices = _if_fits(room, choices, basis=basis, davidson_width=k, preconditions=True)
+        return choices
+
+    @property
+    def _may_have_strong_diagonal(self) -> bool:
+        """Gershgorin's bounds are each other's negatives where the diagonal is zero, as in a graph."""
+        return self.facts is None or self.facts.lowest != -self.facts.highest or self.facts.highest == math.inf
 
     def steps_are_partial(self, choices: Choices, blocks: int) -> bool:
         return False
+
+
+def _if_fits(room: Room, choices: Choices, **changes: Any) -> Choices:
+    changed = dataclasses.replace(choices, **changes)
+    return changed if room.fits(changed) else choices

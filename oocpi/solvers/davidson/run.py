@@ -1,206 +1,281 @@
-"""Restarted block Davidson. Its products are always exact, so a poor direction costs only time."""
+"""A run of the default solver: a search for pairs, and the check that nothing better hides from it."""
 
-from collections.abc import Callable
-from dataclasses import replace
-from typing import Protocol
+import dataclasses
+import math
+from dataclasses import dataclass
 
 import numpy as np
 
-from ...engine.runs import CONVERGED, Estimate, Pairs, Snapshot, Verdict, relative_residuals
-from ...operators.protocols import Multiplier
-from ...storage.common.arrays import Floats, Integers
-from .basis import Basis
-from .ritz import Goal, Ritz
-from .state import DirectionState
+from ...engine.runs import CONVERGED, Estimate, Pairs, Snapshot, Verdict, nested, prefixed
+from ...storage.common.arrays import Floats
+from ..goal import Standing
+from ..hidden.aims import tightened
+from ..hidden.bounds import allowances
+from ..hidden.probe import Probe
+from .best import BestPairs
+from .jacobi import JacobiState
+from .narrow import BlockLanczos
+from .parts import Parts
+from .search import Davidson
+from .whole_space import WholeSpace
 
-# A residual is trusted only while it is this many times the drift in the products that it came from.
-_TRUST = 100
-# Steps without progress after which a residual near rounding level is taken to be the best there is.
-# A run that has been slow all along gets an eighth of its steps.
-_PATIENCE = 30
-# Orthogonality decays by at most half again in a step, so over this many it stays far below any tolerance.
-_REPAIR_STEPS = 24
-
-
-class Directions(Protocol):
-    """A way of extending the basis. What it must remember goes in `run.state`."""
-
-    def extend(self, run: "Davidson") -> None:
-        """Add directions, with their exact products, for the residuals in the first spare rows."""
-
-
-class ResidualDirections:
-    """d = r, which is about as good as Lanczos."""
-
-    def extend(self, run: "Davidson") -> None:
-        run.take(run.pending)
+# Passes that are allowed for each pair, unless the caller sets a limit.
+PASS_LIMIT = 20_000
+# Pairs that converge this far from random vectors are themselves evidence: an eigenvalue that beats one by Δ stays
+# hidden with a chance of about its residual over Δ.
+_TELLING_TOLERANCE = 1e-6
+# Probes in a row that may fail and lead to nothing better. Each asks for smaller residuals than the last.
+_MOST_FAILURES = 12
+_STALLED = Verdict("stalled", "rounding errors stop the residual from falling; loosen --tol")
+_UNSETTLED = Verdict("stalled", "rounding errors leave it open whether a better eigenvalue exists; raise -k")
+_CUT_SHORT = Verdict("converged", "the limit ended the check for hidden eigenvalues early")
 
 
-class Davidson:
-    """`seed` fills the first directions; `width` is how many it fills."""
+@dataclass
+class RunState:
+    steps: int = 0
+    is_narrow: bool = False
+    tightness: float = 1.0
+    is_parked: bool = False
+    # The values when the pairs last met the caller's tolerance. All work since then belongs to the check.
+    converged_values: list[float] | None = None
 
+
+class CheckedRun:
     why_stagnant = ""
 
-    def __init__(
-        self,
-        operator: Multiplier,
-        goal: Goal,
-        basis: Basis,
-        directions: Directions,
-        seed: Callable[[Floats], None],
-        width: int,
-    ) -> None:
-        self.operator, self._goal, self.basis, self.directions = operator, goal, basis, directions
-        self._seed, self._width = seed, width
-        self.steps = 0
-        self.state = DirectionState()
+    def __init__(self, parts: Parts) -> None:
+        self._parts, self._check, self._goal = parts, parts.check, parts.goal
+        self._state = RunState(is_narrow=parts.starts_narrow)
+        self._search: Davidson | BlockLanczos = parts.lanczos() if parts.starts_narrow else parts.davidson()
+        self._best = BestPairs() if parts.choices.keeps_best else None
+        self._whole: WholeSpace | None = None
+        self._whole_answer: tuple[Standing, Pairs] | None = None
         self.verdict: Verdict | None = None
-        self.ritz: Ritz | None = None
-        self.residuals = np.empty(0)
-        # The largest ratio of a residual to what it must reach.
-        self.excess = np.inf
-        # The places among the targets of the pairs that are not done.
-        self.active: Integers = np.arange(0)
-        self._previous = np.empty((0, 0))
-        self._norm = goal.facts.largest_entry
-        self._fresh, self._doubtful = False, False
-        self._best, self._best_step = np.inf, 0
 
     @property
-    def goal(self) -> Goal:
-        """The goal, with what has been learnt on the sketch."""
-        if not self.state.sketch_steps:
-            return self._goal
-        facts = self._goal.facts
-        if (bound := self.state.far_end) is not None:
-            facts = replace(facts, highest=bound) if bound > 0 else replace(facts, lowest=bound)
-        return replace(self._goal, facts=facts, prior_steps=self.state.sketch_steps)
-
-    @property
-    def pending(self) -> int:
-        return len(self.active) if self.ritz else self._width
-
-    def cost(self) -> float:
-        return 1.0
-
-    def advance(self) -> None:
-        basis, ritz = self.basis, self.ritz
-        if self._doubtful:
-            self._refresh()
-        else:
-            if ritz is None:
-                self._seed(basis.spare(self._width)[0])
-            basis.select(self.active)
-            size = basis.size
-            self.directions.extend(self)
-            self._fresh = not size
-            self._previous = ritz.weights[ritz.targets[self.active]] if ritz else np.empty((0, 0))
-            self.state.empty_steps = 0 if basis.size > size else self.state.empty_steps + 1
-            self._make_room()
-            if (self.steps + 1) % _REPAIR_STEPS == 0:
-                basis.repair()
-        self.steps += 1
-        self.assess()
-
-    def take(self, count: int) -> None:
-        """Extend the basis by what is new in the first `count` spare rows."""
-        count, errors = self.basis.orthonormalise(count)
-        if count:
-            self.operator.product(*self.basis.spare(count))
-            self.basis.commit(count, errors)
-
-    def _make_room(self) -> None:
-        basis = self.basis
-        if basis.size + self.goal.count + self.goal.most_rivals > basis.capacity:
-            ritz = Ritz.of(basis.projected, self.goal, self._norm)
-            capacity = basis.capacity - (self.goal.count + self.goal.most_rivals - len(ritz.targets))
-            basis.rotate(ritz.restart_weights(self.goal, self._previous, capacity))
-
-    def _refresh(self) -> None:
-        """Start again from the targets, with products straight from the matrix."""
-        assert self.ritz
-        basis, weights = self.basis, self.ritz.weights[self.ritz.targets]
-        vectors, products = basis.spare(len(weights))
-        np.matmul(weights, basis.vectors[: basis.size], out=vectors)
-        self.operator.product(vectors, products)
-        for place in range(len(weights)):
-            basis.vectors[place], basis.products[place] = vectors[place], products[place]
-        basis.projected, basis.errors = np.empty((0, 0)), np.empty((0, 0))
-        basis.commit(*basis.orthonormalise(len(weights), np.eye(len(weights))))
-        self._fresh = True
-
-    def assess(self) -> None:
-        """Find the Ritz pairs, leave their residuals in the spare rows, and decide what is next."""
-        goal, basis = self.goal, self.basis
-        self.ritz = ritz = Ritz.of(basis.projected, goal, self._norm)
-        self._norm = ritz.norm
-        weights = ritz.weights[ritz.targets]
-        self.residuals = basis.residuals(ritz.values[ritz.targets], weights)
-        thresholds = ritz.thresholds(goal, self.steps)
-        self.active = np.flatnonzero(self.residuals > thresholds)
-        self.excess = float((self.residuals / np.maximum(thresholds, 1e-300)).max())
-        if self.excess < 0.7 * self._best:
-            self._best, self._best_step = self.excess, self.steps
-        drift = basis.drift(weights) * ritz.norm
-        # Either the verdict is about to rest on these residuals, or drift is all that is left of one.
-        blurred = self.residuals < _TRUST * drift if not len(self.active) else np.zeros(1, bool)
-        spent = (self.residuals < 3 * drift)[self.active]
-        self._doubtful = not self._fresh and bool(blurred[: goal.count].any() or spent.any())
-        at_rounding = len(self.active) and self.residuals[self.active].max() < 1e3 * ritz.floor
-        idle = self.steps - self._best_step > max(_PATIENCE, self.steps // 8)
-        self.verdict = None
-        if not len(self.active):
-            self.verdict = None if self._doubtful else CONVERGED
-        elif self.state.empty_steps >= 3 or (at_rounding and idle):
-            self.verdict = Verdict("stalled", "rounding errors stop the residual from falling; loosen --tol")
-
-    def _answer(self) -> tuple[Floats, Floats, Floats]:
-        """Values, weights and relative residuals of the pairs to report."""
-        assert self.ritz
-        ritz = self.ritz
-        places = ritz.answer(self.goal, self.residuals) if not len(self.active) else np.arange(self.goal.count)
-        values = ritz.values[ritz.targets[places]]
-        residuals = relative_residuals(self.residuals[places], values, ritz.norm, ritz.floor)
-        return values, ritz.weights[ritz.targets[places]], residuals
+    def steps(self) -> int:
+        return self._state.steps
 
     @property
     def estimate(self) -> Estimate:
-        if self.ritz is None:
-            return Estimate(np.nan, np.nan, False)
-        values, _, residuals = self._answer()
-        return Estimate(float(values[0]), float(residuals.max()), True)
+        standing = self._whole_answer[0] if self._whole_answer else self._search.standing
+        if standing is None:
+            return Estimate(np.nan, np.nan, False, 0, self._goal.count)
+        done = int((standing.residuals <= self._parts.goal.thresholds(standing.values, standing.norm)).sum())
+        return Estimate(
+            float(standing.values[0]), float(standing.relative.max()), self._search.is_exact, done, self._goal.count
+        )
+
+    def cost(self) -> float:
+        is_checking = self._state.converged_values is not None
+        if is_checking and not self._is_telling and self._state.steps < PASS_LIMIT * self._goal.count:
+            return 0.0
+        if self._is_probing and not self._whole:
+            return 0.0 if self._check.state.on_sketch else 1.0
+        return max(1.0, self._search.closing_passes() + (not self._search.is_done) * self._state.is_narrow)
+
+    @property
+    def _is_telling(self) -> bool:
+        """Whether the search is evidence enough to end on, should the limit come before the check is over."""
+        parts = self._parts
+        is_blind = parts.problem.start is None and parts.sketch is None and not self._state.is_narrow
+        return is_blind and self._goal.tolerance <= _TELLING_TOLERANCE and not self._check.state.failures
+
+    @property
+    def _is_probing(self) -> bool:
+        return self._check.probe is not None and (self._state.is_parked or self._search.is_done)
+
+    def advance(self) -> None:
+        self._whole = self._whole or self._parts.whole_space(self._state.steps)
+        if self._whole:
+            self._whole.advance()
+            self._state.steps += 1
+            return self._review_whole(self._whole)
+        check = self._check
+        # A pass may take many steps of a probe on the sketch, and must leave nothing behind if it is interrupted.
+        before = check.probe.copy() if check.probe and check.state.on_sketch else None
+        jacobi = dataclasses.replace(self._parts.jacobi.state)
+        try:
+            self._work()
+        except BaseException:
+            self._parts.jacobi.state = jacobi
+            if before:
+                check.mount(before)
+            raise
+        self._state.steps += 1
+        self._review()
+
+    def _review_whole(self, whole: WholeSpace) -> None:
+        if whole.is_complete:
+            self._whole_answer = standing, _ = whole.solve(self._parts.goal)
+            is_met = (standing.residuals <= self._parts.goal.thresholds(standing.values, standing.norm)).all()
+            self.verdict = CONVERGED if is_met else _STALLED
+
+    def _work(self) -> None:
+        check, search = self._check, self._search
+        if self._is_probing:
+            assert check.probe
+            check.step()
+            while check.state.on_sketch and not check.probe.is_over:
+                check.step()
+            return
+        jacobi = self._parts.jacobi
+        if search.standing and not self._parts.trusted_sketch(search):
+            jacobi.consider(self._goal, search.standing, self._state.steps)
+        if (
+            check.probe
+            and check.probe.scaling is None
+            and any(w.bound.end == jacobi.state.end for w in check.probe.watches)
+        ):
+            # It began before the diagonal proved useful, and would be the slower by far.
+            check.drop_probe()
+        if isinstance(search, BlockLanczos) and jacobi.state.end:
+            self._search = search = self._parts.davidson(search.conclude(0).vectors)
+            self._state.is_narrow = False
+            search.aim(self._goal)
+            check.drop_probe()
+        search.advance()
+
+    def _review(self) -> None:
+        search, check, state = self._search, self._check, self._state
+        if not self._parts.trusted_sketch(search):
+            check.distrust_sketch()
+        if search.standing is None:
+            return
+        standing = self._parts.informed(search)
+        probe = check.collect(standing)
+        if state.is_parked:
+            if probe:
+                self._after_probe(probe, standing)
+            return
+        if self._has_improved(standing):
+            state.converged_values, check.state.failures = None, 0
+        if search.is_done:
+            self._after_search(standing)
+        elif search.is_stalled:
+            self.verdict = _STALLED
+        else:
+            if self._best and isinstance(search, Davidson):
+                self._best.offer(search)
+            if self._parts.choices.probe_rides and not check.state.failures:
+                check.consider_riding(search, self._goal, standing, self._parts.aids(search))
+
+    def _has_improved(self, standing: Standing) -> bool:
+        """Whether some value is now better than the one that had converged in its place, by more than the tolerance."""
+        earlier = self._state.converged_values
+        return earlier is not None and bool(
+            (np.abs(standing.values - earlier) > allowances(self._goal, standing)).any()
+        )
+
+    def _after_search(self, standing: Standing) -> None:
+        search, check, state = self._search, self._check, self._state
+        state.converged_values = state.converged_values or standing.values.tolist()
+        if self._best and isinstance(search, Davidson):
+            self._best.offer(search)
+        ends = check.open_ends(self._goal, standing)
+        if not ends:
+            self.verdict = CONVERGED
+        elif check.probe is None and not self._tighten(standing, ends):
+            self._begin_final(standing)
+
+    def _begin_final(self, standing: Standing) -> None:
+        if isinstance(self._search, Davidson) and self._parts.problem.start is not None:
+            # A good start ends the search before it can show whether the diagonal is needed.
+            self._parts.jacobi.decide(self._goal, standing)
+        self._check.begin_final(self._search, self._goal, standing, self._parts.aids(self._search))
+        self._state.is_parked = True
+
+    def _tighten(self, standing: Standing, ends: list[int], at_least: float = 1.0) -> bool:
+        """Ask the search for smaller residuals, if the check needs them and they can be had."""
+        goal = tightened(self._goal, standing, ends, at_least)
+        if goal is self._goal:
+            return False
+        self._goal, self._state.tightness = goal, goal.tightness
+        self._search.aim(goal)
+        return True
+
+    def _after_probe(self, probe: Probe, standing: Standing) -> None:
+        check, state = self._check, self._state
+        ends = check.open_ends(self._goal, standing)
+        if not probe.failed and not ends:
+            self.verdict = CONVERGED
+            return
+        witnesses = probe.witnesses() if probe.failed else None
+        # Residuals at the level of rounding may keep a bound that was shown from settling its end.
+        is_fruitless = probe.failed or len(ends) >= check.state.open_ends
+        probe.release()
+        state.is_parked = False
+        self._search.resume(witnesses)
+        if is_fruitless:
+            check.state.sketch_failed |= check.state.on_sketch and check.state.failures > 0
+            if check.state.failures:
+                self._tighten(standing, ends, 0.1)
+            check.state.failures += 1
+        if check.state.failures > _MOST_FAILURES:
+            self.verdict = _UNSETTLED
+        elif self._search.is_done:
+            self._after_search(standing)
 
     def current(self) -> Floats:
-        return self._answer()[1][0] @ self.basis.vectors[: self.basis.size]
+        return self._search.ritz_vectors(1)[0]
 
     def conclude(self, passes_left: float) -> Pairs:
-        basis, count = self.basis, self.goal.count
-        if self.ritz is None:
-            vectors = basis.spare(self._width)[0]
-            self._seed(vectors)
-            return Pairs(np.full(count, np.nan), vectors[:count].copy(), np.full(count, np.nan))
-        values, weights, residuals = self._answer()
-        # The answer takes the memory that the products leave.
-        basis.products = np.empty((0, 0))
-        return Pairs(values, weights @ basis.vectors[: basis.size], residuals)
+        self._check.drop_probe()
+        search = self._search
+        if self._whole_answer:
+            return self._whole_answer[1]
+        if self.verdict is None and self._state.converged_values is not None and self._is_telling:
+            standing = self._best.standing if self._best and self._best.standing else search.standing
+            assert standing
+            if (standing.residuals <= self._parts.goal.thresholds(standing.values, standing.norm)).all():
+                self.verdict = _CUT_SHORT
+        if self.verdict != CONVERGED and self._best and (pairs := self._best.pairs()):
+            return pairs
+        return search.conclude(passes_left)
 
     def snapshot(self) -> Snapshot:
-        basis = self.basis
-        return {
-            "vectors": basis.vectors[: basis.size],
-            "products": basis.products[: basis.size],
-            "projected": basis.projected,
-            "errors": basis.errors,
-            "numbers": [self.steps, self._norm, self._fresh, self._best, self._best_step],
-            "memory": self.state.saved(),
-        }
+        snapshot: Snapshot = {"run": dataclasses.asdict(self._state), "tolerance": self._goal.tolerance}
+        snapshot |= {"jacobi": dataclasses.asdict(self._parts.jacobi.state)}
+        snapshot |= prefixed("whole", self._whole.snapshot()) if self._whole else {}
+        snapshot |= prefixed("best", self._best.snapshot()) if self._best else {}
+        return snapshot | prefixed("search", self._search.snapshot()) | prefixed("check", self._check.snapshot())
 
     def restore(self, snapshot: Snapshot) -> None:
-        basis = self.basis
-        basis.projected, basis.errors = snapshot["projected"].load(), snapshot["errors"].load()
-        snapshot["vectors"].load(basis.vectors[: basis.size])
-        snapshot["products"].load(basis.products[: basis.size])
-        self.steps, self._norm, self._fresh, self._best, self._best_step = snapshot["numbers"]
-        self.state = DirectionState.restored(snapshot["memory"])
-        if basis.size:
-            self.assess()
+        if "run" not in snapshot:
+            assert isinstance(self._search, Davidson)
+            self._search.restore_format_1(snapshot)
+            self._state.steps = self._search.state.steps
+            return self._review()
+        self._state = state = RunState(**snapshot["run"])
+        self._parts.jacobi.state = JacobiState(**snapshot["jacobi"])
+        if not state.is_narrow and isinstance(self._search, BlockLanczos):
+            self._search = self._parts.davidson()
+        search, check = self._search, self._check
+        is_same_goal = math.isclose(snapshot["tolerance"], self._goal.tolerance)
+        if is_same_goal:
+            self._goal = dataclasses.replace(self._goal, tightness=state.tightness)
+        search.aim(self._goal)
+        search.restore(nested("search", snapshot))
+        if state.is_parked:
+            search.release()
+        check.restore(nested("check", snapshot), search)
+        if self._best:
+            self._best.restore(nested("best", snapshot))
+        if not is_same_goal:
+            # The bounds are facts about the matrix, and stay.
+            state.tightness, state.converged_values, check.state.failures = 1.0, None, 0
+            if state.is_parked:
+                check.drop_probe()
+                search.resume(None)
+                state.is_parked = False
+        if (saved := nested("whole", snapshot)) and (whole := self._parts.whole_space()):
+            whole.restore(saved)
+            self._whole = whole
+            self._review_whole(whole)
+        elif search.standing and (state.is_parked or search.is_done) and check.probe is None:
+            standing = self._parts.informed(search)
+            if not check.open_ends(self._goal, standing):
+                self.verdict = CONVERGED
+            elif not state.is_parked:
+                self._after_search(standing)

@@ -4,21 +4,24 @@ import dataclasses
 
 import numpy as np
 
-from ...operators.protocols import Multiplier
+from ...operators.protocols import Multiplier, Sketch
 from ...storage.common.arrays import Floats
-from ...storage.sketch import hidden_at_most
-from ..lanczos import RISK, Lanczos
-from .basis import Basis, row_norms
-from .ritz import Ritz
-from .run import Davidson, Directions, ResidualDirections
+from ..goal import Goal
+from ..vectors.algebra import row_norms
+from .basis import Basis
+from .jacobi import Jacobi, JacobiDirections
+from .search import Davidson, Directions, ResidualDirections
 
 # Eight bits predict a product to about this share, so solving the model further gains nothing.
 _REDUCTION = 3e-3
 # An exact pass must at least halve the residual, or the sketch has failed; the second failure ends it.
-_FAILURE, _FAILURES = 0.5, 2
+_FAILURE, FAILURES = 0.5, 2
 _MAX_STEPS = 200
-# The share of the gap to the other end that is left for the wanted values to move in once they are exact.
-_SLACK = 0.15
+# Rounding alone spreads a sketch's spectrum over twice its noise on either side. A wanted value that does not stand
+# out from the others by this many times the noise is mostly noise itself.
+_CLEAR_OF_NOISE = 4
+# Steps after which the model's Ritz values are taken to show that.
+_FIRST_STEPS = 4
 
 
 class _Model:
@@ -36,127 +39,100 @@ class _Model:
         out += inside @ self._products
 
 
-class _Feeding:
-    """The sketch, with each vector that it multiplies added to a basis."""
-
-    def __init__(self, sketch: Multiplier, basis: Basis) -> None:
-        self._sketch, self._basis = sketch, basis
-
-    def product(self, x: Floats, out: Floats) -> None:
-        self._sketch.product(x, out)
-        vectors, products = self._basis.spare(1)
-        vectors[:], products[:] = x, out
-        self._basis.commit(*self._basis.orthonormalise(1, self._basis.fresh_errors(np.ones(1))))
-
-
 class SketchDirections:
-    """`capacity` is that of the basis in which the model is solved."""
+    """Products with `sketch` are taken through `carrier`. The model is solved in a basis of `capacity` vectors."""
 
-    def __init__(self, sketch: Multiplier, capacity: int, fallback: Directions) -> None:
-        self._sketch, self._capacity, self._fallback = sketch, capacity, fallback
+    def __init__(
+        self, sketch: object, carrier: Multiplier, capacity: int, jacobi: Jacobi, fallback: Directions, has_start: bool
+    ) -> None:
+        self._has_start = has_start
+        self._sketch = sketch if isinstance(sketch, Sketch) else None
+        self._carrier, self._capacity, self._jacobi, self._fallback = carrier, capacity, jacobi, fallback
 
-    def extend(self, run: Davidson) -> None:
-        if run.ritz is None and run.goal.guarded:
-            # The user's start may be better than anything that the sketch can give.
-            return run.take(run.pending)
-        # Nothing is written to the run's state before the pass is over, since it may be interrupted.
-        state = run.state
-        achieved = run.excess / state.excess_before_round if state.excess_before_round else 0.0
-        failures = state.sketch_failures + (achieved > _FAILURE) * state.failure_weight
-        if failures >= _FAILURES or state.empty_steps:
-            self._fallback.extend(run)
-            # What was learnt from the sketch goes with it.
-            state.sketch_failures, state.sketch_steps = _FAILURES, 0
+    def extend(self, search: Davidson) -> None:
+        if search.ritz is None:
+            # A given start may be better than anything that the sketch can give.
+            return search.take(search.pending) if self._has_start else self._begin(search)
+        state = search.state.sketch
+        achieved = search.excess / state.excess_before_round if state.excess_before_round else 0.0
+        failures = state.failures + (achieved > _FAILURE) * state.failure_weight
+        if failures >= FAILURES or search.state.empty_steps:
+            self._fallback.extend(search)
+            state.failures, state.others = FAILURES, []
             return
-        reduction = min(max(_REDUCTION, achieved / 4), _FAILURE / 2)
-        if run.ritz is None:
-            return self._begin(run)
-        count, model = self._continue(run, reduction)
-        run.take(count)
-        # A model that was not solved in time is half a test of the sketch, as is one with rivals to settle.
-        is_full_test = model.steps and model.verdict and run.active.max() < run.goal.count
-        state.sketch_failures, state.excess_before_round = failures, run.excess
-        state.failure_weight = 1.0 if is_full_test else 0.5
-        state.sketch_steps = model.goal.prior_steps + model.steps
+        count, model = self._continue(search, min(max(_REDUCTION, achieved / 4), _FAILURE / 2))
+        search.take(count)
+        state.failures, state.excess_before_round = failures, search.excess
+        # A model that was not solved in time is half a test of the sketch.
+        state.failure_weight = 1.0 if model.state.steps and model.is_done else 0.5
+        self._learn(search, model)
+
+    def _learn(self, search: Davidson, model: Davidson) -> None:
+        assert model.standing
+        state = search.state.sketch
+        others = np.append(state.others, model.standing.others)
+        state.others = [float(others.min()), float(others.max())] if len(others) else []
+        if self._is_noise(model):
+            state.failures, state.others = FAILURES, []
+
+    def _is_noise(self, model: Davidson) -> bool:
+        standing = model.standing
+        if self._sketch is None or standing is None or model.state.steps < _FIRST_STEPS or not len(standing.others):
+            return False
+        return bool(
+            abs(standing.values[-1] - np.median(standing.others)) < _CLEAR_OF_NOISE * self._sketch.rounding().noise
+        )
 
     def _solve(self, model: Davidson) -> Floats:
-        """The model's target vectors."""
-        while model.verdict is None and model.steps < _MAX_STEPS:
+        """The vectors of the pairs that the model follows."""
+        while not (model.is_done or model.is_stalled or self._is_noise(model)) and model.state.steps < _MAX_STEPS:
             model.advance()
+            assert model.standing
+            self._jacobi.consider(model.goal, model.standing, model.state.steps)
         assert model.ritz
-        vectors = model.basis.spare(len(model.ritz.targets))[0]
-        np.matmul(model.ritz.weights[model.ritz.targets], model.basis.vectors[: model.basis.size], out=vectors)
+        weights = model.ritz.weights[: model.width]
+        vectors = model.basis.spare(len(weights))[0]
+        model.found.combine(weights, vectors)
         return vectors
 
-    def _model(self, run: Davidson, operator: Multiplier, **goal: Floats | float) -> Davidson:
-        starts = run.basis.spare(run.pending)[0]
+    def _model(self, search: Davidson, operator: Multiplier, goal: Goal) -> Davidson:
+        starts = search.basis.spare(search.width)[0]
+        basis = Basis(self._capacity, starts.shape[1], search.basis.algebra)
+        directions = JacobiDirections(self._jacobi, ResidualDirections())
         return Davidson(
-            operator,
-            dataclasses.replace(run.goal, **goal),  # type: ignore[arg-type]
-            Basis(self._capacity, starts.shape[1]),
-            ResidualDirections(),
-            lambda vectors: np.copyto(vectors, starts),
-            len(starts),
+            operator, goal, basis, directions, lambda out: np.copyto(out, starts), search.width, search.state.norm
         )
 
-    def _begin(self, run: Davidson) -> None:
-        model = self._model(run, self._sketch, tolerance=_REDUCTION, rival_slack=1e6)
-        lanczos = Lanczos(run.basis.spare(1)[0][0], np.empty(0))
-        # For one pair the model's first steps are those of Lanczos, which can then go on to the far end.
-        while run.goal.count == 1 and model.verdict is None and model.steps < self._capacity - 2:
-            lanczos = lanczos.stepped(_Feeding(self._sketch, model.basis))
-            model.steps += 1
-            model.assess()
+    def _begin(self, search: Davidson) -> None:
+        model = self._model(search, self._carrier, Goal(search.goal.count, search.goal.which, _REDUCTION))
         vectors = self._solve(model)
-        assert model.ritz
-        far_end = self._far_end(run, model.ritz, lanczos)
-        starts = run.basis.spare(max(len(vectors), run.pending))[0]
+        starts = search.basis.spare(search.width)[0]
         # A trace of the start stays in, so an eigenvector that the sketch ranks too low is not lost.
-        starts[: run.pending] *= _REDUCTION / 3
-        starts[run.pending :] = 0
+        starts *= _REDUCTION / 3
         starts[: len(vectors)] += vectors
-        run.take(len(starts))
-        run.state.sketch_steps, run.state.far_end = model.steps, far_end
+        search.take(len(starts))
+        self._learn(search, model)
 
-    def _far_end(self, run: Davidson, ritz: Ritz, lanczos: Lanczos) -> float | None:
-        """A point beyond which A has no eigenvalue, at the end opposite the wanted ones, if Lanczos can show one.
-
-        That takes a fraction of the steps that it would take to settle a rival there.
-        """
-        if not ritz.rival_ends:
-            return None
-        end, weakest = ritz.rival_ends[0], abs(float(ritz.values[ritz.targets[run.goal.count - 1]]))
-        margin = hidden_at_most(run.goal.facts.largest_entry, len(lanczos.vector))
-        for _ in range(_MAX_STEPS):
-            lanczos = lanczos.stepped(self._sketch)
-            reach = max(0.0, lanczos.reach(end)[0])
-            limit = weakest - _SLACK * (weakest - reach)
-            if limit - margin <= reach:
-                break
-            if lanczos.rules_out(end, limit - margin, RISK):
-                return end * limit
-        return None
-
-    def _continue(self, run: Davidson, reduction: float) -> tuple[int, Davidson]:
-        assert run.ritz
-        ritz, basis, count = run.ritz, run.basis, run.goal.count
+    def _continue(self, search: Davidson, reduction: float) -> tuple[int, Davidson]:
+        assert search.ritz
+        basis, goal = search.basis, search.goal
         # Going a little past the tolerance spares a pass that would gain almost nothing.
-        enough = reduction * run.residuals[:count]
-        model = self._model(
-            run, _Model(self._sketch, basis), tolerance=run.goal.tolerance / 4, enough=enough, rival_slack=0.7
+        goal = dataclasses.replace(
+            goal, tightness=goal.tightness / 4, enough=reduction * search.residuals[: goal.count]
         )
-        weights = ritz.weights[ritz.targets]
+        model = self._model(search, _Model(self._carrier, basis), goal)
+        weights = search.ritz.weights[: search.width]
         for source, target in zip((basis.vectors, basis.products), model.basis.spare(len(weights)), strict=True):
-            np.matmul(weights, source[: basis.size], out=target)
+            basis.algebra.combine(weights, source[: basis.size], target)
         model.basis.commit(len(weights), np.zeros((len(weights), len(weights))))
         model.assess()
-        if not len(model.active):
-            return run.pending, model
+        if model.is_done:
+            return search.pending, model
         vectors = self._solve(model)
         # What is new in them is tiny, and must be taken out before it can be told from nothing.
         directions, known = basis.spare(len(vectors))[0], basis.vectors[: basis.size]
-        np.matmul(vectors @ known.T, known, out=directions)
-        np.subtract(vectors, directions, out=directions)
+        directions[:] = vectors
+        basis.algebra.subtract(basis.algebra.inner(vectors, known), known, directions)
         new = np.flatnonzero(row_norms(directions) > 1e-14)
         basis.select(new)
         return len(new), model

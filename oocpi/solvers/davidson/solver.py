@@ -1,49 +1,35 @@
-"""Davidson's method as a `Solver`."""
+"""The default solver as a `Solver`."""
 
 from dataclasses import dataclass
 
-import numpy as np
-
-from ...operators.protocols import Multiplier, Operator, Sweeper
+from ...operators.protocols import Multiplier, Operator
 from ...planning.needs import Choices
-from ...storage.common.arrays import Floats
 from ...storage.manifest import Facts
 from ..problem import Problem
-from ..spectrum import fill_start, one_ended
-from .basis import Basis
 from .needs import DavidsonNeeds
-from .ritz import Goal
-from .run import Davidson, Directions, ResidualDirections
-from .sketching import SketchDirections
-from .sweeps import SweepDirections
+from .parts import Parts
+from .run import PASS_LIMIT, CheckedRun
 
 
 @dataclass(frozen=True)
 class DavidsonSolver:
-    """`limit` is the caller's own limit on passes or steps, if there is one."""
+    """`limit` is the caller's own limit on passes or steps, if there is one.
+
+    A caller who allows fewer than the default for one pair cares for passes, and gets wide steps.
+    """
 
     problem: Problem
     limit: float | None = None
 
     is_sampled = False
-    default_pass_limit = 20_000
+
+    @property
+    def default_pass_limit(self) -> float:
+        return PASS_LIMIT * self.problem.k
 
     def needs(self, rows: int, facts: Facts | None) -> DavidsonNeeds:
         self.problem.require_rows(rows)
-        return DavidsonNeeds(self.problem, rows, facts)
+        return DavidsonNeeds(self.problem, rows, facts, spares_passes=(self.limit or PASS_LIMIT) < PASS_LIMIT)
 
-    def begin(self, choices: Choices, operator: Operator, sketch: Multiplier | None) -> Davidson:
-        problem, facts, rows = self.problem, operator.facts, int(operator.bounds[-1])
-        start, which = problem.start_vectors(rows), one_ended(problem.which, facts, problem.k)
-
-        def seed(vectors: Floats) -> None:
-            positive = facts.nonnegative and which == "LA" and problem.k == 1
-            fill_start(vectors[-problem.k :], np.random.default_rng(problem.seed), positive)
-            if start is not None:
-                vectors[: len(start)] = start
-
-        directions: Directions = SweepDirections(operator) if isinstance(operator, Sweeper) else ResidualDirections()
-        if sketch is not None:
-            directions = SketchDirections(sketch, choices.sketch_basis, directions)
-        goal = Goal(problem.k, which, problem.tol, facts, guarded=start is not None)
-        return Davidson(operator, goal, Basis(choices.basis, rows), directions, seed, problem.k + problem.start_count)
+    def begin(self, choices: Choices, operator: Operator, sketch: Multiplier | None) -> CheckedRun:
+        return CheckedRun(Parts(self.problem, choices, operator, sketch))

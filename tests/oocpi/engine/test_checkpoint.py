@@ -153,6 +153,6 @@ def test_a_checkpoint_is_versioned_and_holds_no_pickle(tmp_path):
         header = json.loads(saved["oocpi-checkpoint.json"])
         assert {saved[name].dtype for name in header["arrays"]} == {np.dtype(float)}
     with zipfile.ZipFile(tmp_path / "run", "w") as archive:
-        archive.writestr("oocpi-checkpoint.json", json.dumps(header | {"version": 2}))
+        archive.writestr("oocpi-checkpoint.json", json.dumps(header | {"version": header["version"] + 1}))
     with pytest.raises(oocpi.StoreError, match="upgrade oocpi"):
         oocpi.solve(graph(100), checkpoint=tmp_path / "run")

@@ -7,7 +7,7 @@ import scipy.sparse as sp
 import oocpi
 from oocpi.operators import kernels
 from oocpi.operators.streaming import StreamingOperator
-from oocpi.solvers.davidson.run import ResidualDirections
+from oocpi.solvers.davidson.search import ResidualDirections
 from tests.support import assert_solved, graph, make_store, planted, smallest_budget, spiked, true_residuals
 
 RNG = np.random.default_rng(0)
@@ -45,7 +45,7 @@ def test_passes_with_sweeps(no_sketch, name):
 def test_sweeps_beat_residual_directions_on_a_graph(monkeypatch):
     matrix = graph(2000)
     swept = oocpi.solve(matrix)
-    monkeypatch.setattr("oocpi.solvers.davidson.solver.SweepDirections", lambda operator: ResidualDirections())
+    monkeypatch.setattr("oocpi.solvers.davidson.parts.SweepDirections", lambda operator: ResidualDirections())
     plain = oocpi.solve(matrix)
     assert_solved(matrix, plain)
     assert swept.passes <= 0.75 * plain.passes
@@ -96,7 +96,7 @@ def test_entries_of_wildly_mixed_size():
 
 @pytest.mark.parametrize("fault", [np.inf, np.nan, 0.0])
 def test_a_failed_sweep_costs_only_time(monkeypatch, fault):
-    def failing_sweep(self, directions, weights, out):
+    def failing_sweep(self, directions, weights, out, row_weights):
         directions[:], out[:] = fault, fault
 
     monkeypatch.setattr(StreamingOperator, "sweep", failing_sweep)

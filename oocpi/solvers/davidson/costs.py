@@ -1,0 +1,49 @@
+"""What a step costs, by arithmetic on sizes, and so how wide it should be. Nothing here is timed."""
+
+import math
+from dataclasses import dataclass
+
+from ...planning.needs import Shape
+
+# Nominal rates, in bytes a second, of a disk and of memory.
+_DISK, _MEMORY = 3e9, 25e9
+# Nominal seconds of kernel time for an entry of the triangle and one vector, and of Python for a block.
+_DENSE_ENTRY, _SPARSE_ENTRY, _BLOCK = 4e-11, 8e-10, 1.5e-5
+# A stored sparse entry takes 4 to 12 bytes. The first vector of a walk over them costs about twice a further one.
+_SPARSE_BYTES = 5
+# Lanczos moves about this many vectors through memory for each that it multiplies.
+_VECTOR_TRAFFIC = 20
+# With k pairs and steps b wide, Lanczos takes about 1 + _PER_PAIR × k / b times the steps of one pair.
+_PER_PAIR = 0.25
+# Blocks that are elsewhere cost a round trip, and the vectors' way there and back.
+_ROUND_TRIP = 10
+
+
+@dataclass(frozen=True)
+class StepCosts:
+    """Nominal seconds of a step: `fixed` + width × `each_vector`."""
+
+    fixed: float
+    each_vector: float
+
+    @classmethod
+    def of(cls, shape: Shape, resident_bytes: int) -> "StepCosts":
+        size, basis_work = shape.triangle_bytes, _VECTOR_TRAFFIC * 8 * shape.rows / _MEMORY
+        reading = max(0, size - resident_bytes) / _DISK + _BLOCK * shape.blocks
+        if shape.costs:
+            return cls(reading + shape.costs.each_pass, shape.costs.each_vector + basis_work)
+        if not size:
+            return cls(_ROUND_TRIP * basis_work + reading, basis_work)
+        if size >= 2 * shape.rows**2:
+            return cls(reading + size / _MEMORY, _DENSE_ENTRY * shape.rows**2 / 2 + basis_work)
+        walk = _SPARSE_ENTRY * size / _SPARSE_BYTES
+        return cls(reading + walk, walk + basis_work)
+
+    @property
+    def ratio(self) -> float:
+        """How many vectors cost as much as the pass that carries them."""
+        return self.fixed / self.each_vector
+
+    def best_width(self, pairs: int) -> float:
+        """The b at which (fixed + b × each_vector) × (1 + _PER_PAIR × k / b) is least."""
+        return math.sqrt(_PER_PAIR * pairs * self.ratio)

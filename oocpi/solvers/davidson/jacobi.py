@@ -1,0 +1,103 @@
+"""Preconditioning with the diagonal, for matrices in which it outweighs the rest: Hamiltonians, stiffness matrices."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...operators.protocols import HasDiagonal
+from ...storage.common.arrays import Floats
+from ..goal import Goal, Standing
+from .search import Davidson, Directions
+
+# The diagonal may cost a read of the matrix, so it is looked at only after this many steps, if as many again as
+# the second number seem to lie ahead.
+_FIRST_STEPS, _STEPS_AHEAD = 8, 24
+# It is used if the farthest entry is this many times as far from the wanted value as the nearest hundredth of them.
+# Steps go as the root of that ratio, and a preconditioned step costs about four plain ones.
+_CONTRAST = 16
+
+
+@dataclass
+class JacobiState:
+    is_decided: bool = False
+    # The end of the spectrum that the diagonal helps with, or 0.
+    end: int = 0
+    first_excess: float = 0.0
+
+
+class Jacobi:
+    """The preconditioner is the distance of each diagonal entry from a point just beyond the wanted end.
+
+    Davidson's own shift, the Ritz value, gives back the Ritz vector when the matrix is nearly diagonal, and draws
+    the search to whatever lies near it. A point outside keeps the preconditioner definite.
+    """
+
+    def __init__(self, source: object) -> None:
+        self._source = source if isinstance(source, HasDiagonal) else None
+        self.state = JacobiState(is_decided=self._source is None)
+        self._diagonal: Floats | None = None
+
+    def consider(self, goal: Goal, standing: Standing, steps: int) -> None:
+        """Decide, once, whether the diagonal is worth using."""
+        state = self.state
+        if state.is_decided:
+            return
+        excess = max(float((standing.residuals / (goal.thresholds(standing.values, standing.norm) + 1e-300)).max()), 1)
+        state.first_excess = state.first_excess or excess
+        if steps < _FIRST_STEPS or math.log(excess) * steps <= _STEPS_AHEAD * math.log(state.first_excess / excess):
+            return
+        self.decide(goal, standing)
+
+    def decide(self, goal: Goal, standing: Standing) -> None:
+        if self.state.is_decided:
+            return
+        end = {"LA": 1, "SA": -1}.get(goal.which, 1 if standing.values[0] > 0 else -1)
+        is_one_ended = goal.which != "LM" or (end * standing.values > 0).all()
+        if is_one_ended and (distances := self._distances(end, standing)) is not None:
+            self.state.end = end if distances.max() > _CONTRAST * np.quantile(distances, 0.01) else 0
+        self.state.is_decided = True
+        if not self.state.end:
+            self._diagonal = None
+
+    def _distances(self, end: int, standing: Standing) -> Floats | None:
+        if self._diagonal is None and self._source:
+            self._diagonal = self._source.diagonal()
+        if self._diagonal is None:
+            return None
+        distances = -end * self._diagonal
+        distances += max(float((end * standing.values).max()), -float(distances.min()))
+        # As many entries as there are pairs are treated alike, so that no one of them swamps every direction.
+        place = min(len(standing.values), len(distances) - 1)
+        nearest = float(np.partition(distances, place)[place])
+        distances += max(nearest, 1e-12 * float(distances.max()), 1e-300)
+        return distances
+
+    def distances(self, standing: Standing) -> Floats | None:
+        """None unless the diagonal is in use."""
+        distances = self._distances(self.state.end, standing) if self.state.end else None
+        if distances is not None and len(standing.others):
+            # It cannot help to tell apart entries that are closer than the wanted values are to the others.
+            end = self.state.end
+            distances += max(0.0, float((end * standing.values).max()) - standing.next_reach(end))
+        return distances
+
+    def scaling(self, end: int, standing: Standing) -> Floats | None:
+        """The factor on either side of the shifted matrix that evens out its diagonal."""
+        distances = self.distances(standing) if end == self.state.end else None
+        return None if distances is None else np.sqrt(distances.min() / distances)
+
+
+class JacobiDirections:
+    def __init__(self, jacobi: Jacobi, fallback: Directions) -> None:
+        self._jacobi, self._fallback = jacobi, fallback
+
+    def extend(self, search: Davidson) -> None:
+        # After a step that gave nothing new, the plain residual is sure to.
+        standing = None if search.state.empty_steps else search.standing
+        if standing is None or (distances := self._jacobi.distances(standing)) is None:
+            return self._fallback.extend(search)
+        directions = search.basis.spare(search.pending)[0]
+        directions *= distances.min()
+        directions /= distances
+        search.take(search.pending)

@@ -1,0 +1,279 @@
+"""Restarted block Davidson. Its products are always exact, so a poor direction costs only time."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Protocol
+
+import numpy as np
+
+from ...engine.runs import Pairs, Snapshot
+from ...operators.protocols import Multiplier, rounding_floor
+from ...storage.common.arrays import Floats, Integers
+from ..goal import Goal, Standing
+from ..vectors.sets import ResidentVectors
+from .basis import Basis
+from .ritz import Ritz
+from .state import SearchState, SketchState
+
+# A residual is trusted only while it is this many times the drift in the products that it came from.
+_TRUST = 100
+# Steps without progress after which a residual within so many times rounding level is taken to be the best there is.
+# A run that has been slow all along gets a third of its steps.
+_PATIENCE, _AT_ROUNDING = 200, 30
+_MOST_EMPTY_STEPS = 4
+# Orthogonality decays by at most half again in a step, so over this many it stays far below any tolerance.
+_REPAIR_STEPS = 24
+# Within this many times the level of rounding, a residual may be mostly the basis's own errors.
+NEAR_ROUNDING = 1e3
+
+
+class Directions(Protocol):
+    """A way of extending the basis. What it must remember goes in `search.state`, once its pass is over."""
+
+    def extend(self, search: "Davidson") -> None:
+        """Add directions, with their exact products, for the residuals in the first spare rows."""
+
+
+class ResidualDirections:
+    """d = r, which is about as good as Lanczos."""
+
+    def extend(self, search: "Davidson") -> None:
+        search.take(search.pending)
+
+
+class Davidson:
+    """A `Search` that multiplies all its unfinished pairs in every pass, at most `width` vectors.
+
+    What the wanted pairs leave of that width goes to the next ones, which speeds up the weakest. `seed` fills the
+    first directions. `norm` is a lower bound on ‖A‖.
+    """
+
+    is_exact = True
+
+    def __init__(
+        self,
+        operator: Multiplier,
+        goal: Goal,
+        basis: Basis,
+        directions: Directions,
+        seed: Callable[[Floats], None],
+        width: int,
+        norm: float,
+    ) -> None:
+        self.operator, self.goal, self.basis, self.directions = operator, goal, basis, directions
+        self._seed, self.width = seed, width
+        self.state = SearchState(norm=norm)
+        self.ritz: Ritz | None = None
+        self.standing: Standing | None = None
+        # Of the pairs that are followed: their residual norms, and the places of those that get a direction.
+        self.residuals = np.empty(0)
+        self.active: Integers = np.arange(0)
+        # The largest ratio of a residual to what it must reach.
+        self.excess = math.inf
+        self._is_doubtful = False
+
+    @property
+    def pending(self) -> int:
+        return len(self.active) if self.ritz else self.width
+
+    @property
+    def is_done(self) -> bool:
+        return self.excess <= 1 and not (self._is_doubtful or self.state.waiting)
+
+    @property
+    def is_assessed(self) -> bool:
+        """False between `park` and the pass after which the basis is whole again."""
+        return not (self.state.unmultiplied or self.state.waiting)
+
+    @property
+    def is_stalled(self) -> bool:
+        if self.standing is None or self.excess <= 1 or self._is_doubtful or not self.is_assessed:
+            return False
+        state, residuals = self.state, self.residuals[self.active[self.active < self.goal.count]]
+        at_rounding = residuals.max() < _AT_ROUNDING * rounding_floor(state.norm)
+        is_idle = state.steps - state.least_excess_step > max(_PATIENCE, state.steps // 3)
+        return state.empty_steps >= _MOST_EMPTY_STEPS or bool(at_rounding and is_idle)
+
+    @property
+    def found(self) -> ResidentVectors:
+        return ResidentVectors(self.basis.vectors, self.basis.algebra)
+
+    def closing_passes(self) -> int:
+        return 0
+
+    def aim(self, goal: Goal) -> None:
+        self.goal, self.state.least_excess = goal, math.inf
+        if self.basis.size and self.is_assessed:
+            self.assess()
+
+    def advance(self) -> None:
+        basis, state, ritz = self.basis, self.state, self.ritz
+        if state.unmultiplied:
+            self._multiply_afresh()
+        elif state.waiting:
+            self.take(state.waiting)
+            state.waiting, state.is_fresh = 0, False
+            self._make_room(np.empty((0, 0)))
+        elif self._is_doubtful:
+            self._refresh()
+        else:
+            if ritz is None:
+                self._seed(basis.spare(self.width)[0])
+            basis.select(self.active)
+            size = basis.size
+            self.directions.extend(self)
+            state.is_fresh = not size
+            state.empty_steps = 0 if basis.size > size else state.empty_steps + 1
+            self._make_room(ritz.weights[self.active] if ritz else np.empty((0, 0)))
+            is_near_rounding = ritz and self.residuals[self.active].min() < NEAR_ROUNDING * rounding_floor(state.norm)
+            if (state.steps + 1) % _REPAIR_STEPS == 0 or (
+                is_near_rounding and state.steps > state.least_excess_step + 1
+            ):
+                basis.repair()
+        state.steps += 1
+        if not state.waiting:
+            self.assess()
+
+    def take(self, count: int) -> None:
+        """Extend the basis by what is new in the first `count` spare rows."""
+        count, errors = self.basis.orthonormalise(count)
+        if count:
+            self.operator.product(*self.basis.spare(count))
+            self.basis.commit(count, errors)
+
+    def _make_room(self, previous: Floats) -> None:
+        basis = self.basis
+        if basis.size + self.width > basis.capacity:
+            ritz = Ritz.of(basis.projected, self.goal, self.state.norm)
+            basis.rotate(ritz.restart_weights(self.width, previous, basis.capacity))
+
+    def _refresh(self) -> None:
+        """Start again from the pairs that are followed, with products straight from the matrix."""
+        assert self.ritz
+        basis, weights = self.basis, self.ritz.weights[: self.width]
+        vectors, products = basis.spare(len(weights))
+        basis.algebra.combine(weights, basis.vectors[: basis.size], vectors)
+        self.operator.product(vectors, products)
+        for place in range(len(weights)):
+            basis.vectors[place], basis.products[place] = vectors[place], products[place]
+        self._adopt(len(weights))
+
+    def _multiply_afresh(self) -> None:
+        count = self.state.unmultiplied
+        self.operator.product(self.basis.vectors[:count], self.basis.products[:count])
+        self.state.unmultiplied = 0
+        self._adopt(count)
+
+    def _adopt(self, count: int) -> None:
+        self.basis.clear()
+        self.basis.commit(*self.basis.orthonormalise(count, np.eye(count)))
+        self.state.is_fresh = True
+
+    def assess(self) -> None:
+        """Find the Ritz pairs, leave their residuals in the spare rows, and decide what is next."""
+        goal, basis, state = self.goal, self.basis, self.state
+        self.ritz = ritz = Ritz.of(basis.projected, goal, state.norm)
+        state.norm, count = ritz.norm, goal.count
+        values, weights = ritz.values[: self.width], ritz.weights[: self.width]
+        self.residuals = basis.residuals(values, weights)
+        self.standing = Standing(values[:count], self.residuals[:count], ritz.values[count:], ritz.norm)
+        thresholds = goal.thresholds(values[:count], ritz.norm)
+        self.excess = float((self.residuals[:count] / np.maximum(thresholds, 1e-300)).max())
+        self.active = np.flatnonzero(self.residuals > np.pad(thresholds, (0, len(values) - count), "edge"))
+        if self.excess < 0.7 * state.least_excess:
+            state.least_excess, state.least_excess_step = self.excess, state.steps
+        residuals, drift = self.residuals[:count], basis.drift(weights[:count]) * ritz.norm
+        # Either the verdict is about to rest on these residuals, or drift is all that is left of one.
+        is_blurred = self.excess <= 1 and (residuals < _TRUST * drift).any()
+        is_spent = ((residuals < 3 * drift) & (residuals > thresholds)).any()
+        self._is_doubtful = not state.is_fresh and bool(is_blurred or is_spent or self._is_stuck())
+
+    def _is_stuck(self) -> bool:
+        """Whether a residual lies largely within the basis. Only rounding puts it there, and no step can remove it."""
+        state, basis = self.state, self.basis
+        if self.excess <= 1 or (state.steps - state.least_excess_step) % 4 != 3:
+            return False
+        places = self.active[self.active < self.goal.count]
+        if self.residuals[places].min() > NEAR_ROUNDING * rounding_floor(state.norm):
+            return False
+        inside = basis.algebra.inner(basis.spare(self.goal.count)[0], basis.vectors[: basis.size])
+        return bool((np.linalg.norm(inside, axis=1) > 0.7 * self.residuals[: self.goal.count])[places].any())
+
+    def ritz_vectors(self, count: int) -> Floats:
+        if not self.is_assessed:
+            return self.basis.vectors[:count].copy()
+        assert self.ritz
+        vectors = np.empty((count, self.basis.vectors.shape[1]))
+        self.found.combine(self.ritz.weights[:count], vectors)
+        return vectors
+
+    def settle(self) -> None:
+        pass
+
+    def further_residuals(self, most: int) -> Floats:
+        assert self.ritz
+        places = slice(self.goal.count, self.goal.count + min(most, self.basis.capacity - self.basis.size))
+        values, weights = self.ritz.values[places], self.ritz.weights[places]
+        return self.basis.residuals(values, weights) + 3 * self.basis.drift(weights) * self.ritz.norm
+
+    def park(self, count: int) -> None:
+        """The probe takes the memory of the products. Should it fail, a pass brings them back."""
+        assert self.ritz
+        self.found.replace(0, self.ritz.weights[:count])
+        self.basis.clear()
+        self.state.unmultiplied = min(count, self.width)
+        self.state.parked = count
+        self.release()
+
+    def release(self) -> None:
+        self.basis.products = np.empty((0, 0))
+
+    def resume(self, witnesses: Floats | None) -> None:
+        basis, state = self.basis, self.state
+        basis.products = np.empty_like(basis.vectors)
+        self.excess = state.least_excess = math.inf
+        state.parked = 0
+        if witnesses is not None:
+            # Where the width allows, they share the pass.
+            together = self.goal.count + len(witnesses) <= self.width
+            first = self.goal.count if together else state.unmultiplied
+            basis.vectors[first : first + len(witnesses)] = witnesses
+            state.unmultiplied, state.waiting = (first + len(witnesses), 0) if together else (first, len(witnesses))
+
+    def conclude(self, passes_left: float) -> Pairs:
+        basis, count = self.basis, self.goal.count
+        # The answer takes the memory that the products leave.
+        basis.products = np.empty((0, 0))
+        if self.standing is None:
+            vectors = basis.vectors[: self.width]
+            self._seed(vectors)
+            return Pairs(np.full(count, np.nan), vectors[:count].copy(), np.full(count, np.nan))
+        return Pairs(self.standing.values, self.ritz_vectors(count), self.standing.relative)
+
+    def snapshot(self) -> Snapshot:
+        basis, state = self.basis, self.state
+        snapshot = {
+            "vectors": basis.vectors[: max(state.parked, basis.size + state.unmultiplied + state.waiting)],
+            "products": basis.products[: basis.size],
+            "projected": basis.projected,
+            "errors": basis.errors,
+            "state": dataclasses.asdict(state),
+        }
+        return snapshot | ({"standing": self.standing.saved()} if self.standing else {})
+
+    def restore(self, snapshot: Snapshot) -> None:
+        basis, saved = self.basis, snapshot["state"]
+        self.state = state = SearchState(**saved | {"sketch": SketchState(**saved["sketch"])})
+        basis.projected, basis.errors = snapshot["projected"].load(), snapshot["errors"].load()
+        snapshot["vectors"].load(basis.vectors[: max(state.parked, basis.size + state.unmultiplied + state.waiting)])
+        if basis.size:
+            snapshot["products"].load(basis.products[: basis.size])
+        self.standing = Standing.restored(snapshot["standing"]) if "standing" in snapshot else None
+        if basis.size and not state.waiting:
+            self.assess()
+
+    def restore_format_1(self, snapshot: Snapshot) -> None:
+        """A checkpoint of format 1 has the same basis. What it knew of rivals and directions is left behind."""
+        steps, norm, is_fresh = snapshot["numbers"][:3]
+        self.restore(snapshot | {"state": dataclasses.asdict(SearchState(steps, norm, is_fresh))})

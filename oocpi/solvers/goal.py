@@ -1,0 +1,65 @@
+"""When a pair is good enough, and where a search stands."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..engine.runs import relative_residuals
+from ..operators.protocols import rounding_floor
+from ..storage.common.arrays import Floats, Integers
+from .spectrum import best_first
+
+ENDS = {"LM": (1, -1), "LA": (1,), "SA": (-1,)}
+
+
+@dataclass(frozen=True)
+class Goal:
+    """`count` pairs to relative `tolerance`, or to the absolute residuals `enough` if those are larger.
+
+    The check for hidden eigenvalues lowers `tightness` when it needs smaller residuals than the caller does.
+    """
+
+    count: int
+    which: str
+    tolerance: float
+    tightness: float = 1.0
+    enough: Floats | float = 0.0
+
+    def thresholds(self, values: Floats, norm: float) -> Floats:
+        """The residual norm at which each of the wanted pairs is done."""
+        asked = self.tightness * self.tolerance * np.abs(values)
+        return np.maximum(np.maximum(asked, self.enough), rounding_floor(norm))
+
+    def resolution(self, norm: float) -> float:
+        """Eigenvalues closer than this count as equal. Many residuals at rounding level add up like a random walk."""
+        return max(rounding_floor(norm) * max(10, 2 * math.sqrt(self.count)), 1e-150)
+
+    def order(self, values: Floats, norm: float) -> Integers:
+        return best_first(values, self.which, 2 * self.resolution(norm))
+
+
+@dataclass(frozen=True)
+class Standing:
+    """The wanted Ritz values, best first, with their residual norms; the `others`, best first; and about ‖A‖."""
+
+    values: Floats
+    residuals: Floats
+    others: Floats
+    norm: float
+
+    @property
+    def relative(self) -> Floats:
+        return relative_residuals(self.residuals, self.values, self.norm, rounding_floor(self.norm))
+
+    def saved(self) -> dict[str, Any]:
+        return {name: np.asarray(value).tolist() for name, value in vars(self).items()}
+
+    @classmethod
+    def restored(cls, saved: dict[str, Any]) -> "Standing":
+        return cls(np.array(saved["values"]), np.array(saved["residuals"]), np.array(saved["others"]), saved["norm"])
+
+    def next_reach(self, end: int) -> float:
+        """The outermost of the other values at the upper (1) or lower (−1) end, times `end`."""
+        return float((end * self.others).max(initial=-math.inf))

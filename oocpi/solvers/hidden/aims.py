@@ -1,0 +1,82 @@
+"""Which probe to run: its bounds, the vectors that it leaves out, and the residuals that it needs first."""
+
+import dataclasses
+import math
+
+import numpy as np
+
+from ...operators.protocols import Rounding, rounding_floor
+from ...storage.common.arrays import Floats
+from ..goal import Goal, Standing
+from .bounds import Bound, ceiling, complement_limit, final_bound, settles
+
+# A probe may ride once each residual is below this share of its value's distance from the unwanted ones.
+_READY = 0.3
+# Its cut lies this share of that distance short of the weakest value, which leaves room for the final residuals.
+_EARLY_SLACK = 0.02
+# The share of the gap below a cut that the residuals of the wanted pairs may use up, and those of further pairs.
+_WANTED_SHARE, _FURTHER_SHARE = 0.4, 0.65
+
+
+def early_bound(goal: Goal, standing: Standing, end: int) -> Bound | None:
+    """A bound that will settle the pairs once they have converged, if they are good enough yet to aim at one."""
+    reaches, following = end * standing.values, standing.next_reach(end)
+    own = reaches > 0 if goal.which == "LM" else np.ones(len(reaches), bool)
+    top = min(float(reaches[own].min(initial=math.inf)), ceiling(goal, standing, end)[0])
+    if not goal.resolution(standing.norm) < _EARLY_SLACK * (top - following) < math.inf:
+        return None
+    if (standing.residuals[own] > _READY * (reaches[own] - following)).any():
+        return None
+    bound = Bound(end, int(own.sum()), top - _EARLY_SLACK * (top - following))
+    return bound if leaves_room(bound, standing, complement_limit(bound, standing.values, standing.residuals)) else None
+
+
+def leaves_room(bound: Bound, standing: Standing, limit: float, share: float = _WANTED_SHARE) -> bool:
+    """Whether a probe against `limit` can be expected to succeed, going by the next Ritz value."""
+    gap = bound.cut - standing.next_reach(bound.end)
+    return gap > 0 and bound.cut - limit <= share * min(gap, 2 * standing.norm + abs(bound.cut))
+
+
+def tightened(goal: Goal, standing: Standing, ends: list[int], at_least: float = 1.0) -> Goal:
+    """The goal at whose residuals the final bounds would serve. `at_least` is a factor on the present ones."""
+    floor = rounding_floor(standing.norm)
+    asked = goal.tolerance * np.abs(standing.values)
+    reducible = (standing.residuals > floor) & (asked > floor)
+    if not reducible.any():
+        return goal
+    present = float((standing.residuals[reducible] / asked[reducible]).max())
+    factor = at_least
+    while (factor * present * asked > floor).any():
+        residuals = np.minimum(standing.residuals, np.maximum(factor * present * asked, floor))
+        if _serves(goal, dataclasses.replace(standing, residuals=residuals), ends):
+            break
+        factor /= 2
+    return goal if factor == 1 else dataclasses.replace(goal, tightness=factor * present)
+
+
+def _serves(goal: Goal, standing: Standing, ends: list[int]) -> bool:
+    return all(
+        settles(bound, goal, standing)
+        and leaves_room(bound, standing, complement_limit(bound, standing.values, standing.residuals))
+        for bound in (final_bound(goal, standing, end) for end in ends)
+    )
+
+
+def further_count(bounds: list[Bound], standing: Standing, residuals: Floats) -> int:
+    """How many of the next Ritz pairs, with these residuals, to leave out too. Each widens the probe's gap."""
+    values, norms = np.append(standing.values, standing.others), np.append(standing.residuals, residuals)
+    for count in range(len(standing.values), len(norms)):
+        limits = (complement_limit(bound, values[: count + 1], norms[: count + 1]) for bound in bounds)
+        if not all(leaves_room(b, standing, limit, _FURTHER_SHARE) for b, limit in zip(bounds, limits, strict=True)):
+            return count - len(standing.values)
+    return len(residuals)
+
+
+def sketch_margin(rounding: Rounding, count: int, rows: int) -> float:
+    """How much further than its sketch a matrix may reach on the complement of `count` of its eigenvectors.
+
+    For a fixed unit vector v, vᵀ(S − A)v is a sum of independent rounding errors, and by Hoeffding's inequality it
+    passes 3.4 steps with a chance of 1e-5. The root allows for a choice of v among `count` + 1 dimensions, and the
+    last term for the bias of noise that has 2¹⁶ levels.
+    """
+    return rounding.step * (3.4 + math.sqrt(count + 1) + rows / 2**16)

@@ -1,0 +1,16 @@
+import numpy as np
+import pytest
+
+from oocpi.solvers.davidson import needs
+from oocpi.solvers.davidson.costs import StepCosts
+
+
+@pytest.fixture(params=["wide", "narrow", "blocks"])
+def steps(request, monkeypatch):
+    """Make a small matrix take each kind of step that a large one might."""
+    if request.param != "wide":
+        for name, value in (("NARROW_MIN_ROWS", 0), ("_WIDE_RATIO", np.inf), ("_SKETCH_PAIRS", 0)):
+            monkeypatch.setattr(needs, name, value)
+        costs = StepCosts(0.1 if request.param == "narrow" else 8, 1)
+        monkeypatch.setattr(StepCosts, "of", lambda *arguments: costs)
+    return request.param
