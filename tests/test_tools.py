@@ -27,3 +27,7 @@ def test_the_reproduction_keeps_the_papers_ranking(tmp_path):
 @pytest.mark.skipif(sys.platform != "linux", reason="forks a process that has threads")
 def test_a_short_soak(tmp_path):
     assert "corruption refused" in tool("soak.py", "--kills", 4, "--corruptions", 12, "--scratch", tmp_path)
+
+
+def test_a_slice_of_the_differential_check():
+    assert int(re.search(r"(\d+) right", tool("differential.py", "--count", 130))[1]) > 120
