@@ -96,6 +96,7 @@ VALUES = MATRIX[ROWS, COLUMNS]
         ({"source": ROWS, "target": COLUMNS, "w": VALUES, "__index_level_0__": 3 * ROWS}, ["__index_level_0__"], {}),
         ({"weight": VALUES, "a": ROWS, "b": COLUMNS}, ["a", "b"], {}),
         ({"src": ROWS, "dst": COLUMNS, "tags": [[1]] * len(ROWS), "weight": VALUES}, None, {}),
+        ({"n": ROWS + 5, "x": ROWS, "y": COLUMNS, "r": VALUES}, None, {"nodes": "x,y", "weight": "r"}),
     ],
 )
 def test_parquet_edges(parquet, tmp_path, columns, index, options):
@@ -117,6 +118,8 @@ def test_a_data_frame_of_correlations(parquet, tmp_path):
 
 
 def test_parquet_refusals(parquet, tmp_path, monkeypatch):
+    with pytest.raises(oocpi.InputError, match="--nodes"):
+        loaded(parquet({"n": np.arange(len(ROWS)), "x": ROWS, "y": COLUMNS, "r": VALUES}), tmp_path)
     path = parquet({"src": [1, 2, 3], "dst": [2, 3, 4], "weight": [1.5, None, 2.5]})
     with pytest.raises(oocpi.InputError, match="line 3.*missing"):
         loaded(path, tmp_path)
