@@ -1,0 +1,3 @@
+"""Sources of any shape as panels of lines: read in place, or regrouped into a general store."""
+
+__all__: list[str] = []
