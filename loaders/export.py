@@ -15,6 +15,7 @@ from oocpi.storage.sparse import SparseReader
 from oocpi.storage.staging import require_space
 from oocpi.storage.store import Store
 
+from .general.export import export_general
 from .sources import Entries
 from .writing import output_stream, write_array_mtx, write_coordinate_mtx, write_npy
 
@@ -22,9 +23,11 @@ from .writing import output_stream, write_array_mtx, write_coordinate_mtx, write
 def export_store(store: Store, path: Path, kind: str, listener: Listener) -> None:
     rows, dtype = store.manifest.rows, np.dtype(store.manifest.dtype)
     if kind == ".npy":
-        require_space(path.parent, rows * rows * dtype.itemsize)
+        require_space(path.parent, rows * store.manifest.shape[1] * dtype.itemsize)
     with output_stream(path, kind) as file:
-        if not isinstance(store.decoder, SparseReader):
+        if store.manifest.is_general:
+            export_general(store, file, kind, listener)
+        elif not isinstance(store.decoder, SparseReader):
             panels = (panel_of(block, rows) for block in _blocks(store, True, listener))
             write_npy(file, rows, dtype, panels) if kind == ".npy" else write_array_mtx(file, rows, panels)
         elif kind == ".npy":

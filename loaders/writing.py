@@ -83,6 +83,11 @@ def write_coordinate_mtx(file: IO[bytes], rows: int, count: int, pattern: bool, 
             file.write(_body(coo_array(entries, shape=(rows, rows)), field))
 
 
+def write_entries(file: IO[bytes], matrix: Any) -> None:
+    """The entries of a COO array, as the lines of a coordinate file."""
+    file.write(_body(matrix, "real"))
+
+
 def write_source(file: IO[bytes], kind: str, source: DenseSource | SparseSource, count: int, request: Request) -> None:
     """Write a source that is symmetric as it stands. A sparse one holds `count` entries of its lower triangle."""
 

@@ -11,7 +11,9 @@ from .checksums import Damage, text_checksum
 from .common.arrays import Array
 from .common.errors import StoreError
 
-FORMAT_VERSION = 1
+# A store carries the lowest version that can describe it, so that older releases open all that they can.
+SYMMETRIC_VERSION, GENERAL_VERSION = 1, 2
+FORMAT_VERSION = GENERAL_VERSION
 # Row and column numbers are 32 bits wide in spill files and tiles.
 MAX_ROWS = 2**32 - 1
 LAYOUTS = ("rows", "columns")
@@ -47,7 +49,10 @@ class Facts:
 
 @dataclass(frozen=True)
 class Manifest:
-    """See docs/store-format.md. `tables` maps the name of each small array to its checksum."""
+    """See docs/store-format.md. `tables` maps the name of each small array to its checksum.
+
+    Only a general store has `columns`.
+    """
 
     kind: str
     rows: int
@@ -58,10 +63,19 @@ class Manifest:
     facts: Facts
     tables: dict[str, str]
     notes: list[str] = field(default_factory=list)
-    version: int = FORMAT_VERSION
+    version: int = SYMMETRIC_VERSION
+    columns: int | None = None
+
+    @property
+    def is_general(self) -> bool:
+        return self.columns is not None
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.rows, self.columns or self.rows
 
     def to_json(self) -> str:
-        content = asdict(self)
+        content = {name: value for name, value in asdict(self).items() if value is not None}
         for bound in ("lowest", "highest"):
             if not math.isfinite(content["facts"][bound]):
                 content["facts"][bound] = None
@@ -90,4 +104,5 @@ class Manifest:
             -math.inf if facts["lowest"] is None else facts["lowest"],
             math.inf if facts["highest"] is None else facts["highest"],
         )
+        content.setdefault("columns", None)
         return cls(**{item.name: content[item.name] for item in fields(cls)})

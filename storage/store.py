@@ -13,9 +13,10 @@ from .backends import Container, backend_for_content
 from .blocks import Block, BlockReader
 from .checksums import Damage, checksum, text_checksum
 from .common.arrays import Array, Bytes, Integers
-from .common.errors import OocpiError, StoreError
+from .common.errors import InputError, OocpiError, StoreError
 from .dense import DenseReader
 from .files import buffer_sizes
+from .general.stream import PanelReader
 from .labels import Labels
 from .manifest import Manifest
 from .remote import is_url, reaching, storage_options
@@ -23,6 +24,7 @@ from .sketch import SketchReader
 from .sparse import SparseReader
 from .staging import remove_leftovers
 
+_NAME_TABLES = ("labels", "column_labels", "families", "alleles")
 REMEDY = "convert the source again, or restore the store from a copy"
 
 
@@ -63,9 +65,12 @@ class DamagedStore(StoreError):
 
 
 class Store:
-    """A converted matrix, open for reading. Close it, or use it in a `with` block."""
+    """A converted matrix, open for reading. Close it, or use it in a `with` block.
 
-    def __init__(self, path: str | os.PathLike[str]) -> None:
+    A general store is refused unless the caller says, with `general`, that it can read one.
+    """
+
+    def __init__(self, path: str | os.PathLike[str], general: bool = False) -> None:
         self.path = path = os.fspath(path)
         if is_url(path):
             storage_options(path)
@@ -87,47 +92,55 @@ class Store:
             if text is None:
                 raise unknown
             self.manifest = Manifest.from_json(text, path)
+            if self.manifest.is_general and not general:
+                raise InputError(
+                    f"{path} was converted with --general, and is not known to be symmetric; "
+                    "use `oocpi svd` or `oocpi pca`, or convert its source without that flag"
+                )
             self.identity = text_checksum(text)
             self._open_readers()
             cleanup.pop_all()
 
     def _open_readers(self) -> None:
-        bounds, tiles = self._table("bounds"), self._table("tiles")
-        self.decoder: DenseReader | SparseReader
-        if self.manifest.kind == "dense":
+        bounds, tiles = self.table("bounds"), self.table("tiles")
+        self.decoder: DenseReader | SparseReader | PanelReader
+        if self.manifest.is_general:
+            self.decoder = PanelReader(self._container, self.manifest, bounds, tiles)
+        elif self.manifest.kind == "dense":
             self.decoder = DenseReader(self._container, self.manifest, bounds, tiles)
         else:
             self.decoder = SparseReader(self._container, bounds, tiles)
         self.matrix: BlockReader = _NamingReader(self, self.decoder, "block")
         self.sketch: BlockReader | None = None
         if "sketch_checksums" in self.manifest.tables:
-            sketch = SketchReader(self._container, bounds, self._table("sketch_checksums"))
+            sketch = SketchReader(self._container, bounds, self.table("sketch_checksums"))
             self.sketch = _NamingReader(self, sketch, "sketch of block")
         # The tables, and about as much again for the chunk offsets and the lists made from them.
         self.table_bytes = 4 * tiles.nbytes + 1024 * len(bounds)
-        labelled = "labels" in self.manifest.tables
-        self.label_bytes = int(self._container.array("labels").shape[0]) if labelled else 0
+        names = [name for name in _NAME_TABLES if name in self.manifest.tables]
+        self.label_bytes = sum(int(self._container.array(name).shape[0]) for name in names)
 
     @property
     def held_bytes(self) -> int:
         """What a solve keeps of the store beside its blocks: the tables, and the labels with their index."""
-        return self.table_bytes + (self.label_bytes and 2 * self.label_bytes + 8 * self.manifest.rows)
+        indexed = self.manifest.rows + (self.manifest.columns or 0)
+        return self.table_bytes + (self.label_bytes and 2 * self.label_bytes + 8 * indexed)
 
-    def _table(self, name: str) -> Array:
+    def table(self, name: str) -> Array:
         with naming_damage(self.path, f"the table '{name}'"):
             table = np.asarray(self._container.array(name)[...])
             if f"{checksum(table):016x}" != self.manifest.tables[name]:
                 raise Damage("it does not match its checksum")
         return table
 
-    def labels(self) -> Labels | None:
-        """The names of the rows, if the source had any."""
-        return Labels(self._table("labels")) if "labels" in self.manifest.tables else None
+    def labels(self, table: str = "labels") -> Labels | None:
+        """The names of the rows, or those in another table, if the source had any."""
+        return Labels(self.table(table)) if table in self.manifest.tables else None
 
     def was_replaced(self) -> bool:
         """Whether the path now holds another store than the one that was opened."""
         try:
-            with Store(self.path) as current:
+            with Store(self.path, general=True) as current:
                 return current.identity != self.identity
         except StoreError:
             return False
@@ -145,7 +158,9 @@ class Store:
 class _NamingReader:
     """A reader whose failures name the store and the block."""
 
-    def __init__(self, store: Store, reader: DenseReader | SparseReader | SketchReader, noun: str) -> None:
+    def __init__(
+        self, store: Store, reader: DenseReader | SparseReader | PanelReader | SketchReader, noun: str
+    ) -> None:
         self._store, self._reader, self._noun = store, reader, noun
         self.bounds, self.scratch = reader.bounds, reader.scratch
         if is_url(store.path):
@@ -160,7 +175,9 @@ class _NamingReader:
 
     def read(self, index: int, whole: bool, buffer: Bytes) -> Block:
         path = self._store.path
-        where = f"{self._noun} {index} (rows {self.bounds[index] + 1} to {self.bounds[index + 1]})"
+        manifest = self._store.manifest
+        lines = manifest.layout if manifest.is_general else "rows"
+        where = f"{self._noun} {index} ({lines} {self.bounds[index] + 1} to {self.bounds[index + 1]})"
         try:
             with naming_damage(path, where):
                 return self._reader.read(index, whole, buffer)
@@ -182,10 +199,10 @@ def is_store(path: str) -> bool:
         return False
 
 
-def open_if_store(path: str) -> Store | None:
+def open_if_store(path: str, general: bool = False) -> Store | None:
     """None for a local path that is no store. A container so damaged that it may have been one is an error."""
     try:
-        return Store(path)
+        return Store(path, general)
     except NotAStore:
         if is_url(path):
             raise

@@ -8,7 +8,7 @@ from .store import DamagedStore, Store
 def find_damage(path: str, listener: Listener) -> list[str]:
     """One line for each damaged part; none for a sound store."""
     try:
-        store = Store(path)
+        store = Store(path, general=True)
     except DamagedStore as error:
         return [error.problem]
     problems = []
@@ -25,8 +25,9 @@ def find_damage(path: str, listener: Listener) -> list[str]:
                     problems.append(error.problem)
                 done += size
                 listener(Progress("verifying", done, total))
-        try:
-            store.labels()
-        except DamagedStore as error:
-            problems.append(error.problem)
+        for name in store.manifest.tables:
+            try:
+                store.table(name)
+            except DamagedStore as error:
+                problems.append(error.problem)
     return problems

@@ -1,6 +1,7 @@
 """A store being written."""
 
 import contextlib
+import dataclasses
 from collections.abc import Mapping, Sequence
 
 from .backends import backend_for_name
@@ -8,7 +9,7 @@ from .checksums import checksum
 from .common.arrays import Array
 from .common.sizes import MIB
 from .labels import Labels
-from .manifest import Facts, Manifest
+from .manifest import GENERAL_VERSION, Facts, Manifest
 from .remote import is_url
 
 # Written data is flushed and dropped from the page cache at this interval. Left there, it would
@@ -40,6 +41,7 @@ class StoreWriter:
         tables: Mapping[str, Array],
         labels: Labels | None,
         notes: Sequence[str],
+        general_shape: tuple[int, int] | None = None,
     ) -> None:
         """Write the tables and then the manifest."""
         tables = {**tables, "labels": labels.data} if labels is not None else tables
@@ -52,6 +54,9 @@ class StoreWriter:
         sums = {name: f"{checksum(table):016x}" for name, table in tables.items()}
         rows = int(tables["bounds"][-1])
         manifest = Manifest(kind, rows, self.layout, dtype, entries, tile_width, self._facts, sums, [*notes])
+        if general_shape:
+            rows, columns = general_shape
+            manifest = dataclasses.replace(manifest, rows=rows, columns=columns, version=GENERAL_VERSION)
         self.builder.finish(manifest.to_json())
         self.builder.close()
 

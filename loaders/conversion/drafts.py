@@ -10,6 +10,8 @@ from oocpi.storage.staging import require_space
 from oocpi.storage.store import is_store
 from oocpi.storage.writer import StoreWriter
 
+from ..general.data import Data
+from ..general.stores import write_general
 from ..sources import DenseSource, Request, SparseSource
 from .dense import convert_dense
 from .sparse import convert_sparse
@@ -28,11 +30,13 @@ def require_replaceable(target: Path, force: bool) -> None:
         raise StoreError(f"{target} already exists; pass --force to replace it, or choose another name")
 
 
-def write_draft(source: DenseSource | SparseSource, request: Request, suffix: str) -> Path:
+def write_draft(source: DenseSource | SparseSource | Data, request: Request, suffix: str) -> Path:
     """Write the store in the request's work folder, and return its path."""
     draft = request.folder / f"draft{suffix}"
     if isinstance(source, DenseSource):
         require_space(request.folder, source.rows**2 * source.dtype.itemsize + source.rows**2 // 2)
+    elif isinstance(source, Data):
+        require_space(request.folder, int(source.reader.sizes(True).sum()))
     write_store(source, request, str(draft), lambda: shutil.rmtree(draft) if draft.is_dir() else draft.unlink())
     # The folder may live on as a temporary store.
     for path in request.folder.glob("*.spill"):
@@ -40,7 +44,9 @@ def write_draft(source: DenseSource | SparseSource, request: Request, suffix: st
     return draft
 
 
-def write_store(source: DenseSource | SparseSource, request: Request, path: str, discard: Callable[[], None]) -> None:
+def write_store(
+    source: DenseSource | SparseSource | Data, request: Request, path: str, discard: Callable[[], None]
+) -> None:
     """`discard` removes what is at `path`, if conversion has to start over."""
     writers: list[StoreWriter] = []
 
@@ -52,7 +58,9 @@ def write_store(source: DenseSource | SparseSource, request: Request, path: str,
         return writers[0]
 
     try:
-        if isinstance(source, DenseSource):
+        if isinstance(source, Data):
+            write_general(source, request, begin())
+        elif isinstance(source, DenseSource):
             convert_dense(source, request, begin)
         else:
             convert_sparse(source, request, begin)

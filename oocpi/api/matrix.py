@@ -16,7 +16,7 @@ class Matrix:
     """A converted matrix. Pass it to `solve`, or multiply by it with `@` or `linear_operator()`."""
 
     def __init__(self, path: str | os.PathLike[str], memory: int | str | None = None) -> None:
-        self._store, self._memory = Store(path), memory
+        self._store, self._memory = Store(path, general=True), memory
         self._cleanup = contextlib.ExitStack()
         self._cleanup.callback(self._store.close)
         self._multiply: Any = None
@@ -27,7 +27,7 @@ class Matrix:
 
     @property
     def shape(self) -> tuple[int, int]:
-        return (self._store.manifest.rows,) * 2
+        return self._store.manifest.shape
 
     @property
     def dtype(self) -> np.dtype[np.float64]:
@@ -51,6 +51,8 @@ class Matrix:
             "layout": manifest.layout,
             "dtype": manifest.dtype,
             "rows": manifest.rows,
+            "columns": manifest.shape[1],
+            "general": manifest.is_general,
             "entries": manifest.entries,
             "blocks": len(sizes),
             "largest_block_bytes": int(sizes.max()),
@@ -62,25 +64,35 @@ class Matrix:
             else sum(map(os.path.getsize, files or [self.path])),
             "nonnegative": manifest.facts.nonnegative,
             "largest_entry": manifest.facts.largest_entry,
-            "labelled": store.label_bytes > 0,
+            "labelled": "labels" in manifest.tables,
             "notes": manifest.notes,
         }
 
     def matmat(self, vectors: Any) -> Any:
         """A @ vectors, for an array of shape (N,) or (N, m)."""
-        from .products import Products
+        from .products import Products, general_product
 
+        if self._store.manifest.is_general:
+            return general_product(self._store, vectors, transposed=False)
         self._multiply = self._multiply or Products(self._store, self._memory, self._cleanup)
         return self._multiply(vectors)
 
+    def rmatmat(self, vectors: Any) -> Any:
+        """Aᵀ @ vectors"""
+        from .products import general_product
+
+        is_general = self._store.manifest.is_general
+        return general_product(self._store, vectors, transposed=True) if is_general else self.matmat(vectors)
+
     # With these names SciPy takes the matrix itself for a linear operator.
-    __matmul__ = matvec = rmatvec = rmatmat = matmat
+    __matmul__ = matvec = matmat
+    rmatvec = rmatmat
 
     def linear_operator(self) -> Any:
         """A `scipy.sparse.linalg.LinearOperator` that streams the store. It works until this is closed."""
         from scipy.sparse.linalg import LinearOperator
 
-        return LinearOperator(self.shape, self.matmat, self.matmat, self.matmat, self.dtype, self.matmat)
+        return LinearOperator(self.shape, self.matmat, self.rmatmat, self.matmat, self.dtype, self.rmatmat)
 
     def close(self) -> None:
         self._cleanup.close()

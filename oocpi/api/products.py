@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ..loaders.general.export import stored_panels
 from ..operators.cache import BlockCache
 from ..operators.lanes import Lanes
 from ..operators.protocols import Counters
@@ -15,6 +16,8 @@ from ..planning.planner import make_layout
 from ..planning.resources import available_threads, make_budget
 from ..storage.common.arrays import Array
 from ..storage.common.errors import InputError
+from ..storage.common.events import log_notes
+from ..storage.general.panels import DensePanel
 from ..storage.store import Store
 from .options import SolveOptions
 
@@ -49,3 +52,20 @@ class Products:
         if self._operator.scale.exponent:
             out = self._operator.scale.undone(out)
         return out.T.reshape(given.shape)
+
+
+def general_product(store: Store, vectors: Any, transposed: bool) -> Array:
+    """The product with a general store's matrix or its transpose, a panel at a time."""
+    given, shape = np.asarray(vectors), store.manifest.shape[:: -1 if transposed else 1]
+    if given.ndim not in (1, 2) or len(given) != shape[1]:
+        raise InputError(f"a matrix of shape {shape} cannot multiply an array of shape {given.shape}")
+    given = given.astype(np.result_type(given, np.float64), copy=False)
+    out = np.zeros((shape[0], *given.shape[1:]), given.dtype)
+    for start, panel in stored_panels(store, log_notes):
+        lines = panel.values if isinstance(panel, DensePanel) else panel.to_scipy()
+        own = slice(start, start + lines.shape[0])
+        if transposed == (store.manifest.layout == "columns"):
+            out[own] = lines @ given
+        else:
+            out += lines.T @ given[own]
+    return out

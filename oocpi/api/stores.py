@@ -11,6 +11,8 @@ from ..loaders import synthetic
 from ..loaders.conversion.drafts import require_replaceable, write_draft, write_store
 from ..loaders.export import export_store
 from ..loaders.formats import open_source
+from ..loaders.general.data import Data
+from ..loaders.general.opening import in_panels, is_symmetric, open_general
 from ..loaders.sources import DenseSource, Request, SparseSource
 from ..loaders.writing import file_kind, output_stream, write_source
 from ..storage.backends import backend_for_name
@@ -27,11 +29,12 @@ from .matrix import Matrix
 from .options import JobOptions
 
 
-def convert(source: Any, store: PathLike, *, force: bool = False, **options: Any) -> Matrix:
+def convert(source: Any, store: PathLike, *, force: bool = False, general: bool = False, **options: Any) -> Matrix:
     """Write `source`, a path or an array, as a store whose name ends in .zarr or .h5, and open that.
 
     The options are `memory`, `layout`, `block_rows`, `symmetrize`, `dataset`, `format` and the others that
-    docs/python.md lists for reading a source. With `force`, an existing store is replaced.
+    docs/python.md lists for reading a source. With `force`, an existing store is replaced. With `general`,
+    any real matrix is stored as it is, square or not, for `svd`, `pca` and `project`.
     """
     parsed = JobOptions(**options)
     with contextlib.ExitStack() as cleanup:
@@ -40,7 +43,9 @@ def convert(source: Any, store: PathLike, *, force: bool = False, **options: Any
             raise InputError("a source must be a local file; download it first, or pipe it in as -")
         if isinstance(source, str | os.PathLike) and is_store(os.fspath(source)):
             raise InputError(f"{request.name} is a store already; to cut it anew, export it and convert that file")
-        _write_store(open_source(source, request), request, store, force)
+        opened = open_general(source, request) if general else open_source(source, request)
+        as_it_is = general and not is_symmetric(opened, request)
+        _write_store(in_panels(opened, request, 0) if as_it_is else opened, request, store, force)
     return Matrix(store)
 
 
@@ -60,7 +65,7 @@ def _store_request(
     return request
 
 
-def _write_store(source: DenseSource | SparseSource, request: Request, store: PathLike, force: bool) -> None:
+def _write_store(source: DenseSource | SparseSource | Data, request: Request, store: PathLike, force: bool) -> None:
     if is_url(store):
         with staged_group(str(store).rstrip("/"), force) as group:
             return write_store(source, request, group, lambda: remove(group))
@@ -74,7 +79,7 @@ def export(store: PathLike, file: PathLike, *, force: bool = False, listener: Li
     """Write a store's matrix as .mtx, .mtx.gz or .npy. With `force`, an existing file is replaced."""
     kind = file_kind(os.fspath(file))
     refuse_overlap(store, file)
-    with Store(store) as opened, staged_file(file, force) as draft:
+    with Store(store, general=True) as opened, staged_file(file, force) as draft:
         export_store(opened, draft, kind, listener)
 
 

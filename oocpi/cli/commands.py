@@ -61,6 +61,9 @@ def convert(
     memory: flag.Memory = None,
     threads: flag.Threads = None,
     force: flag.Force = False,
+    general: Annotated[
+        bool, typer.Option("--general", help="Store any real matrix as it is, for svd, pca and project.")
+    ] = False,
     layout: flag.LayoutFlag = Layout.rows,
     block_rows: flag.BlockRows = None,
     symmetrize: flag.SymmetrizeFlag = None,
