@@ -42,7 +42,6 @@ class Matrix:
         """What `oocpi info --json` prints."""
         store = self._store
         manifest, sizes = store.manifest, store.matrix.sizes(True)
-        files = [os.path.join(folder, name) for folder, _, names in os.walk(self.path) for name in names]
         return {
             "path": self.path,
             "backend": store.backend,
@@ -59,14 +58,22 @@ class Matrix:
             "matrix_bytes": int(sizes.sum()),
             "triangle_bytes": int(store.matrix.sizes(False).sum()),
             "sketch_bytes": int(store.sketch.sizes(False).sum()) if store.sketch else 0,
-            "disk_bytes": file_system(self.path).du(self.path)
-            if is_url(self.path)
-            else sum(map(os.path.getsize, files or [self.path])),
+            "disk_bytes": self._disk_bytes(),
             "nonnegative": manifest.facts.nonnegative,
             "largest_entry": manifest.facts.largest_entry,
             "labelled": "labels" in manifest.tables,
             "notes": manifest.notes,
         }
+
+    def _disk_bytes(self) -> int:
+        if is_url(self.path):
+            try:
+                return file_system(self.path).du(self.path)
+            except OSError:
+                # Reading a store needs no right to list its objects.
+                return 0
+        files = [os.path.join(folder, name) for folder, _, names in os.walk(self.path) for name in names]
+        return sum(map(os.path.getsize, files or [self.path]))
 
     def matmat(self, vectors: Any) -> Any:
         """A @ vectors, for an array of shape (N,) or (N, m)."""

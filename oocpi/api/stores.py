@@ -67,7 +67,7 @@ def _store_request(
 
 def _write_store(source: DenseSource | SparseSource | Data, request: Request, store: PathLike, force: bool) -> None:
     if is_url(store):
-        with staged_group(str(store).rstrip("/"), force) as group:
+        with staged_group(str(store).rstrip("/"), force, request.listener) as group:
             return write_store(source, request, group, lambda: remove(group))
     draft = write_draft(source, request, Path(store).suffix)
     # The name may have been taken in the meantime.
