@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..operators.cache import BlockCache
+from ..operators.kernels import apply, apply_squared, squared_facts
 from ..operators.lanes import Cancelled, Lanes
 from ..operators.protocols import Counters
 from ..operators.streaming import StreamingOperator
@@ -55,7 +56,9 @@ class _Share:
         self._is_wanted: Callable[[], bool] = lambda: True
         self._counters, self._cache = Counters(), BlockCache(store.matrix, (), job["whole_blocks"])
         self._lanes = Lanes(lanes, 2, buffer, self._watch)
-        self._operator = StreamingOperator(self._cache, self._lanes, store.manifest.facts, self._counters)
+        facts = store.manifest.facts
+        facts, kernel = (squared_facts(facts), apply_squared) if job.get("squared") else (facts, apply)
+        self._operator = StreamingOperator(self._cache, self._lanes, facts, self._counters, kernel=kernel)
 
     def _watch(self, done: int, total: int) -> None:
         if not self._is_wanted():
