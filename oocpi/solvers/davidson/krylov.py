@@ -90,7 +90,9 @@ class Krylov:
         overlaps = None
         if shares[0] > _CANCELLED * squared_length:
             inverse = axes.T / np.sqrt(shares)[:, None]
-            noise = EPSILON * max(norm, np.sqrt(squared_length)) + np.append(self.dropped, np.zeros(width))
+            # Subtracting squares leaves the block this far from orthonormal, which the next product passes on.
+            rounding = EPSILON * max(norm, np.sqrt(squared_length)) * np.sqrt(squared_length / shares[0])
+            noise = rounding + np.append(self.dropped, np.zeros(width))
             overlaps = self._overlaps.stepped(self.relation[:, :size], local[current], local[previous], inverse, noise)
         if overlaps is None or overlaps.largest > _CAREFUL_AT:
             return self._step_carefully(row, block, norm)
@@ -174,7 +176,9 @@ class Krylov:
         change = np.zeros((kept + self.width, size + self.width))
         change[:kept, :size], change[kept:, size:] = weights, np.eye(self.width)
         self.vectors.replace(locked, change[locked:, locked:], locked)
-        self.dropped = self.residuals(weights)[1]
+        # What locking has left out of the projected matrix is dropped too.
+        left_out = np.linalg.norm(weights @ self.relation[:, :size] - values[:, None] * weights, axis=1)
+        self.dropped = np.hypot(self.residuals(weights)[1], left_out)
         self._reset(values, weights @ self.relation[:, size:])
 
     def continue_from(self, values: Floats, residuals: Floats, block: Floats) -> None:

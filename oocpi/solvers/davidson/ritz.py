@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...operators.protocols import rounding_floor
-from ...storage.common.arrays import Floats
+from ...storage.common.arrays import Array, Floats
 from ..goal import Goal
 
 # Ritz values within this share of the level of rounding are copies of one value.
@@ -28,12 +28,7 @@ class Ritz:
     def of(cls, projected: Floats, goal: Goal, norm: float) -> "Ritz":
         """Only the lower triangle is read. `norm` is the best guess at ‖A‖ so far."""
         values, columns = projected.diagonal().copy(), np.eye(len(projected))
-        guesses = values[goal.order(values, norm)[: goal.count]]
-        negligible = max(
-            _LOCKED * goal.tightness * goal.tolerance * np.abs(guesses).min(), _SAME * rounding_floor(norm)
-        )
-        squares = np.square(np.tril(projected, -1))
-        free = np.flatnonzero(squares.sum(axis=0) + squares.sum(axis=1) > negligible**2)
+        free = np.flatnonzero(~_locked(projected, goal, norm))
         values[free], columns[np.ix_(free, free)] = np.linalg.eigh(projected[np.ix_(free, free)])
         norm = max(norm, float(np.abs(values).max()))
         order = goal.order(values, norm)
@@ -57,6 +52,16 @@ class Ritz:
         steps = steps[lengths > 0] / lengths[lengths > 0, None]
         axes = np.linalg.qr(steps.T)[0].T if steps.size else np.empty((0, len(dropped)))
         return np.vstack([self.weights[:kept], axes @ dropped])
+
+
+def _locked(projected: Floats, goal: Goal, norm: float) -> Array:
+    squares = np.square(np.tril(projected, -1))
+    couplings, share = np.sqrt(squares.sum(axis=0) + squares.sum(axis=1)), _LOCKED * goal.tightness * goal.tolerance
+    negligible = _SAME * rounding_floor(norm)
+    if ((couplings > negligible) & (couplings <= share * np.abs(projected.diagonal()))).any():
+        values = np.linalg.eigvalsh(projected).astype(np.float64)
+        negligible = max(negligible, share * float(np.abs(values[goal.order(values, norm)[: goal.count]]).min()))
+    return couplings <= negligible
 
 
 def _repeated(values: Floats, count: int, spread: float) -> Iterator[slice]:
