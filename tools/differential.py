@@ -7,6 +7,7 @@ Problems are small, so a third of them are made to take the narrow steps that a 
 import argparse
 import collections
 import contextlib
+import functools
 import multiprocessing
 import sys
 import tempfile
@@ -86,17 +87,19 @@ def smallest_budget(source: Any, options: dict[str, Any]) -> int:
 
 
 @contextlib.contextmanager
-def narrow_steps(seed: int) -> Iterator[None]:
+def narrow_steps(seed: int, on_disk: bool) -> Iterator[None]:
     """Plan as for a large matrix, with passes that cost from a fraction of a vector to many."""
     costs = StepCosts((0.5, 2, 8)[seed % 7 % 3], 1)
+    choose = (lambda self, room, costs: self._on_disk()) if on_disk else needs.DavidsonNeeds._choose_narrow
     with (
         mock.patch.multiple(needs, NARROW_MIN_ROWS=0, _WIDE_RATIO=np.inf, _SKETCH_PAIRS=0),
         mock.patch.object(StepCosts, "of", return_value=costs),
+        mock.patch.object(needs.DavidsonNeeds, "_choose_narrow", choose),
     ):
         yield
 
 
-def solve(problem: Problem, folder: Path) -> oocpi.Result:
+def solve(problem: Problem, folder: Path, on_disk: bool) -> oocpi.Result:
     def give_up_if_too_hard(step: oocpi.Step) -> None:
         if step.number == _LONG_RUN and not scipy_solves(problem):
             raise _TooHard
@@ -105,18 +108,18 @@ def solve(problem: Problem, folder: Path) -> oocpi.Result:
     source = sp.csr_array(source) if problem.is_sparse else source
     if problem.is_stored or problem.is_sparse:
         oocpi.convert(source, source := folder / "matrix.h5", block_rows=options.pop("block_rows")).close()
-    with narrow_steps(problem.seed) if problem.seed % 3 == 0 else contextlib.nullcontext():
-        memory = smallest_budget(source, options) if problem.is_tight else "1G"
+    with narrow_steps(problem.seed, on_disk) if on_disk or problem.seed % 3 == 0 else contextlib.nullcontext():
+        memory = smallest_budget(source, options) if problem.is_tight and not on_disk else "1G"
         return oocpi.solve(source, memory=memory, callback=give_up_if_too_hard, **options)
 
 
-def judge(seed: int) -> tuple[str, str, float]:
+def judge(seed: int, on_disk: bool = False) -> tuple[str, str, float]:
     """The outcome, a line about it, and the seconds that it took."""
     began = time.process_time()
     with tempfile.TemporaryDirectory() as folder, threadpool_limits(1), warnings.catch_warnings(action="error"):
         problem = draw(seed)
         try:
-            result = solve(problem, Path(folder))
+            result = solve(problem, Path(folder), on_disk)
         except _TooHard:
             return "given up, as eigsh fails", str(problem), time.process_time() - began
         except Exception:
@@ -134,13 +137,14 @@ def main() -> int:
     parser.add_argument("--first", type=int, default=0, help="the first seed")
     parser.add_argument("--count", type=int, default=5000)
     parser.add_argument("--seeds", type=int, nargs="+", help="these problems only")
+    parser.add_argument("--on-disk", action="store_true", help="narrow steps for all, with the basis on disk")
     parser.add_argument("--processes", type=int, default=1)
     parser.add_argument("--slow", type=float, default=np.inf, help="also list problems that take more seconds")
     given = parser.parse_args()
     counts: collections.Counter[str] = collections.Counter()
     with multiprocessing.get_context("spawn").Pool(given.processes) as pool:
         seeds = given.seeds or range(given.first, given.first + given.count)
-        for outcome, line, seconds in pool.imap_unordered(judge, seeds, 4):
+        for outcome, line, seconds in pool.imap_unordered(functools.partial(judge, on_disk=given.on_disk), seeds, 4):
             counts[outcome] += 1
             if outcome != "right" or seconds > given.slow:
                 print(f"{outcome}, {seconds:.1f} s: {line}", flush=True)

@@ -83,6 +83,8 @@ class Choices:
     preconditions: bool = False
     keeps_best: bool = False
     whole_space: bool = False
+    # Not zero if the basis lives in scratch files.
+    scratch_bytes: int = 0
 
     @property
     def width(self) -> int:

@@ -13,6 +13,7 @@ from ..goal import ENDS
 from ..problem import Problem
 from ..spectrum import one_ended
 from ..vectors.algebra import RUN
+from ..vectors.disk import Panels
 from . import whole_space
 from .costs import StepCosts
 
@@ -31,7 +32,7 @@ _WIDE_RATIO, _RIDING_RATIO = 1.2, 1.2
 
 @dataclass(frozen=True)
 class DavidsonNeeds:
-    """With `spares_passes`, every step is wide, whatever that costs in time."""
+    """With `spares_passes`, every step is wide if that fits, whatever it costs in time."""
 
     problem: Problem
     rows: int
@@ -49,15 +50,26 @@ class DavidsonNeeds:
 
     @property
     def _must_be_wide(self) -> bool:
-        return self.spares_passes or self.rows < max(NARROW_MIN_ROWS, 8 * (self.problem.k + 4))
+        return self.spares_passes or self._is_small
+
+    @property
+    def _is_small(self) -> bool:
+        return self.rows < max(NARROW_MIN_ROWS, 8 * (self.problem.k + 4))
 
     @property
     def width(self) -> int:
         return self.problem.k + _GUARDS + _MOST_PROBES
 
     def least(self) -> Choices:
-        wide, narrow = self._least_wide(), self._least_narrow()
-        return wide if self._must_be_wide or self.vector_bytes(wide) <= self.vector_bytes(narrow) else narrow
+        if self._is_small:
+            return self._least_wide()
+        return min(self._least_wide(), self._least_narrow(), self._on_disk(), key=self.vector_bytes)
+
+    def _on_disk(self) -> Choices:
+        """Restarts are what writes to the disk, and a large basis has few."""
+        basis = min(2 * self.problem.k + 24, self.rows // 2)
+        scratch_bytes = Panels(basis, self.rows, self.problem.k).disk_bytes
+        return Choices(lanczos_basis=basis, lanczos_width=1, scratch_bytes=scratch_bytes)
 
     def _least_wide(self) -> Choices:
         k = self.problem.k
@@ -93,12 +105,13 @@ class DavidsonNeeds:
             counts.append(choices.basis + work + jacobi + k * choices.keeps_best)
         if choices.lanczos_basis:
             work = max(3 * choices.lanczos_width + searching(choices.lanczos_width), probing - 1)
-            counts.append(choices.lanczos_basis + work + 3 * choices.preconditions)
+            counts.append((0 if choices.scratch_bytes else choices.lanczos_basis) + work + 3 * choices.preconditions)
         # The projected matrices, and LAPACK's work space for them.
         projected = min(max(choices.basis + choices.sketch_basis, choices.lanczos_basis), 2 * self.rows)
         counts = [count + whole_space.COPIES * self.rows * choices.whole_space for count in counts]
         slabs = (choices.lanes - 1) * RUN
-        return 8 * (self.rows * (self.problem.caller_vectors + max(counts)) + 12 * projected**2 + slabs)
+        panels = Panels(choices.lanczos_basis, self.rows, k).memory_bytes if choices.scratch_bytes else 0
+        return panels + 8 * (self.rows * (self.problem.caller_vectors + max(counts)) + 12 * projected**2 + slabs)
 
     def lane_bytes(self, height: int) -> int:
         """A sweep keeps four copies of a block's rows of the vectors."""
@@ -113,9 +126,12 @@ class DavidsonNeeds:
         # Davidson's steps gain from sweeps, and cost several times the work on the basis.
         gains_by_width = costs.ratio >= _WIDE_RATIO * k
         is_wide = self._must_be_wide or gains_by_sketch or gains_by_width
-        if (is_wide and room.fits(self._least_wide())) or not room.fits(self._least_narrow()):
+        fits_narrow = not self._is_small and room.fits(self._least_narrow())
+        if self._is_small or (room.fits(self._least_wide()) and (is_wide or not fits_narrow)):
             return self._choose_wide(room, costs, has_sketch)
-        return self._choose_narrow(room, costs)
+        return (
+            self._choose_narrow(room, costs) if fits_narrow else room.grow(self._on_disk(), "lanes", room.useful_lanes)
+        )
 
     def _choose_wide(self, room: Room, costs: StepCosts, has_sketch: bool) -> Choices:
         k = self.problem.k

@@ -1,6 +1,8 @@
 """The parts of a run, put together as the plan says."""
 
 import dataclasses
+from collections.abc import Callable
+from pathlib import Path
 
 import numpy as np
 
@@ -14,7 +16,8 @@ from ..problem import Problem
 from ..search import Search
 from ..spectrum import fill_start, one_ended, random_stream
 from ..vectors.algebra import Algebra
-from ..vectors.sets import ResidentVectors
+from ..vectors.disk import DiskVectors, Panels
+from ..vectors.sets import ResidentVectors, VectorSet
 from . import whole_space
 from .basis import Basis
 from .jacobi import Jacobi, JacobiDirections
@@ -31,7 +34,15 @@ _INDEPENDENT = 1e-8
 
 
 class Parts:
-    def __init__(self, problem: Problem, choices: Choices, operator: Operator, sketch: Multiplier | None) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        choices: Choices,
+        operator: Operator,
+        sketch: Multiplier | None,
+        scratch: Callable[[], Path],
+    ) -> None:
+        self._scratch = scratch
         self.problem, self.choices, self.sketch = problem, choices, sketch
         self._operator, self._rows = operator, int(operator.bounds[-1])
         self._start = problem.start_vectors(self._rows)
@@ -81,7 +92,11 @@ class Parts:
             search.state.refills += 1
             fill_start(vectors, random_stream(seed, _REFILL_STREAM, search.state.refills), positive=False)
 
-        vectors = ResidentVectors.empty(choices.lanczos_basis, self._rows, self._algebra)
+        vectors: VectorSet
+        if choices.scratch_bytes:
+            vectors = DiskVectors(Panels(choices.lanczos_basis, self._rows, self.problem.k), self._scratch())
+        else:
+            vectors = ResidentVectors.empty(choices.lanczos_basis, self._rows, self._algebra)
         krylov = Krylov(vectors, self._rows, choices.lanczos_width, self._algebra, refill)
         norm = self._operator.facts.largest_entry
         search = BlockLanczos(self._exact, self.goal, krylov, choices.lanczos_basis, self._algebra, first_block, norm)

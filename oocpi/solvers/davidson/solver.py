@@ -1,9 +1,13 @@
 """The default solver as a `Solver`."""
 
+import functools
+from collections.abc import Callable
 from dataclasses import dataclass
+from pathlib import Path
 
 from ...operators.protocols import Multiplier, Operator
 from ...planning.needs import Choices
+from ...planning.resources import scratch_folder
 from ...storage.manifest import Facts
 from ..problem import Problem
 from .needs import DavidsonNeeds
@@ -20,6 +24,8 @@ class DavidsonSolver:
 
     problem: Problem
     limit: float | None = None
+    # Gives the folder for a basis that does not fit the budget.
+    scratch: Callable[[], Path] = functools.partial(scratch_folder, None)
 
     is_sampled = False
 
@@ -32,4 +38,4 @@ class DavidsonSolver:
         return DavidsonNeeds(self.problem, rows, facts, spares_passes=(self.limit or PASS_LIMIT) < PASS_LIMIT)
 
     def begin(self, choices: Choices, operator: Operator, sketch: Multiplier | None) -> CheckedRun:
-        return CheckedRun(Parts(self.problem, choices, operator, sketch))
+        return CheckedRun(Parts(self.problem, choices, operator, sketch, self.scratch))

@@ -42,7 +42,10 @@ def _slabs(vectors: Floats, columns: slice, width: int) -> Floats:
 
 @dataclass(frozen=True)
 class Algebra:
+    """With `is_nested`, the caller is one of several threads, and has limited those of BLAS itself."""
+
     threads: int = 1
+    is_nested: bool = False
 
     def inner(self, some: Floats, others: Floats) -> Floats:
         """some @ others.T"""
@@ -88,7 +91,7 @@ class Algebra:
         run = width * max(1, RUN // (count * width))
         edges = sorted({*range(0, length, run), length // width * width, length}) if length > run else [0, length]
         runs = [slice(*pair) for pair in itertools.pairwise(edges)]
-        if vectors.size < _WORTH_SHARING:
+        if vectors.size < _WORTH_SHARING or self.is_nested:
             return join(work(columns, width) for columns in runs)
         # Sums are joined within each of a fixed number of parts, and then across the parts.
         parts = [runs[len(runs) * part // MAX_LANES : len(runs) * (part + 1) // MAX_LANES] for part in range(MAX_LANES)]

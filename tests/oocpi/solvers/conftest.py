@@ -5,7 +5,7 @@ from oocpi.solvers.davidson import needs
 from oocpi.solvers.davidson.costs import StepCosts
 
 
-@pytest.fixture(params=["wide", "narrow", "blocks"])
+@pytest.fixture(params=["wide", "narrow", "blocks", "disk"])
 def steps(request, monkeypatch):
     """Make a small matrix take each kind of step that a large one might."""
     if request.param != "wide":
@@ -13,4 +13,6 @@ def steps(request, monkeypatch):
             monkeypatch.setattr(needs, name, value)
         costs = StepCosts(0.1 if request.param == "narrow" else 8, 1)
         monkeypatch.setattr(StepCosts, "of", lambda *arguments: costs)
+    if request.param == "disk":
+        monkeypatch.setattr(needs.DavidsonNeeds, "_choose_narrow", lambda self, room, costs: self._on_disk())
     return request.param
