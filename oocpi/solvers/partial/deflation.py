@@ -12,12 +12,13 @@ from ..spectrum import best_first
 
 @dataclass(frozen=True)
 class Deflated:
-    """sign × P A P, where P projects away from the orthonormal `vectors`, whose `products` are A V."""
+    """P (sign × A + shift) P, where P projects away from the orthonormal `vectors`, whose `products` are A V."""
 
     operator: Operator
     sign: int
     vectors: Floats
     products: Floats
+    shift: float = 0.0
 
     @property
     def bounds(self) -> Integers:
@@ -31,8 +32,11 @@ class Deflated:
         return x - (x @ self.vectors.T) @ self.vectors if len(self.vectors) else x
 
     def product(self, x: Floats, out: Floats) -> None:
-        self.operator.product(self.project(x), out)
+        x = self.project(x)
+        self.operator.product(x, out)
         self._finish(out)
+        if self.shift:
+            out += self.shift * x
 
     def row_product(self, blocks: Integers, x: Floats, out: Floats) -> Integers:
         x = self.project(x)
@@ -45,6 +49,8 @@ class Deflated:
                 out[:, rows] -= overlaps @ self.vectors[:, rows]
         if self.sign < 0:
             out *= -1
+        if self.shift:
+            out += self.shift * self._mask(blocks) * x
         return blocks
 
     def column_product(self, blocks: Integers, x: Floats, out: Floats) -> Integers:
@@ -53,7 +59,14 @@ class Deflated:
             spans = (slice(self.bounds[block], self.bounds[block + 1]) for block in blocks)
             out -= sum(x[:, rows] @ self.vectors[:, rows].T for rows in spans) @ self.products
         self._finish(out)
+        if self.shift:
+            out += self.shift * self.project(self._mask(blocks) * x)
         return blocks
+
+    def _mask(self, blocks: Integers) -> Floats:
+        drawn = np.zeros(len(self.bounds) - 1)
+        drawn[blocks] = 1
+        return np.repeat(drawn, np.diff(self.bounds))
 
     def _finish(self, out: Floats) -> None:
         if len(self.vectors):

@@ -1,5 +1,7 @@
 """Which end of the spectrum dominates, and whether anything beats a pair that a rule has found."""
 
+import math
+
 from ...operators.protocols import rounding_floor
 from ...storage.manifest import Facts
 from ..lanczos import RISK, Lanczos
@@ -24,6 +26,16 @@ def dominant_sign(lanczos: Lanczos, facts: Facts, norm: float) -> int | None:
         or len(lanczos.diagonal) >= _MAX_SIGN_STEPS
     )
     return sign if decided else None
+
+
+def lifting_shift(which: str, facts: Facts) -> float:
+    """What makes the wanted end dominant, where the facts show it to be the end nearest zero; otherwise 0.
+
+    The rules follow the largest modulus, so for the smallest values of a Laplacian they step with shift − A.
+    """
+    if which == "SA" and facts.lowest >= 0:
+        return facts.highest if facts.highest < math.inf else 0.0
+    return -facts.lowest if which == "LA" and facts.highest <= 0 and facts.lowest > -math.inf else 0.0
 
 
 def beats(lanczos: Lanczos, end: int, limit: float, tolerance: float, norm: float) -> bool | None:

@@ -38,6 +38,8 @@ class PartialNeeds:
     def vector_bytes(self, choices: Choices) -> int:
         # The state and the temporaries of an update; the pairs found; the recurrence that confirms them.
         own = 7 * self.replicas + 4 * self.problem.k + 3
+        # A step towards the end nearest zero adds a shift, through a mask and a masked copy.
+        own += (self.problem.which != "LM") * (1 + 2 * self.replicas)
         copies = choices.lanes - 1 + Scale.may_apply(self.facts)
         return 8 * self.rows * (self.problem.caller_vectors + own + copies * self.width)
 

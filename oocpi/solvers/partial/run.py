@@ -28,7 +28,10 @@ from .tally import CHECK, CONFIRM, DONE, SIGN, STEP, Tally
 
 
 class PartialRun:
-    """The arguments are those of `PartialSolver`. With `gaussian_start`, a graph's start is not made positive."""
+    """The arguments are those of `PartialSolver`. With `gaussian_start`, a graph's start is not made positive.
+
+    Steps add `shift` to the signed matrix. Checks and results are those of the matrix itself.
+    """
 
     why_stagnant = (
         "as happens when another eigenvalue has nearly the same modulus (in a bipartite graph, say); "
@@ -43,9 +46,10 @@ class PartialRun:
         sampler: Sampler,
         fixed_steps: bool,
         gaussian_start: bool,
+        shift: float = 0.0,
     ) -> None:
         self._operator, self._problem, self._rule, self._sampler = operator, problem, rule, sampler
-        self._fixed_steps, self._gaussian_start = fixed_steps, gaussian_start
+        self._fixed_steps, self._gaussian_start, self._shift = fixed_steps, gaussian_start, shift
         self._rows, self._blocks = int(operator.bounds[-1]), len(operator.bounds) - 1
         self._start = problem.start_vectors(self._rows)
         self._arrival_rates = operator.arrival_rates if isinstance(operator, Straggling) else None
@@ -103,7 +107,7 @@ class PartialRun:
         self._lanczos = None
         if self._rule.needs_sign and which == "LM":
             self._tally.phase = SIGN
-        elif self._rule.needs_sign and which == "SA":
+        elif (self._rule.needs_sign or self._shift) and which == "SA":
             self._tally.sign = -1
 
     def _find_sign(self) -> None:
@@ -118,7 +122,7 @@ class PartialRun:
             [checked_draw(self._sampler, self._blocks, tally.draws + 1, rng) for _ in range(replicas or 1)]
         )
         rates = self._arrival_rates() if self._arrival_rates else None
-        operator = self._deflated(tally.sign)
+        operator = dataclasses.replace(self._deflated(tally.sign), shift=self._shift)
         draw = Draw(operator, drawn if replicas else drawn[0], tally.number + 1, self._fraction, rng, rates)
         state = self._rule.update(self._state, draw)
         tally.draws += 1
@@ -131,10 +135,17 @@ class PartialRun:
             self._state, tally.empty_draws = state, 0
             tally.number, tally.steps = tally.number + 1, tally.steps + 1
         if draw._glimpse:
-            tally.glimpse(*draw._glimpse, draw.fraction)
+            tally.glimpse(*self._unshifted(*draw._glimpse), draw.fraction)
         is_due = not self._fixed_steps and tally.check_is_due(self._threshold(tally.value), self._rule.converges)
         if is_due or tally.is_exhausted(self._fraction):
             tally.phase = CHECK
+
+    def _unshifted(self, value: float, squared_residual: float) -> tuple[float, float]:
+        """What a step's glimpse of the shifted matrix says of the matrix itself."""
+        if not self._shift:
+            return value, squared_residual
+        own = value - self._shift or rounding_floor(self._shift)
+        return own, squared_residual * (value / own) ** 2
 
     def _check(self) -> None:
         tally, x = self._tally, self.current()

@@ -8,6 +8,7 @@ from ...storage.common.errors import InputError
 from ...storage.manifest import Facts
 from ..problem import Problem
 from ..spectrum import one_ended
+from .dominance import lifting_shift
 from .needs import PartialNeeds
 from .options import PartialOptions
 from .rules import Rule
@@ -38,13 +39,16 @@ class PartialSolver:
 
     def begin(self, choices: Choices, operator: Operator, sketch: Multiplier | None) -> PartialRun:
         problem, facts = self.problem, operator.facts
-        if not self.rule.needs_sign and one_ended(problem.which, facts, problem.k) != one_ended("LM", facts, problem.k):
+        # To the rules that fill with zeros, a shift is noise that drowns the matrix.
+        shift = lifting_shift(problem.which, facts) if self.rule.converges and not self.options.literal else 0.0
+        is_free = self.rule.needs_sign or shift
+        if not is_free and one_ended(problem.which, facts, problem.k) != one_ended("LM", facts, problem.k):
             raise InputError(
                 f"{self.options.method_name} finds the largest modulus, which for this matrix need not be what "
                 f"--which {problem.which} asks for; use davidson, async or switch"
             )
         sampler = self._sampler(choices, len(operator.bounds) - 1)
-        return PartialRun(operator, problem, self.rule, sampler, self.fixed_steps, self.options.literal)
+        return PartialRun(operator, problem, self.rule, sampler, self.fixed_steps, self.options.literal, shift)
 
     def _sampler(self, choices: Choices, blocks: int) -> Sampler:
         options = self.options
