@@ -1,0 +1,62 @@
+"""What tells a matrix of distances from others, gathered from its pieces as a product passes over them."""
+
+import threading
+from collections.abc import Iterator
+
+import numpy as np
+
+from ...storage.blocks import DensePiece, Piece, SparsePiece
+from ...storage.common.arrays import Array
+from ...storage.common.compiled import vectorised
+
+
+@vectorised
+def _count_nonzero(panel: Array, low: int, high: int) -> int:
+    count = 0
+    for row in range(len(panel)):
+        entries = panel[row, low:high]
+        for column in range(len(entries)):
+            count += entries[column] != 0
+    return count
+
+
+def _panels(piece: DensePiece) -> Iterator[tuple[Array, int, int]]:
+    """The piece's rows of each tile, with the range of columns that belongs to it."""
+    width, (first, last) = piece.tiles.shape[2], piece.columns
+    for tile in range(first // width, -(-last // width)):
+        yield piece.tiles[tile, slice(*piece.rows)], max(first - tile * width, 0), min(last - tile * width, width)
+
+
+def _diagonal(piece: DensePiece | SparsePiece) -> Array:
+    """Of a piece that has no mirror image: a block's dense square, or its sparse diagonal."""
+    if isinstance(piece, SparsePiece):
+        return piece.values
+    rows = np.arange(*piece.rows)
+    tiles, columns = np.divmod(rows + piece.row_offset - piece.column_offset, piece.tiles.shape[2])
+    return piece.tiles[tiles, rows, columns]
+
+
+class DistanceCensus:
+    """`smallest` is sought only if some entry `is_negative`. Several lanes may call `look`."""
+
+    def __init__(self, rows: int, is_negative: bool) -> None:
+        self._half, self._is_negative = rows * rows / 2, is_negative
+        self._nonzero, self._lock = 0, threading.Lock()
+        self.smallest = self.largest_diagonal = 0.0
+
+    @property
+    def is_mostly_zero(self) -> bool:
+        return self._nonzero < self._half
+
+    def look(self, piece: Piece, is_mirrored: bool) -> None:
+        assert isinstance(piece, DensePiece | SparsePiece)
+        if isinstance(piece, SparsePiece):
+            nonzero, parts = len(piece.indices), [piece.values]
+        else:
+            nonzero = sum(_count_nonzero(*panel) for panel in _panels(piece)) if self.is_mostly_zero else 0
+            parts = [panel[:, low:high] for panel, low, high in _panels(piece)]
+        smallest = min(float(part.min()) for part in parts) if self._is_negative else 0.0
+        diagonal = 0.0 if is_mirrored else float(_diagonal(piece).max())
+        with self._lock:
+            self._nonzero += nonzero * (1 + is_mirrored)
+            self.smallest, self.largest_diagonal = min(self.smallest, smallest), max(self.largest_diagonal, diagonal)
