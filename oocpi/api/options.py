@@ -14,7 +14,8 @@ from ..solvers.partial.options import PartialOptions
 from ..solvers.partial.solver import PartialSolver
 from ..solvers.problem import Problem
 from ..solvers.protocol import Solver
-from ..storage.common.arguments import PathLike, require_count
+from ..sources.transforms import TRANSFORMS
+from ..storage.common.arguments import PathLike, require_choice, require_count
 from ..storage.common.errors import InputError
 from ..storage.common.events import Listener, log_notes
 
@@ -32,11 +33,26 @@ class JobOptions(InputOptions):
         require_count("threads", self.threads, 1)
 
 
+class _Default(str):
+    """A default that reads as its text, and can be told from the same text given by a caller."""
+
+
 @dataclass(frozen=True, kw_only=True)
 class SolveOptions(ClusterOptions, PartialOptions, RunOptions, Problem, JobOptions):
     """The keyword arguments of `solve` and `plan`, which docs/python.md describes."""
 
+    which: str = _Default("LM")
+    transform: str | None = None
+
     def __post_init__(self) -> None:
+        require_choice("transform", self.transform, (None, *TRANSFORMS))
+        if isinstance(self.which, _Default):
+            object.__setattr__(self, "which", TRANSFORMS[self.transform].which if self.transform else "LM")
+        if self.transform == "pcoa" and self.which == "LM":
+            raise InputError(
+                "pcoa takes the largest values and not the largest moduli, since a negative value has no axis; "
+                "drop --which, or give SA to see how far the distances are from Euclidean"
+            )
         super().__post_init__()
         for option in ("deadline", "quorum"):
             self.require_sampled(option, getattr(self, option))
@@ -47,14 +63,19 @@ class SolveOptions(ClusterOptions, PartialOptions, RunOptions, Problem, JobOptio
             )
 
     @property
+    def chosen_limit(self) -> float | None:
+        """A limit on passes or steps that the caller chose, and that the solver should therefore spare."""
+        return self.max_passes or self.steps
+
+    @property
     def solver(self) -> Solver:
         if self.rule is None:
-            return DavidsonSolver(self)
+            return DavidsonSolver(self, self.chosen_limit)
         return PartialSolver(self, self, self.rule, fixed_steps=self.steps is not None)
 
     def signature(self) -> dict[str, Any]:
         """The options that a resumed run must share with the saved one."""
-        return self.method_signature() | self.problem_signature()
+        return {"transform": self.transform} | self.method_signature() | self.problem_signature()
 
 
 Keywords = ParamSpec("Keywords")

@@ -28,6 +28,12 @@ class Eigenpairs:
     residuals: Floats
     labels: Sequence[str] | None
     converged: bool
+    coordinates: Floats | None = None
+    explained_variance_ratio: Floats | None = None
+
+    def arrays(self) -> dict[str, Floats]:
+        names = ("eigenvalues", "eigenvectors", "residuals", "coordinates", "explained_variance_ratio")
+        return {name: array for name in names if (array := getattr(self, name)) is not None}
 
     @property
     def rows(self) -> int:
@@ -40,8 +46,8 @@ def _label_batches(labels: Sequence[str]) -> Iterator[tuple[int, Sequence[str]]]
 
 def _write_npz(result: Eigenpairs, path: Path) -> None:
     with zipfile.ZipFile(path, "w") as archive:
-        for name in ("eigenvalues", "eigenvectors", "residuals"):
-            write_member(archive, name, getattr(result, name))
+        for name, array in result.arrays().items():
+            write_member(archive, name, array)
         if result.labels is not None:
             dtype = np.dtype(f"U{max(1, max(map(len, result.labels)))}")
             with archive.open("labels.npy", "w", force_zip64=True) as member:
@@ -72,11 +78,11 @@ def _write_hdf5(result: Eigenpairs, path: Path) -> None:
 
     with contextlib.closing(NewFile(path)) as new:
         file = new.file
-        file["eigenvalues"], file["residuals"] = result.eigenvalues, result.residuals
         file.attrs["converged"] = result.converged
-        vectors = file.create_dataset("eigenvectors", result.eigenvectors.shape, np.float64)
-        for first in range(0, result.rows, _BATCH):
-            vectors[first : first + _BATCH] = result.eigenvectors[first : first + _BATCH]
+        for name, array in result.arrays().items():
+            dataset = file.create_dataset(name, array.shape, np.float64)
+            for first in range(0, len(array), _BATCH):
+                dataset[first : first + _BATCH] = array[first : first + _BATCH]
         if result.labels is not None:
             labels = file.create_dataset("labels", (result.rows,), h5py.string_dtype())
             for first, batch in _label_batches(result.labels):
@@ -93,10 +99,13 @@ def _cell(label: str) -> str:
 def _write_csv(result: Eigenpairs, path: Path) -> None:
     with open(path, "w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file, lineterminator="\n")
-        columns = [f"eigenvector_{number + 1}" for number in range(len(result.eigenvalues))]
+        tables = {"eigenvector": result.eigenvectors}
+        tables |= {} if result.coordinates is None else {"coordinate": result.coordinates}
+        columns = [f"{name}_{number + 1}" for name in tables for number in range(len(result.eigenvalues))]
         writer.writerow(["row" if result.labels is None else "label", *columns])
-        for row, entries in enumerate(result.eigenvectors):
-            writer.writerow([row + 1 if result.labels is None else _cell(result.labels[row]), *entries.tolist()])
+        for row in range(result.rows):
+            entries = [entry for table in tables.values() for entry in table[row].tolist()]
+            writer.writerow([row + 1 if result.labels is None else _cell(result.labels[row]), *entries])
 
 
 _WRITERS: dict[str, Callable[[Eigenpairs, Path], None]] = {

@@ -1,4 +1,4 @@
-"""The picture of a run's convergence."""
+"""The pictures of a run: its convergence, and the coordinates of the rows."""
 
 import importlib.util
 import os
@@ -6,13 +6,19 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from ..engine.steps import Step
-from ..storage.common.errors import InputError
+from ..storage.common.arguments import require_choice
+from ..storage.common.arrays import Floats
+from ..storage.common.errors import InputError, printable
 from ..storage.staging import require_writable, staged_file
 
 _SUFFIXES = (".png", ".svg", ".pdf", ".jpg")
 # A residual of zero has no place on a logarithmic axis.
 _SMALLEST = 1e-17
+# More points would only cost memory, and more labels would hide each other.
+_MOST_POINTS, _MOST_LABELS = 20_000, 60
 
 
 def require_plot(path: str | os.PathLike[str] | None) -> None:
@@ -25,18 +31,62 @@ def require_plot(path: str | os.PathLike[str] | None) -> None:
         require_writable(path)
 
 
+def drawing_of(draw: str | None, transform: str | None, count: int) -> str:
+    """What a plot of `count` pairs shows."""
+    require_choice("draw", draw, (None, "convergence", "coordinates"))
+    has_two = transform is not None and count >= 2
+    if draw == "coordinates" and not has_two:
+        raise InputError("--draw coordinates needs two of them; give a --transform, and -k 2 or more")
+    return draw or ("coordinates" if has_two else "convergence")
+
+
+def _axes(path: str | os.PathLike[str] | None, axes: Any) -> Any:
+    require_plot(path)
+    if axes is not None:
+        return axes
+    if path is None:
+        from matplotlib import pyplot
+
+        return pyplot.subplots(layout="constrained")[1]
+    from matplotlib.figure import Figure
+
+    return Figure(figsize=(6.4, 4), dpi=120, layout="constrained").subplots()
+
+
+def _saved(axes: Any, path: str | os.PathLike[str] | None) -> Any:
+    if path is not None:
+        with staged_file(path) as draft:
+            axes.figure.savefig(draft)
+    return axes
+
+
+def plot_coordinates(
+    points: Floats,
+    names: Sequence[str],
+    labels: Sequence[str] | None,
+    title: str,
+    path: str | os.PathLike[str] | None,
+    axes: Any,
+) -> Any:
+    """`points` are (N, 2), and `names` those of the two axes."""
+    axes, rows = _axes(path, axes), len(points)
+    if rows > _MOST_POINTS:
+        points = points[np.linspace(0, rows - 1, _MOST_POINTS).astype(int)]
+        title += f", {_MOST_POINTS:,} of {rows:,} rows"
+    axes.scatter(*points.T, s=float(np.clip(8000 / len(points), 1, 20)), linewidths=0)
+    if labels is not None and rows <= _MOST_LABELS:
+        for label, point in zip(labels, points, strict=True):
+            text = printable(label[:30])
+            axes.annotate(text, point, xytext=(3, 3), textcoords="offset points", fontsize=7, parse_math=False)
+    axes.set(xlabel=names[0], ylabel=names[1], title=title)
+    axes.set_aspect("equal", adjustable="datalim")
+    return _saved(axes, path)
+
+
 def plot_convergence(
     history: Sequence[Step], method: str, title: str, path: str | os.PathLike[str] | None, axes: Any
 ) -> Any:
-    require_plot(path)
-    if axes is None and path is None:
-        from matplotlib import pyplot
-
-        axes = pyplot.subplots(layout="constrained")[1]
-    elif axes is None:
-        from matplotlib.figure import Figure
-
-        axes = Figure(figsize=(6.4, 4), dpi=120, layout="constrained").subplots()
+    axes = _axes(path, axes)
     colour = None
     for exact, style, kind in ((False, "-", "estimated"), (True, "o-" if method == "davidson" else "o", "true")):
         steps = [step for step in history if step.exact == exact and step.residual >= 0]
@@ -50,7 +100,4 @@ def plot_convergence(
     axes.grid(True, alpha=0.3)
     if colour:
         axes.legend()
-    if path is not None:
-        with staged_file(path) as draft:
-            axes.figure.savefig(draft)
-    return axes
+    return _saved(axes, path)

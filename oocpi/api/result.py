@@ -12,17 +12,22 @@ from ..engine.steps import Step
 from ..planning.plan import Plan
 from ..storage.common.arrays import Floats
 from .outputs import Eigenpairs, save
-from .plotting import plot_convergence
+from .plotting import drawing_of, plot_convergence, plot_coordinates
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Result:
     """Eigenvalues (k,), best first, and unit eigenvectors (N, k), each with its largest entry positive.
 
+    Where entries tie for largest to within the vector's error, the first of them is positive.
+
     `residuals` are ‖Ax − λx‖ / |λ| from exact products. `status` is "converged", "steps" (it ran the steps
     asked for), "limit", "stalled", "not-dominant" or "interrupted", and `reason` explains it.
     `peak_memory` is that of the whole process, in bytes. On a cluster, `cluster` counts the `workers` and the
     `late_tasks`, `repeated_tasks` and `dropped_tasks`.
+
+    Under a `transform`, values and residuals are those of the transformed matrix, and `coordinates` (N, k) place
+    the rows. For pcoa, `explained_variance_ratio` is each value's share of the trace.
     """
 
     eigenvalues: Floats
@@ -41,6 +46,11 @@ class Result:
     history: Sequence[Step] = field(repr=False)
     plan: Plan = field(repr=False)
     cluster: dict[str, int] = field(repr=False)
+    transform: str | None = field(default=None, repr=False)
+    coordinates: Floats | None = field(default=None, repr=False)
+    explained_variance_ratio: Floats | None = field(default=None, repr=False)
+    # The first coordinate that tells rows apart.
+    _first_axis: int = field(default=0, repr=False)
 
     @property
     def converged(self) -> bool:
@@ -54,9 +64,11 @@ class Result:
         """All but the vectors, as `--json` prints it. What is not known is None."""
         numbers = {
             name: [value if math.isfinite(value) else None for value in getattr(self, name).tolist()]
-            for name in ("eigenvalues", "residuals")
+            for name in ("eigenvalues", "residuals", "explained_variance_ratio")
+            if getattr(self, name) is not None
         }
         names = "converged status reason rows method steps passes sketch_passes bytes_read peak_memory seconds"
+        names += " transform" if self.transform else ""
         return numbers | {name: getattr(self, name) for name in names.split()} | self.cluster
 
     def largest_entries(self, count: int = 5) -> list[tuple[int, float]]:
@@ -71,10 +83,25 @@ class Result:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write .npz, .npy, .mtx, .h5 or .csv, as the suffix says."""
-        save(Eigenpairs(self.eigenvalues, self.eigenvectors, self.residuals, self.labels, self.converged), path)
+        pairs = self.eigenvalues, self.eigenvectors, self.residuals, self.labels, self.converged
+        save(Eigenpairs(*pairs, self.coordinates, self.explained_variance_ratio), path)
 
-    def plot(self, path: str | os.PathLike[str] | None = None, axes: Any = None) -> Any:
-        """Draw the residual against passes, on `axes` if given, and save it if `path` is. Returns the axes."""
+    def plot(self, path: str | os.PathLike[str] | None = None, axes: Any = None, draw: str | None = None) -> Any:
+        """Draw on `axes` if given, and save the picture if `path` is. Returns the axes.
+
+        `draw` is "convergence", the residual against passes, or "coordinates", the first two that tell rows apart.
+        The default is the coordinates where there are two.
+        """
+        count = len(self.eigenvalues)
+        if drawing_of(draw, self.transform, count) == "coordinates":
+            assert self.coordinates is not None
+            first = min(self._first_axis, count - 2)
+            shares = self.explained_variance_ratio
+            names = [
+                f"coordinate {n + 1}" + ("" if shares is None else f" ({shares[n]:.1%})") for n in (first, first + 1)
+            ]
+            title = f"{self.transform} ({self.status})"
+            return plot_coordinates(self.coordinates[:, first : first + 2], names, self.labels, title, path, axes)
         title = f"λ = {self.eigenvalues[0]:.10g} ({self.status})"
         return plot_convergence(self.history, self.method, title, path, axes)
 

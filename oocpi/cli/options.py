@@ -13,6 +13,8 @@ Layout = StrEnum("Layout", "rows columns")
 Symmetrize = StrEnum("Symmetrize", "mean max lower upper")
 Which = StrEnum("Which", {name: name for name in ("LM", "LA", "SA")})  # type: ignore[misc]
 Method = StrEnum("Method", "davidson power async zero-fill switch average monte-carlo")
+Transform = StrEnum("Transform", "normalize laplacian normalized-laplacian center pcoa")
+Drawing = StrEnum("Drawing", "convergence coordinates")
 Decimal = StrEnum("Decimal", "point comma")
 Kind = StrEnum("Kind", "planted graph")
 Precision = StrEnum("Precision", "float64 float32")
@@ -97,7 +99,24 @@ Scratch = Annotated[
 ]
 
 Count = Annotated[int, _flag(None, "The number of eigenpairs.", "-k", min=1)]
-WhichFlag = Annotated[Which, _flag(None, "Largest modulus, largest value or smallest value.", case_sensitive=False)]
+WhichFlag = Annotated[
+    Which,
+    _flag(
+        None,
+        "Largest modulus, largest value or smallest value.",
+        case_sensitive=False,
+        show_default="LM, or the end that a transform is used for",
+    ),
+]
+TransformFlag = Annotated[
+    Transform | None,
+    _flag(
+        None,
+        "Solve a matrix made from this one: normalize, laplacian, normalized-laplacian, center or pcoa.",
+        metavar="NAME",
+        show_choices=False,
+    ),
+]
 Tolerance = Annotated[float, _flag(None, "Stop when ‖Ax − λx‖ ≤ tol × |λ|.")]
 MaxPasses = Annotated[int | None, _flag(None, "Give up after this many passes.", min=1)]
 MethodFlag = Annotated[
@@ -157,4 +176,7 @@ Output = Annotated[
     Path | None,
     _flag(_OUTPUT, "Write the eigenpairs: .npz, .npy, .mtx, .h5 or .csv.", "--output", "-o", metavar="FILE"),
 ]
-Plot = Annotated[Path | None, _flag(_OUTPUT, "Draw the convergence: .png, .svg or .pdf.", metavar="FILE")]
+Plot = Annotated[Path | None, _flag(_OUTPUT, "Draw a picture: .png, .svg or .pdf.", metavar="FILE")]
+DrawFlag = Annotated[
+    Drawing | None, _flag(_OUTPUT, "What --plot shows.", show_default="a transform's coordinates, or the convergence")
+]

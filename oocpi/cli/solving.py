@@ -18,10 +18,12 @@ def _solver_command(action: Callable[[str, dict[str, Any], dict[str, Any]], None
     """`solve` and `plan` take the same flags."""
 
     def command(
+        context: typer.Context,
         source: flag.Solvable,
         memory: flag.Memory = None,
         k: flag.Count = 1,
         which: flag.WhichFlag = Which.LM,  # type: ignore[attr-defined]
+        transform: flag.TransformFlag = None,
         tol: flag.Tolerance = 1e-8,
         max_passes: flag.MaxPasses = None,
         method: flag.MethodFlag = Method.davidson,
@@ -53,11 +55,14 @@ def _solver_command(action: Callable[[str, dict[str, Any], dict[str, Any]], None
         backups: flag.Backups = True,
         output: flag.Output = None,
         plot: flag.Plot = None,
+        draw: flag.DrawFlag = None,
         json: flag.Json = False,
         quiet: flag.Quiet = False,
     ) -> None:
-        given, shown = dict(locals()), ("output", "plot", "json", "quiet")
-        keywords = flag.as_keywords(given, "action", "source", *shown)
+        given, shown = dict(locals()), ("output", "plot", "draw", "json", "quiet")
+        keywords = flag.as_keywords(given, "action", "context", "source", *shown)
+        if getattr(context.get_parameter_source("which"), "name", None) == "DEFAULT":
+            del keywords["which"]
         if fraction is not None:
             ends = flag.numbers(fraction, ":", "--fraction")
             keywords["fraction"] = ends[0] if len(ends) == 1 else ends
@@ -70,13 +75,16 @@ def _solver_command(action: Callable[[str, dict[str, Any], dict[str, Any]], None
 def _solve(source: str, keywords: dict[str, Any], shown: dict[str, Any]) -> None:
     """Find the dominant eigenpairs, with their true residuals."""
     from ..api.outputs import require_output
-    from ..api.plotting import require_plot
+    from ..api.plotting import drawing_of, require_plot
     from ..storage.staging import refuse_overlap
 
     for name, require in (("output", require_output), ("plot", require_plot)):
         if shown[name] is not None:
             refuse_overlap(source, shown[name])
             require(shown[name])
+    if shown["draw"] and not shown["plot"]:
+        raise oocpi.InputError("--draw says what --plot shows; add --plot FILE")
+    drawing_of(shown["draw"], keywords["transform"], keywords["k"])
     if shown["output"] and keywords["checkpoint"] and shown["output"].resolve() == keywords["checkpoint"].resolve():
         raise oocpi.InputError("the output and the checkpoint are the same file; give them different names")
     try:
@@ -88,7 +96,7 @@ def _solve(source: str, keywords: dict[str, Any], shown: dict[str, Any]) -> None
     if shown["output"]:
         result.save(shown["output"])
     if shown["plot"]:
-        result.plot(shown["plot"])
+        result.plot(shown["plot"], draw=shown["draw"])
     if result.status not in ("converged", "steps"):
         typer.echo(f"not converged: {result.reason}", err=True)
         raise typer.Exit(130 if result.status == "interrupted" else 3)

@@ -14,10 +14,12 @@ def _table(lines: list[tuple[str, str]]) -> str:
 
 
 def describe_result(result: "Result") -> str:
-    lines = []
+    lines = [("transform", result.transform)] if result.transform else []
+    shares = result.explained_variance_ratio
     for number, (value, residual) in enumerate(zip(result.eigenvalues, result.residuals, strict=True), 1):
         name = "eigenvalue" if len(result.eigenvalues) == 1 else f"eigenvalue {number}"
-        lines.append((name, f"{value:<20.12g}residual {f'{residual:.1e}' if residual >= 0 else 'not verified'}"))
+        text = f"{value:<20.12g}residual {f'{residual:.1e}' if residual >= 0 else 'not verified'}"
+        lines.append((name, text if shares is None else f"{text}   {shares[number - 1]:.2%} of the trace"))
     outcome = "converged" if result.converged else "not converged"
     sketched = f" (and {result.sketch_passes} over the sketch)" if result.sketch_passes else ""
     read, peak = format_size(result.bytes_read), format_size(result.peak_memory)
@@ -28,7 +30,8 @@ def describe_result(result: "Result") -> str:
     if result.cluster:
         counts = "{workers} workers; tasks late {late_tasks}, repeated {repeated_tasks}, dropped {dropped_tasks}"
         lines.append(("cluster", counts.format(**result.cluster)))
-    for place, (row, value) in enumerate(result.largest_entries()):
+    # A transform's first vector is trivial or an axis, and ranks nothing.
+    for place, (row, value) in enumerate([] if result.transform else result.largest_entries()):
         name = f"row {row + 1}" if result.labels is None else result.labels[row][:60]
         lines.append(("" if place else "top entries", f"{value:<+12.6f}{name}"))
     return _table(lines)
@@ -38,9 +41,13 @@ def describe_store(details: dict[str, Any]) -> str:
     sketch = f", with a sketch of {format_size(details['sketch_bytes'])}" if details["sketch_bytes"] else ""
     values = "none negative" if details["nonnegative"] else "some negative"
     kind = f"dense {details['dtype']}" if details["kind"] == "dense" else "sparse"
+    size = f"{details['rows']:,} rows"
+    if details.get("general"):
+        kind = kind if details["kind"] == "dense" else details["kind"]
+        size = f"{details['rows']:,} × {details['columns']:,}, general"
     lines = [
         ("store", f"{details['path']} ({details['backend']}, format {details['format_version']})"),
-        ("matrix", f"{kind}, {details['rows']:,} rows{', labelled' if details['labelled'] else ''}"),
+        ("matrix", f"{kind}, {size}{', labelled' if details['labelled'] else ''}"),
         ("entries", f"{details['entries']:,}, {values}, largest magnitude {details['largest_entry']:.6g}"),
         (
             "blocks",

@@ -11,34 +11,53 @@ from ..solvers.protocol import Solver
 from ..storage.common.errors import InputError
 from ..storage.store import open_if_store
 from .in_place import InPlaceMatrix
+from .linear_operator import OperatorMatrix, is_linear_operator
 from .protocol import MatrixSource
 from .rows import RowMatrix
 from .stores import StoredMatrix, converted
 
 
-def find_source(source: Any, solver: Solver, request: Request, cluster: ClusterOptions, identify: bool) -> MatrixSource:
-    """With `identify`, the matrix must be told from every other, for a checkpoint."""
+def find_source(
+    source: Any, solver: Solver, request: Request, cluster: ClusterOptions, identify: bool, distances: bool = False
+) -> MatrixSource:
+    """With `identify`, the matrix must be told from every other, for a checkpoint.
+
+    The operator of `distances` is that of their squares.
+    """
     options = request.options
     if isinstance(source, str | os.PathLike) and (store := open_if_store(os.fspath(source))):
         request.cleanup.enter_context(store)
-        for name, default in vars(InputOptions()).items():
-            if getattr(options, name) != default:
-                flag = name.replace("_", "-")
-                raise InputError(f"{request.name} is a store already, so --{flag} cannot apply; pass it to convert")
+        if flag := _reading_flag(options):
+            raise InputError(f"{request.name} is a store already, so --{flag} cannot apply; pass it to convert")
         if not cluster.on_cluster:
-            return StoredMatrix(store, solver, request)
+            return StoredMatrix(store, solver, request, distances)
         from .cluster import ClusterMatrix
 
-        return ClusterMatrix(store, solver, request, cluster)
+        return ClusterMatrix(store, solver, request, cluster, distances)
     if cluster.on_cluster:
         raise InputError(
             f"workers open the matrix themselves, and {request.name} is not a store; "
             "check the name, or convert it to one that all of them can see"
         )
+    if is_linear_operator(source):
+        if flag := _reading_flag(options):
+            raise InputError(f"an operator has no entries to read, so --{flag} cannot apply; drop it")
+        return OperatorMatrix(source, solver, request, distances)
     request.reserve = lambda rows: least_memory(solver.needs(rows, None))
     opened = open_source(source, request)
-    if options.block_rows == 1 and not options.symmetrize and (rows := RowMatrix.of(source, solver, request)):
+    # Distances are checked and squared as their blocks pass, so they are streamed even as single rows.
+    if (
+        options.block_rows == 1
+        and not (options.symmetrize or distances)
+        and (rows := RowMatrix.of(source, solver, request))
+    ):
         return rows
     if isinstance(opened, DenseSource) and opened.lasting and not options.symmetrize:
-        return InPlaceMatrix(opened, solver, request, identify)
-    return converted(opened, solver, request)
+        return InPlaceMatrix(opened, solver, request, identify, distances)
+    return converted(opened, solver, request, distances)
+
+
+def _reading_flag(options: InputOptions) -> str | None:
+    """The first option of reading a source that was given."""
+    given = (name for name, default in vars(InputOptions()).items() if getattr(options, name) != default)
+    return next((name.replace("_", "-") for name in given), None)

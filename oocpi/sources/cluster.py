@@ -12,6 +12,7 @@ from ..cluster.options import ClusterOptions
 from ..cluster.rounds import Patience, Rounds
 from ..cluster.workers import Workers
 from ..loaders.sources import Request
+from ..operators.kernels import squared_facts
 from ..operators.protocols import Monitor
 from ..planning.needs import Choices, Elsewhere, Shape
 from ..planning.plan import Layout
@@ -44,7 +45,10 @@ def _connect(address: str) -> Any:
 
 
 class ClusterMatrix:
-    def __init__(self, store: Store, solver: Solver, request: Request, options: ClusterOptions) -> None:
+    def __init__(
+        self, store: Store, solver: Solver, request: Request, options: ClusterOptions, distances: bool = False
+    ) -> None:
+        self._distances = distances
         self._store, self._request, self._options = store, request, options
         self._needs = solver.needs(store.manifest.rows, store.manifest.facts)
         self._answer_bytes = _COPIES * 8 * store.manifest.rows * self._needs.width
@@ -67,17 +71,19 @@ class ClusterMatrix:
             "memory": options.worker_memory and parse_size(options.worker_memory),
             "whole_blocks": self._needs.is_sampled,
             "width": self._needs.width,
+            "squared": self._distances,
         }
         workers = cleanup.enter_context(contextlib.closing(Workers(client, job)))
         window = 1 + (plan.budget - plan.total) // (2 * self._answer_bytes)
         rounds = Rounds(workers, store.matrix.sizes(self._needs.is_sampled), window, monitor.watch)
         patience = Patience(options.backups, options.deadline, options.quorum)
-        operator = ClusterOperator(rounds, store.matrix.bounds, store.manifest.facts, patience, monitor.counters)
+        facts = squared_facts(store.manifest.facts) if self._distances else store.manifest.facts
+        operator = ClusterOperator(rounds, store.matrix.bounds, facts, patience, monitor.counters)
 
         def report() -> dict[str, int]:
             return {"workers": len(workers.seen), **dataclasses.asdict(rounds.tally)}
 
-        return OpenMatrix(operator, operator.scale, store.identity, report=report)
+        return OpenMatrix(operator, operator.scale, store.identity, report=report, stored_facts=store.manifest.facts)
 
     def labels(self) -> Labels | None:
         return self._store.labels()

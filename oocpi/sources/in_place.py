@@ -8,14 +8,13 @@ from ..loaders.in_place import InPlaceReader
 from ..loaders.sources import DenseSource, Request
 from ..operators.cache import BlockCache
 from ..operators.protocols import Monitor
-from ..operators.streaming import StreamingOperator
 from ..planning.needs import Choices, Shape
 from ..planning.plan import Layout
 from ..planning.planner import make_layout
 from ..solvers.protocol import Solver
 from ..storage.labels import Labels
 from ..storage.sketch import SKETCH_MIN_ROWS, sketch_sizes
-from .protocol import MatrixSource, OpenMatrix, open_lanes
+from .protocol import MatrixSource, OpenMatrix, open_lanes, open_streamed
 from .stores import converted
 from .survey import BuiltSketch, survey
 
@@ -23,8 +22,10 @@ from .survey import BuiltSketch, survey
 class InPlaceMatrix:
     """With `identify`, the first pass also takes a checksum of the matrix, by which a checkpoint knows it."""
 
-    def __init__(self, source: DenseSource, solver: Solver, request: Request, identify: bool) -> None:
-        self._identify = identify
+    def __init__(
+        self, source: DenseSource, solver: Solver, request: Request, identify: bool, distances: bool = False
+    ) -> None:
+        self._identify, self._distances = identify, distances
         self._source, self._solver, self._request = source, solver, request
         self._reader = InPlaceReader(source, request)
 
@@ -49,19 +50,14 @@ class InPlaceMatrix:
             # Steps use whole rows and checks use one triangle, so the two must be made the same.
             del cache
             cleanup.close()
-            return converted(self._source, solver, request)
+            return converted(self._source, solver, request, self._distances)
         if not found.exact:
             side = "upper" if self._source.transposed else "lower"
             request.note(f"the two triangles differ by rounding; the {side} one is used")
             reader.exact = False
             cache.resident.clear()
-        operator = StreamingOperator(cache, lanes, found.facts, monitor.counters)
-        sketch = None
-        if built:
-            sketch = StreamingOperator(
-                BlockCache(built, range(layout.plan.blocks)), lanes, found.facts, monitor.counters, True
-            )
-        return OpenMatrix(operator, operator.scale, found.identity, sketch)
+        sketch = BlockCache(built, range(layout.plan.blocks)) if built else None
+        return open_streamed(cache, sketch, lanes, found.facts, monitor.counters, found.identity, self._distances)
 
     def labels(self) -> Labels | None:
         return self._source.labels

@@ -2,25 +2,70 @@
 
 import contextlib
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Protocol
 
+import numpy as np
+
+from ..loaders.sources import Request
+from ..operators.cache import BlockCache
+from ..operators.kernels import apply, apply_squared, squared_facts
 from ..operators.lanes import Lanes
-from ..operators.protocols import Monitor, Multiplier, Operator, Scale
+from ..operators.protocols import Counters, Monitor, Multiplier, Operator, Scale
+from ..operators.streaming import StreamingOperator
 from ..planning.needs import Choices
 from ..planning.plan import Layout
+from ..solvers.problem import Problem
+from ..storage.blocks import Piece
+from ..storage.common.arrays import Floats
+from ..storage.common.errors import printable
 from ..storage.labels import Labels
+from ..storage.manifest import Facts
+from .embedding import Embedding, KnownPairs
+
+# Shown each stored piece of the triangle, and whether it stands for its mirror image too.
+Observer = Callable[[Piece, bool], None]
 
 
 @dataclass(frozen=True)
 class OpenMatrix:
-    """`identity` changes whenever the matrix does. `report` gives the counts of a cluster."""
+    """`identity` changes whenever the matrix does. `report` gives the counts of a cluster.
+
+    `observed` gives the same operator with an observer, where the entries pass through this process.
+    `stored_facts` are those of the entries before any scaling or squaring. A transform adds its `embedding`, and
+    the `known` pairs that its operator leaves out.
+    """
 
     operator: Operator
     scale: Scale
     identity: str
     sketch: Multiplier | None = None
     report: Callable[[], dict[str, int]] = dict
+    observed: Callable[[Observer], Multiplier] | None = None
+    stored_facts: Facts = field(default_factory=Facts)
+    embedding: Embedding | None = None
+    known: KnownPairs | None = None
+
+    def row_sums(self, observer: Observer | None = None) -> Floats:
+        """One pass, which `observer` sees if it can."""
+        ones, sums = np.ones((1, self.operator.bounds[-1])), np.empty((1, self.operator.bounds[-1]))
+        (self.observed(observer) if self.observed and observer else self.operator).product(ones, sums)
+        return sums[0]
+
+
+@dataclass(frozen=True)
+class Task:
+    """What a transform is told of the job. With `can_reduce`, it may keep known pairs from the solver."""
+
+    problem: Problem
+    request: Request
+    labels: Callable[[], Labels | None]
+    is_sampled: bool
+    can_reduce: bool
+
+    def row_name(self, row: int) -> str:
+        labels = self.labels()
+        return f"row {row + 1}" + (f" ({printable(labels[row][:60])})" if labels else "")
 
 
 class MatrixSource(Protocol):
@@ -36,3 +81,27 @@ def open_lanes(layout: Layout, monitor: Monitor, cleanup: contextlib.ExitStack) 
     lanes = Lanes(layout.choices.lanes, layout.depth, layout.buffer_bytes, monitor.watch)
     cleanup.callback(lanes.close)
     return lanes
+
+
+def open_streamed(
+    cache: BlockCache,
+    sketch: BlockCache | None,
+    lanes: Lanes,
+    facts: Facts,
+    counters: Counters,
+    identity: str,
+    distances: bool,
+) -> OpenMatrix:
+    """Blocks that are read on this machine. The operator of `distances` is that of their squares."""
+    kernel, own_facts = (apply_squared, squared_facts(facts)) if distances else (apply, facts)
+
+    def observed(observer: Observer) -> Multiplier:
+        def observing(piece: Piece, x: Floats, y: Floats, forward: bool, mirrored: bool) -> None:
+            kernel(piece, x, y, forward, mirrored)
+            observer(piece, mirrored)
+
+        return StreamingOperator(cache, lanes, own_facts, counters, kernel=observing)
+
+    operator = StreamingOperator(cache, lanes, own_facts, counters, kernel=kernel)
+    sketched = StreamingOperator(sketch, lanes, own_facts, counters, True, kernel) if sketch else None
+    return OpenMatrix(operator, operator.scale, identity, sketched, observed=observed, stored_facts=facts)

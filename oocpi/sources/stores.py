@@ -7,7 +7,6 @@ from ..loaders.conversion.drafts import write_draft
 from ..loaders.sources import DenseSource, Request, SparseSource
 from ..operators.cache import BlockCache
 from ..operators.protocols import Monitor
-from ..operators.streaming import StreamingOperator
 from ..planning.needs import Choices, Shape
 from ..planning.plan import Layout
 from ..planning.planner import make_layout
@@ -15,7 +14,7 @@ from ..planning.resources import release_memory
 from ..solvers.protocol import Solver
 from ..storage.labels import Labels
 from ..storage.store import Store
-from .protocol import MatrixSource, OpenMatrix, open_lanes
+from .protocol import MatrixSource, OpenMatrix, open_lanes, open_streamed
 
 
 @dataclass
@@ -23,6 +22,7 @@ class StoredMatrix:
     store: Store
     solver: Solver
     request: Request
+    distances: bool = False
 
     def layout(self, saved: Choices | None) -> Layout:
         store = self.store
@@ -32,25 +32,24 @@ class StoredMatrix:
         )
 
     def open(self, layout: Layout, monitor: Monitor, cleanup: contextlib.ExitStack) -> OpenMatrix:
-        store, facts = self.store, self.store.manifest.facts
-        lanes = open_lanes(layout, monitor, cleanup)
-        operator = StreamingOperator(
-            BlockCache(store.matrix, layout.pinned, layout.pin_whole), lanes, facts, monitor.counters
+        store, lanes = self.store, open_lanes(layout, monitor, cleanup)
+        cache = BlockCache(store.matrix, layout.pinned, layout.pin_whole)
+        sketch = (
+            BlockCache(store.sketch, layout.pinned_sketch) if store.sketch and layout.choices.sketch_basis else None
         )
-        sketch = None
-        if store.sketch and layout.choices.sketch_basis:
-            sketch = StreamingOperator(
-                BlockCache(store.sketch, layout.pinned_sketch), lanes, facts, monitor.counters, True
-            )
-        return OpenMatrix(operator, operator.scale, store.identity, sketch)
+        return open_streamed(
+            cache, sketch, lanes, store.manifest.facts, monitor.counters, store.identity, self.distances
+        )
 
     def labels(self) -> Labels | None:
         return self.store.labels()
 
 
-def converted(source: DenseSource | SparseSource, solver: Solver, request: Request) -> MatrixSource:
+def converted(
+    source: DenseSource | SparseSource, solver: Solver, request: Request, distances: bool = False
+) -> MatrixSource:
     store = request.cleanup.enter_context(Store(write_draft(source, request, ".h5")))
     source.labels = None
     if store.matrix.sizes(True).sum() > request.budget.working // 100:
         release_memory()
-    return StoredMatrix(store, solver, request)
+    return StoredMatrix(store, solver, request, distances)

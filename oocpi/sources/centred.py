@@ -1,0 +1,75 @@
+"""From an open kernel or distance matrix to its doubly centred form."""
+
+import dataclasses
+import math
+from typing import cast
+
+import numpy as np
+
+from ..loaders.sources import Request
+from ..operators.protocols import Operator, Rounding
+from ..operators.transforms.around import Workspace
+from ..operators.transforms.centring import CentredOperator, CentredSketch, squaring_stretch
+from ..operators.transforms.distances import DistanceCensus
+from ..storage.common.arrays import Floats
+from ..storage.manifest import Facts
+from .embedding import Embedding
+from .protocol import OpenMatrix, Task
+
+# The share of the largest distance that may be left where zero is meant. The root of a difference of float32
+# squares, as pairwise distances are often computed, leaves about a third of this.
+_AS_GOOD_AS_ZERO = 1e-3
+# Beyond this, or below its inverse, squares and their sums leave the range of float64.
+_LARGEST_DISTANCE = 1e140
+_REMEDY = "pcoa takes distances; for similarities or a kernel use --transform center"
+
+
+def centred(plain: OpenMatrix, task: Task) -> OpenMatrix:
+    rows = int(plain.operator.bounds[-1])
+    means = plain.row_sums() / rows if task.is_sampled else None
+    return _wrapped(plain, 1.0, means, Rounding(1.0, 1.0), Embedding(by_roots=True))
+
+
+def principal_coordinates(squared: OpenMatrix, task: Task) -> OpenMatrix:
+    rows, stored, request = int(squared.operator.bounds[-1]), squared.stored_facts, task.request
+    if stored.largest_entry and not 1 / _LARGEST_DISTANCE < stored.largest_entry < _LARGEST_DISTANCE:
+        raise request.error(f"has distances up to {stored.largest_entry:.3g}, whose squares do not fit; rescale it")
+    # Gershgorin's bounds lie about the diagonal, so this refuses most similarities before they are read.
+    _require_zero_diagonal((stored.lowest + stored.highest) / 2, stored, request)
+    if not (stored.nonnegative or squared.observed):
+        raise request.error(f"has negative entries, which no distance is. {_REMEDY}")
+    census = DistanceCensus(rows, not stored.nonnegative)
+    means = squared.row_sums(census.look) / rows
+    if squared.observed:
+        _require_zero_diagonal(census.largest_diagonal, stored, request)
+        if census.smallest < -_AS_GOOD_AS_ZERO * stored.largest_entry:
+            raise request.error(f"has negative entries, down to {census.smallest:.6g}, which no distance is. {_REMEDY}")
+        if census.is_mostly_zero and stored.largest_entry and not _has_common_point(means):
+            raise request.error(
+                f"is mostly zeros, between rows that differ: it holds similarities, or only some distances. {_REMEDY}"
+            )
+    embedding = Embedding(by_roots=True, trace=math.fsum(means) / 2)
+    return _wrapped(squared, -0.5, means, squaring_stretch(stored.largest_entry, rows), embedding)
+
+
+def _require_zero_diagonal(entry: float, stored: Facts, request: Request) -> None:
+    if entry > _AS_GOOD_AS_ZERO * stored.largest_entry:
+        raise request.error(
+            f"has {entry:.6g} or more on its diagonal, where a point's distance from itself is 0, so it looks like "
+            f"similarities. {_REMEDY}"
+        )
+
+
+def _has_common_point(means: Floats) -> bool:
+    """Most distances can be zero only if most rows, but not all, are one and the same point."""
+    middle = np.median(means)
+    return len(means) / 2 < np.count_nonzero(np.abs(means - middle) <= 1e-9 * middle) < len(means)
+
+
+def _wrapped(
+    plain: OpenMatrix, weight: float, means: Floats | None, stretch: Rounding, embedding: Embedding
+) -> OpenMatrix:
+    workspace = Workspace(int(plain.operator.bounds[-1]))
+    operator = CentredOperator(plain.operator, weight, means, workspace)
+    sketch = CentredSketch(cast(Operator, plain.sketch), weight, means, workspace, stretch) if plain.sketch else None
+    return dataclasses.replace(plain, operator=operator, sketch=sketch, embedding=embedding)

@@ -1,0 +1,129 @@
+"""From an open adjacency matrix to its normalised form or a Laplacian, with one pass for degrees and components."""
+
+import dataclasses
+from typing import cast
+
+import numpy as np
+
+from ..operators.protocols import EPSILON, Operator, Scale, Sweeper
+from ..operators.transforms.around import Workspace
+from ..operators.transforms.components import Forest
+from ..operators.transforms.graphs import GraphForm, GraphOperator, GraphSketch, SweptGraphOperator
+from ..operators.transforms.known import KnownVectors, ReducedOperator, ReducedSketch, SweptReducedOperator
+from ..storage.common.arrays import Array, Floats
+from .embedding import Embedding, KnownPairs
+from .protocol import OpenMatrix, Task
+
+# A degree below this share of the largest weight is what rounding leaves of weights that cancel.
+_CANCELLED = 64 * EPSILON
+
+
+def graph_matrix(plain: OpenMatrix, task: Task, is_normalized: bool, is_laplacian: bool) -> OpenMatrix:
+    rows, facts = int(plain.operator.bounds[-1]), plain.operator.facts
+    forest = Forest(rows)
+    degrees = plain.row_sums(forest.link)
+    components = forest.components() if plain.observed else None
+    if is_normalized and not facts.nonnegative:
+        _require_positive(degrees, components, plain, task)
+    form, workspace = GraphForm.of(degrees, is_normalized, is_laplacian), Workspace(rows)
+    # The solver sweeps only towards the end of the spectrum that is far from zero, which a Laplacian's is not.
+    is_swept = isinstance(plain.operator, Sweeper) and not is_laplacian
+    operator = (SweptGraphOperator if is_swept else GraphOperator)(plain.operator, form, workspace)
+    sketch = GraphSketch(cast(Operator, plain.sketch), form, workspace) if plain.sketch else None
+    is_low_end = task.problem.which == "SA"
+    seeks_trivial = is_low_end == is_laplacian
+    # Degrees are those of the scaled matrix, whose factor cancels in S A S but not in S alone.
+    factors = form.factors
+    if factors is not None and plain.scale.exponent:
+        factors = factors * 2.0 ** (-plain.scale.exponent / 2)
+    is_counted = components is not None or not seeks_trivial
+    embedding = Embedding(
+        row_factors=factors,
+        has_trivial_axis=seeks_trivial,
+        component_value=None if is_counted else float(not is_laplacian),
+        norm=operator.facts.largest_entry,
+    )
+    opened = dataclasses.replace(
+        plain,
+        operator=operator,
+        sketch=sketch,
+        scale=Scale() if is_normalized else plain.scale,
+        embedding=embedding,
+    )
+    if not (seeks_trivial and facts.nonnegative):
+        return opened
+    known = _known_pairs(form, components, task)
+    if known is None or not task.can_reduce:
+        return opened
+    workspace = Workspace(rows)
+    reduced = (SweptReducedOperator if is_swept else ReducedOperator)(operator, known.vectors, workspace)
+    reduced_sketch = ReducedSketch(sketch, known.vectors, workspace) if sketch else None
+    return dataclasses.replace(opened, operator=reduced, sketch=reduced_sketch, known=known)
+
+
+def _require_positive(degrees: Floats, components: Array | None, plain: OpenMatrix, task: Task) -> None:
+    has_edges = degrees != 0 if components is None else (np.bincount(components) > 1)[components] | (degrees != 0)
+    wrong = has_edges & (degrees <= _CANCELLED * plain.operator.facts.largest_entry)
+    if wrong.any():
+        row = int(np.argmax(wrong))
+        degree, count = float(plain.scale.undone(degrees[row])), int(wrong.sum())
+        kind = "a negative degree" if degree < 0 else "a degree of zero, from weights that cancel"
+        raise task.request.error(
+            f"has {kind}: {task.row_name(row)} sums to {degree:.6g}{f' ({count} rows are alike)' * (count > 1)}, "
+            "and normalising divides by the root of that. Make the weights non-negative, or use --transform "
+            "laplacian or center"
+        )
+
+
+def _known_pairs(form: GraphForm, components: Array | None, task: Task) -> KnownPairs | None:
+    """A pair for each of the k largest components. Where those are not known, all linked nodes count as one."""
+    is_lone = form.degrees == 0
+    owners = (np.cumsum(is_lone) * is_lone).astype(np.uint32) if components is None else components
+    # Without edges a node has the eigenvalue 0, which is the first of a Laplacian but not of S A S.
+    sizes = np.bincount(owners if form.is_laplacian else owners[~is_lone])
+    count, k = int(np.count_nonzero(sizes)), task.problem.k
+    if not count:
+        return None
+    _note_components(count, components is not None, int(is_lone.sum()) * form.is_laplacian, form, task)
+    chosen = np.argsort(-sizes, kind="stable")[: min(count, k)]
+    del sizes
+    numbers = np.full(int(owners.max()) + 1, len(chosen), np.uint32)
+    numbers[chosen] = np.arange(len(chosen))
+    owners = numbers[owners]
+    squares = np.ones(len(owners)) if form.factors is None else np.where(is_lone, 1.0, form.degrees)
+    squares[owners == len(chosen)] = 0
+    entries = np.sqrt(squares, out=squares)
+    # A running sum over millions of rows would leave a vector's length further from 1 than rounding must.
+    for number in range(len(chosen)):
+        own = owners == number
+        np.divide(entries, np.sqrt(np.square(entries[own]).sum()), out=entries, where=own)
+    vectors = KnownVectors(owners, entries, len(chosen))
+    return KnownPairs(vectors, float(not form.is_laplacian), _residuals(form, owners, entries, len(chosen)))
+
+
+def _residuals(form: GraphForm, owners: Array, entries: Floats, count: int) -> Floats:
+    """The pass gave A 1 = d, and so the product of each known vector, since no edge leaves a component."""
+    if form.factors is None or form.is_laplacian:
+        return np.zeros(count)
+    errors = form.factors * form.degrees
+    errors *= form.factors
+    errors -= 1
+    errors *= entries
+    return np.sqrt(np.bincount(owners, np.square(errors, out=errors), count + 1)[:count])
+
+
+def _note_components(count: int, is_exact: bool, lone: int, form: GraphForm, task: Task) -> None:
+    k, value = task.problem.k, 0 if form.is_laplacian else 1
+    if count == 1:
+        if k == 1:
+            task.request.note(f"the first eigenvalue of this transform is {value} for any graph; -k 2 gives the next")
+        return
+    found = f"the graph has {'' if is_exact else 'at least '}{count:,} components"
+    found += f" (lone nodes make {lone:,} of them)" * (lone > 0) + f", each with an eigenvalue of {value}"
+    if count < k:
+        task.request.note(f"{found}; the other {k - count} pairs come after those")
+    else:
+        task.request.note(
+            f"{found}, and those use up -k {k}: the vectors only mark the largest components. Raise -k above "
+            f"{count:,}, or solve the largest component alone, which is where the first vector is not zero"
+        )

@@ -1,0 +1,112 @@
+"""A matrix that is known only by its products, such as SciPy's `LinearOperator`."""
+
+import contextlib
+import math
+import os
+from typing import Any
+
+import numpy as np
+
+from ..loaders.sources import Request
+from ..operators.protocols import Monitor, Scale
+from ..planning.needs import Choices, Costs, Elsewhere, Shape
+from ..planning.plan import Layout
+from ..planning.planner import make_layout
+from ..solvers.protocol import Solver
+from ..solvers.spectrum import random_stream
+from ..storage.common.arrays import Floats, Integers
+from ..storage.manifest import Facts
+from .protocol import OpenMatrix
+
+_PROBE_STREAM, _PROBES = 7, 3
+# The most that ‖A − Aᵀ‖ may be of ‖A‖, in Frobenius's norm. Operators that solve a system inside are this inexact.
+# A smaller fault cannot pass for an answer, since residuals come from the operator's own products.
+_ASYMMETRY = 1e-4
+# The probes with their products, or the copies that one product takes.
+_VECTORS = 2 * _PROBES + 2
+
+
+def is_linear_operator(source: Any) -> bool:
+    """As for SciPy, anything with `shape` and `matvec`. An open store has those too, and is better read as a store."""
+    return hasattr(source, "matvec") and hasattr(source, "shape") and not isinstance(source, os.PathLike)
+
+
+class ProductOperator:
+    """One block, of which nothing is known. Vectors go to `matvec` singly and flat, as SciPy's eigsh sends them."""
+
+    def __init__(self, source: Any, request: Request, monitor: Monitor) -> None:
+        self._source, self._request, self._monitor = source, request, monitor
+        self.bounds: Integers = np.array([0, source.shape[0]])
+        self.scale, self.facts = Scale(), Facts(False, 0.0, -math.inf, math.inf)
+
+    def product(self, x: Floats, out: Floats) -> None:
+        for number, vector in enumerate(x):
+            self._monitor.watch(number, len(x))
+            # This is a copy, which the operator is free to overwrite.
+            product = np.asarray(self._source.matvec(vector * self.scale.before))
+            if product.size != len(vector):
+                raise self._request.error(f"gave {product.size} numbers for a vector of {len(vector)}; check matvec")
+            if product.dtype.kind not in "biuf":
+                raise self._request.error(f"gave a product of type {product.dtype}; oocpi needs real numbers")
+            if not np.isfinite(product).all():
+                raise self._request.error("gave NaN or infinity for a finite vector; check its matvec")
+            np.multiply(product.ravel(), self.scale.after, out=out[number], dtype=np.float64)
+        self._monitor.counters.passes += 1
+
+    def row_product(self, blocks: Integers, x: Floats, out: Floats) -> Integers:
+        self.product(x, out)
+        return blocks
+
+    column_product = row_product
+
+    def probe(self) -> str:
+        """Check the symmetry and learn the scale, in one pass. Returns what tells this operator from others."""
+        rows = int(self.bounds[-1])
+        vectors = random_stream(0, _PROBE_STREAM).standard_normal((_PROBES, rows))
+        vectors /= math.sqrt(rows)
+        self.product(vectors, products := np.empty_like(vectors))
+        peak = max(float(products.max()), -float(products.min()))
+        products /= peak or 1.0
+        # For such vectors ‖Ax‖ is about ‖A‖_F / √N, and xᵀ(A − Aᵀ)y about ‖A − Aᵀ‖_F / N.
+        forms, size = vectors @ products.T, float(np.linalg.norm(products) / np.linalg.norm(vectors))
+        asymmetry = float(np.abs(forms - forms.T).max()) * math.sqrt(rows) / (size or 1.0)
+        if asymmetry > _ASYMMETRY:
+            raise self._request.error(
+                f"is not symmetric: x·Ay and y·Ax differ by {asymmetry:.1g} of their size for random x and y. "
+                "Pass (A + A.T) / 2, or use `oocpi.svds`"
+            )
+        facts = Facts(False, size * peak, -math.inf, math.inf)
+        self.scale = Scale.of(facts)
+        self.facts = self.scale.applied(facts)
+        # Few digits, since an operator's own sums may depend on timing.
+        return " ".join([str(rows), *(f"{number:.5e}" for number in (peak, *forms.diagonal()))])
+
+
+class OperatorMatrix:
+    def __init__(self, source: Any, solver: Solver, request: Request, distances: bool) -> None:
+        self._source, self._solver, self._request = source, solver, request
+        shape = tuple(source.shape)
+        if len(shape) != 2 or shape[0] != shape[1] or not shape[0]:
+            raise request.error(f"is an operator of shape {shape}, and eigenvalues need a square one; see `oocpi.svds`")
+        if np.dtype(getattr(source, "dtype", None)).kind == "c":
+            raise request.error("is a complex operator, and oocpi solves real symmetric ones; use SciPy's eigsh")
+        if solver.is_sampled:
+            raise request.error(
+                "is an operator, which has no blocks for a partial method to draw; use davidson or power"
+            )
+        if distances:
+            raise request.error("is an operator, whose entries pcoa cannot square; pass the array, file or store")
+
+    def layout(self, saved: Choices | None) -> Layout:
+        rows = int(self._source.shape[0])
+        # Each vector is a call of its own, so a wide step gains nothing.
+        shape = Shape(Elsewhere(np.array([0, rows])), None, 8 * rows * _VECTORS, costs=Costs(each_vector=1.0))
+        return make_layout(shape, self._solver.needs(rows, None), self._request.budget, 1, saved)
+
+    def open(self, layout: Layout, monitor: Monitor, cleanup: contextlib.ExitStack) -> OpenMatrix:
+        operator = ProductOperator(self._source, self._request, monitor)
+        identity = operator.probe()
+        return OpenMatrix(operator, operator.scale, identity)
+
+    def labels(self) -> None:
+        return None
