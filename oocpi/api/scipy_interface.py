@@ -1,17 +1,56 @@
 """A stand-in for `scipy.sparse.linalg.eigsh`."""
 
+import dataclasses
+import math
+import warnings
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from ..solvers.spectrum import WHICH
+from ..operators.protocols import EPSILON
+from ..sources.linear_operator import is_linear_operator
 from ..storage.common.arguments import require_count
+from ..storage.common.arrays import Floats, Integers
 from ..storage.common.errors import InputError
-from .solving import solve
+from .options import SolveOptions
+from .result import Result
+from .solving import solve_with
+
+_WHICH = ("LM", "LA", "SA", "SM", "BE")
+# Roundings, of the matrix's own type, by which a zero eigenvalue may come out on the wrong side.
+_ROUNDINGS = 100
+# An operator that works in float32 leaves residuals of about this size.
+_SINGLE_TOLERANCE = 5e-6
 
 
 class Unsupported(InputError, NotImplementedError):
     """SciPy takes this argument, and oocpi does not."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class _ScipyOptions(SolveOptions):
+    """`allowed_products` is what SciPy's `maxiter` comes to. It ends a run, but is no reason to spare passes."""
+
+    allowed_products: float | None = None
+
+    def pass_limit(self, default: float) -> float:
+        return self.max_passes or self.allowed_products or super().pass_limit(default)
+
+
+@dataclass(frozen=True)
+class _Found:
+    """Pairs, best first, with the reason if some have not converged."""
+
+    values: Floats
+    vectors: Floats
+    is_done: Any
+    failure: str
+
+    @classmethod
+    def of(cls, result: Result, tol: float) -> "_Found":
+        is_done = result.converged | (result.residuals <= max(tol, 1e-13))
+        return cls(result.eigenvalues, result.eigenvectors, is_done, "" if result.converged else result.reason)
 
 
 def eigsh(
@@ -33,28 +72,91 @@ def eigsh(
 ) -> Any:
     """SciPy's call, order and exception, for anything that `solve` takes; `options` go to `solve`.
 
-    `tol=0` asks for rounding level, `maxiter` counts passes over the matrix, and `ncv` is ignored because
-    the planner sizes the basis. Raises `ArpackNoConvergence` with the pairs that did converge.
+    `tol=0` asks for rounding level. `maxiter` allows as many passes as SciPy would take products in that many
+    restarts of `ncv` vectors; the planner sizes the basis. `which="SM"` needs a semi-definite matrix.
+    Raises `ArpackNoConvergence` with the pairs that did converge.
     """
-    from scipy.sparse.linalg import ArpackNoConvergence, LinearOperator
+    from scipy.sparse.linalg import ArpackNoConvergence
 
     for name, value in (("M", M), ("sigma", sigma), ("Minv", Minv), ("OPinv", OPinv)):
         if value is not None:
             raise Unsupported(f"{name} is not supported: oocpi solves A x = λ x by products alone; use SciPy's eigsh")
-    if mode != "normal" or which not in WHICH:
-        raise Unsupported(f"which={which!r} with mode={mode!r} is not supported; use LM, LA or SA in normal mode")
-    if isinstance(A, LinearOperator):
-        raise Unsupported("a LinearOperator is not supported; pass the array, file or store behind it")
-    require_count("maxiter", maxiter, 1)
+    if mode != "normal" or which not in _WHICH:
+        raise Unsupported(
+            f"which={which!r} with mode={mode!r} is not supported; use {', '.join(_WHICH)} in normal mode"
+        )
+    for name, count in (("k", k), ("maxiter", maxiter), ("ncv", ncv)):
+        require_count(name, count, 1)
     if rng is not None:
         options.setdefault("seed", int(np.random.default_rng(rng).integers(2**32)))
-    result = solve(A, k=k, which=which, tol=tol, start=v0, max_passes=maxiter, **options)
-    order = np.argsort(result.eigenvalues, kind="stable")
-    if not result.converged:
-        done = order[result.residuals[order] <= max(tol, 1e-13)]
-        message = f"No convergence ({len(done)}/{k} eigenvectors converged): {result.reason}"
-        raise ArpackNoConvergence(message, result.eigenvalues[done], result.eigenvectors[:, done])
+    if isinstance(A, np.ndarray) and A.ndim == 2 and k > len(A):
+        warnings.warn(f"k is above the {len(A)} rows of the matrix; all pairs are returned", RuntimeWarning, 2)
+        k, which = len(A), "LA"
+    if is_linear_operator(A) and _is_single(A):
+        tol = max(tol, _SINGLE_TOLERANCE)
+    basis = max(ncv or max(2 * k + 1, 20), k + 1)
+    allowed = None if maxiter is None else basis + maxiter * (basis - k)
+    settings = _ScipyOptions(k=k, tol=max(tol, 0), start=v0, allowed_products=allowed, **options)
+    if which in ("SM", "BE"):
+        found = (_smallest if which == "SM" else _both_ends)(A, settings)
+    else:
+        found = _find(A, settings, which=which)
+    order: Integers = np.argsort(found.values, kind="stable")
+    if found.failure:
+        done = order[found.is_done[order]]
+        message = f"No convergence ({len(done)}/{k} eigenvectors converged): {found.failure}"
+        raise ArpackNoConvergence(message, found.values[done], found.vectors[:, done])
     if return_eigenvectors:
-        return result.eigenvalues[order], result.eigenvectors[:, order]
+        return found.values[order], found.vectors[:, order]
     # Without vectors, SciPy puts the best last.
-    return result.eigenvalues[::-1].copy()
+    return found.values[order] if which == "BE" else found.values[::-1].copy()
+
+
+def _is_single(matrix: Any) -> bool:
+    return getattr(matrix, "dtype", None) == np.float32
+
+
+def _find(matrix: Any, settings: _ScipyOptions, **changes: Any) -> _Found:
+    settings = dataclasses.replace(settings, **changes)
+    return _Found.of(solve_with(matrix, settings), settings.tol)
+
+
+def _both_ends(matrix: Any, settings: _ScipyOptions) -> _Found:
+    """Half of the pairs from each end, and the odd one from the top."""
+    if settings.checkpoint is not None:
+        raise Unsupported('which="BE" takes two runs, which cannot share a checkpoint; ask for "LA" and "SA" in turn')
+    if (shape := getattr(matrix, "shape", None)) and len(shape) == 2:
+        settings.require_rows(shape[0])
+    top = _find(matrix, settings, which="LA", k=math.ceil(settings.k / 2))
+    settings.require_rows(len(top.vectors))
+    if settings.k == 1:
+        return top
+    # Where the ends meet in a repeated value, another start gives other vectors of it.
+    low = _find(matrix, settings, which="SA", k=settings.k // 2, seed=settings.seed + 1, start=None)
+    values, vectors = np.append(top.values, low.values), np.hstack([top.vectors, low.vectors])
+    failure = top.failure or low.failure
+    if not failure and np.abs(top.vectors.T @ low.vectors).max() > _ROUNDINGS * EPSILON:
+        vectors, triangle = np.linalg.qr(vectors)
+        vectors *= np.copysign(1.0, triangle.diagonal())
+    return _Found(values, vectors, np.append(top.is_done, low.is_done), failure)
+
+
+def _smallest(matrix: Any, settings: _ScipyOptions) -> _Found:
+    """The smallest moduli of a semi-definite matrix, which lie at one end of its spectrum."""
+    low = _find(matrix, settings, which="SA")
+    lowest = float(low.values[0])
+    rounding = _ROUNDINGS * (float(np.finfo(np.float32).eps) if _is_single(matrix) else EPSILON)
+    if not lowest < -rounding * abs(low.values[-1]):
+        return low
+    # Whether that value is negative or a rounded zero depends on the norm, which the other end shows.
+    others = dataclasses.replace(settings, which="LA", checkpoint=None)
+    highest = float(_find(matrix, others, k=1, tol=0.1, start=None).values[0])
+    zero = rounding * max(-lowest, highest)
+    if lowest >= -zero:
+        return low
+    if highest <= zero and (highest := float((top := _find(matrix, others)).values[0])) <= zero:
+        return top
+    raise Unsupported(
+        f'which="SM" needs a semi-definite matrix, and this one is indefinite: its eigenvalues reach {lowest:.3g} '
+        f"and {highest:.3g}. Those nearest zero then lie inside the spectrum; use SciPy's eigsh with sigma=0"
+    )
