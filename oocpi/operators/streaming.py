@@ -12,7 +12,7 @@ from .inspection import fill_diagonal, rounding_sums
 from .kernels import Kernel, apply, apply_square
 from .lanes import Lanes, Work
 from .protocols import Counters, Rounding, Scale
-from .sums import Group, Sums
+from .sums import Group, Reserve, Sums
 
 # Steps towards the solution within a block's own square, during a sweep. A second saves no passes on a mesh.
 _REFINEMENTS = 1
@@ -31,7 +31,7 @@ class StreamingOperator:
         kernel: Kernel = apply,
     ) -> None:
         self._cache, self._lanes, self._counters, self._is_sketch = cache, lanes, counters, is_sketch
-        self._kernel = kernel
+        self._kernel, self._reserve = kernel, Reserve()
         # Learnt from the first pass. Interleaving changes no bit of a product, only its time.
         self._is_sparse = False
         self._steps: Floats | None = None
@@ -70,7 +70,14 @@ class StreamingOperator:
                     self._kernel(piece, group.x, group.sums[lane], forward, mirrored)
                 apply_square(block, group.x, group.sums[lane], self._kernel)
 
-        sums = Sums(self._lanes, x, out, overlapping=mirrored, interleaved=not whole and self._interleaves(x, out))
+        sums = Sums(
+            self._lanes,
+            self._reserve,
+            x,
+            out,
+            overlapping=mirrored,
+            interleaved=not whole and self._interleaves(x, out),
+        )
         is_first_look = self._is_sketch and self._steps is None
         self._read(self._noting_steps(work) if is_first_look else work, blocks, whole)
         self._finish(sums, out, blocks)
@@ -109,7 +116,14 @@ class StreamingOperator:
                 for piece in block.left:
                     self._kernel(piece, group.x, group.sums[lane], False, True)
 
-        sums = Sums(self._lanes, directions, out, overlapping=True, interleaved=self._interleaves(directions, out))
+        sums = Sums(
+            self._lanes,
+            self._reserve,
+            directions,
+            out,
+            overlapping=True,
+            interleaved=self._interleaves(directions, out),
+        )
         self._read(work, self._all)
         sums.return_vectors()
         self._finish(sums, out, self._all)

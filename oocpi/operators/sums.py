@@ -19,6 +19,11 @@ class Group:
     sums: list[Floats]
 
 
+def _side_by_side(vectors: Floats) -> Floats:
+    """The same memory and shape, in Fortran order."""
+    return vectors.reshape(vectors.shape[::-1]).T
+
+
 @compiled
 def _transpose(source: Floats, target: Floats, first: int, stop: int) -> None:
     """Copy columns between two arrays of few rows, one in each order. NumPy takes several times as long."""
@@ -28,6 +33,20 @@ def _transpose(source: Floats, target: Floats, first: int, stop: int) -> None:
                 target[number, column] = source[number, column]
 
 
+class Reserve:
+    """The lanes' sums, kept from one product to the next of the same size. Fresh memory takes long to touch."""
+
+    def __init__(self) -> None:
+        self._memory = np.empty((0, 0))
+
+    def take(self, count: int, size: int) -> Floats:
+        if self._memory.shape != (count, size):
+            # The old memory goes first, so that there are never two.
+            self._memory = np.empty((0, 0))
+            self._memory = np.empty((count, size))
+        return self._memory
+
+
 class Sums:
     """Working arrays for out = A x. Lanes whose rows do not overlap share one sum.
 
@@ -35,20 +54,23 @@ class Sums:
     them. Their copy takes the memory of `out`, and every lane then has sums of its own.
     """
 
-    def __init__(self, lanes: Lanes, x: Floats, out: Floats, overlapping: bool, interleaved: bool) -> None:
+    def __init__(
+        self, lanes: Lanes, reserve: Reserve, x: Floats, out: Floats, overlapping: bool, interleaved: bool
+    ) -> None:
         self._lanes, self._x, self._out, self._interleaved = lanes, x, out, interleaved
         count, rows = x.shape
         if interleaved:
             spans = [slice(first, min(first + GROUP, count)) for first in range(0, count, GROUP)]
-            self.groups = [self._interleave(numbers) for numbers in spans]
+            memory = [array.reshape(count, rows) for array in reserve.take(lanes.count, x.size)]
+            self.groups = [
+                Group(numbers, _side_by_side(out[numbers]), [_side_by_side(sums[numbers]) for sums in memory])
+                for numbers in spans
+            ]
         else:
-            others = [np.empty_like(out) if overlapping else out for _ in range(lanes.count - 1)]
+            others = [sums.reshape(count, rows) for sums in reserve.take((lanes.count - 1) * overlapping, x.size)]
+            others = others or [out] * (lanes.count - 1)
             self.groups = [Group(slice(0, count), x, [out, *others])]
         lanes.share_out(rows, self._prepare)
-
-    def _interleave(self, numbers: slice) -> Group:
-        copy = self._out[numbers].reshape(self._x.shape[1], -1).T
-        return Group(numbers, copy, [np.empty(copy.shape, order="F") for _ in range(self._lanes.count)])
 
     def _prepare(self, rows: slice) -> None:
         for group in self.groups:
