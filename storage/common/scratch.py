@@ -30,7 +30,8 @@ def require_scratch(folder: Path, size: int) -> None:
         raise StoreError(f"the scratch folder {folder} cannot be used ({error.strerror}); name another") from error
     if free < size:
         raise StoreError(
-            f"the vectors need {format_size(size)} of scratch space, and {folder} has {format_size(free)} free; {_REMEDY}"
+            f"the vectors need {format_size(size)} of scratch space, and {folder} has {format_size(free)} free; "
+            + _REMEDY
         )
 
 

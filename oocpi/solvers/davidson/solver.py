@@ -1,8 +1,7 @@
 """The default solver as a `Solver`."""
 
-import functools
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from ...operators.protocols import Multiplier, Operator
@@ -15,6 +14,10 @@ from .parts import Parts
 from .run import PASS_LIMIT, CheckedRun
 
 
+def _any_scratch() -> Path:
+    return scratch_folder(None)
+
+
 @dataclass(frozen=True)
 class DavidsonSolver:
     """`limit` is the caller's own limit on passes or steps, if there is one.
@@ -25,7 +28,7 @@ class DavidsonSolver:
     problem: Problem
     limit: float | None = None
     # Gives the folder for a basis that does not fit the budget.
-    scratch: Callable[[], Path] = functools.partial(scratch_folder, None)
+    scratch: Callable[[], Path] = field(default=_any_scratch)
 
     is_sampled = False
 
