@@ -83,6 +83,9 @@ class Choices:
     preconditions: bool = False
     keeps_best: bool = False
     whole_space: bool = False
+    keeps_positive_start: bool = False
+    # The rows in a block, where a solver's memory depends on them.
+    block_height: int = 0
     # Not zero if the basis lives in scratch files.
     scratch_bytes: int = 0
 

@@ -5,8 +5,10 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from ...operators.protocols import Scale
-from ...planning.needs import Choices, Room
+from ...planning.needs import Choices, Room, Shape
 from ...storage.common.sizes import MIB
 from ...storage.manifest import Facts
 from ..goal import ENDS
@@ -25,6 +27,8 @@ _SKETCH_PAIRS = 12
 _MOST_PROBES = 4
 # Pairs that a wide step follows beyond the wanted ones, where passes are dear.
 _GUARDS = 2
+# Bytes for each row of a block and each vector in a sweep, and the vectors for which every plan has them.
+_SWEEP_BYTES, _FEW = 4 * 8, 4
 # Steps are wide where a pass costs as much as this many vectors for each pair, and a probe rides on them where it
 # costs as much as the second number in all.
 _WIDE_RATIO, _RIDING_RATIO = 1.2, 1.2
@@ -76,6 +80,9 @@ class DavidsonNeeds:
         # A probe takes the memory of the products, and needs a vector more for a second end.
         return Choices(basis=2 * (k + self._ends - 1) + 1, davidson_width=k)
 
+    def _wide(self, shape: Shape) -> Choices:
+        return dataclasses.replace(self._least_wide(), block_height=int(np.diff(shape.matrix.bounds).max()))
+
     def _least_narrow(self) -> Choices:
         k = self.problem.k
         return Choices(lanczos_basis=k + max(6, k // 2), lanczos_width=1)
@@ -102,7 +109,7 @@ class DavidsonNeeds:
             jacobi = (4 + probes + 2 * k + 2) * choices.preconditions
             # The probe may also use the vector that is held for a callback.
             work = max(choices.basis + model + searching(wide), probing - 1)
-            counts.append(choices.basis + work + jacobi + k * choices.keeps_best)
+            counts.append(choices.basis + work + jacobi + k * choices.keeps_best + choices.keeps_positive_start)
         if choices.lanczos_basis:
             work = max(3 * choices.lanczos_width + searching(choices.lanczos_width), probing - 1)
             counts.append((0 if choices.scratch_bytes else choices.lanczos_basis) + work + 3 * choices.preconditions)
@@ -111,11 +118,18 @@ class DavidsonNeeds:
         counts = [count + whole_space.COPIES * self.rows * choices.whole_space for count in counts]
         slabs = (choices.lanes - 1) * RUN
         panels = Panels(choices.lanczos_basis, self.rows, k).memory_bytes if choices.scratch_bytes else 0
-        return panels + 8 * (self.rows * (self.problem.caller_vectors + max(counts)) + 12 * projected**2 + slabs)
+        sweeping = (
+            0 if self._is_small else choices.lanes * _SWEEP_BYTES * choices.block_height * max(0, choices.width - _FEW)
+        )
+        return (
+            panels
+            + sweeping
+            + 8 * (self.rows * (self.problem.caller_vectors + max(counts)) + 12 * projected**2 + slabs)
+        )
 
     def lane_bytes(self, height: int) -> int:
-        """A sweep keeps four copies of a block's rows of the vectors."""
-        return 4 * 8 * height * (self.problem.k + self._ends - 1)
+        """A sweep keeps four copies of a block's rows of the vectors. Those of a wide step count as vectors."""
+        return _SWEEP_BYTES * height * (self.problem.k + 1 if self._is_small else min(self.problem.k + 1, _FEW))
 
     def choose(self, room: Room) -> Choices:
         shape, k = room.shape, self.problem.k
@@ -127,7 +141,7 @@ class DavidsonNeeds:
         gains_by_width = costs.ratio >= _WIDE_RATIO * k
         is_wide = self._must_be_wide or gains_by_sketch or gains_by_width
         fits_narrow = not self._is_small and room.fits(self._least_narrow())
-        if self._is_small or (room.fits(self._least_wide()) and (is_wide or not fits_narrow)):
+        if self._is_small or (room.fits(self._wide(shape)) and (is_wide or not fits_narrow)):
             return self._choose_wide(room, costs, has_sketch)
         return (
             self._choose_narrow(room, costs) if fits_narrow else room.grow(self._on_disk(), "lanes", room.useful_lanes)
@@ -135,11 +149,13 @@ class DavidsonNeeds:
 
     def _choose_wide(self, room: Room, costs: StepCosts, has_sketch: bool) -> Choices:
         k = self.problem.k
-        choices = room.grow(self._least_wide(), "basis", 3 * k + 1)
+        choices = room.grow(self._wide(room.shape), "basis", 3 * k + 1)
         if has_sketch:
             choices = _if_fits(room, choices, basis=max(choices.basis, 4 * k + 2), sketch_basis=4 * k + 2)
         choices = room.grow(choices, "lanes", room.useful_lanes)
-        if choices.sketch_basis or self._must_be_wide or costs.ratio >= _RIDING_RATIO:
+        if self._is_perron and not (choices.sketch_basis or self._must_be_wide):
+            choices = _if_fits(room, choices, keeps_positive_start=True)
+        if choices.sketch_basis or self._must_be_wide or (costs.ratio >= _RIDING_RATIO and not self._is_perron):
             choices = _if_fits(room, choices, probe_rides=True)
         choices = room.grow(choices, "basis", 4 * k + 2)
         choices = _if_fits(room, choices, preconditions=self._may_have_strong_diagonal)
@@ -184,6 +200,16 @@ class DavidsonNeeds:
             for basis in (3 * k + 1, 4 * k + 8):
                 choices = _if_fits(room, choices, basis=basis, davidson_width=k, preconditions=True)
         return choices
+
+    @property
+    def _is_perron(self) -> bool:
+        problem = self.problem
+        return (
+            bool(self.facts and self.facts.nonnegative)
+            and problem.k == 1
+            and problem.which != "SA"
+            and not problem.start_count
+        )
 
     @property
     def _may_have_strong_diagonal(self) -> bool:

@@ -12,6 +12,7 @@ from ...storage.common.arrays import Floats
 from ..goal import Goal, Standing
 from ..hidden.carrier import Carrier
 from ..hidden.check import Aids, Check
+from ..hidden.perron import PositiveStart
 from ..problem import Problem
 from ..search import Search
 from ..spectrum import fill_start, one_ended, random_stream
@@ -47,7 +48,9 @@ class Parts:
         self._operator, self._rows = operator, int(operator.bounds[-1])
         self._start = problem.start_vectors(self._rows)
         self._algebra = Algebra(choices.lanes)
-        self._exact, self._sketched = Carrier(operator), Carrier(sketch) if sketch else None
+        is_perron = choices.keeps_positive_start and operator.facts.nonnegative and self._start is None
+        self.positive = PositiveStart(operator, operator.facts.largest_entry) if is_perron else None
+        self._exact, self._sketched = Carrier(self.positive or operator), Carrier(sketch) if sketch else None
         self.goal = Goal(problem.k, one_ended(problem.which, operator.facts, problem.k), problem.tol)
         self.starts_narrow = choices.lanczos_basis > 0
         self.jacobi = Jacobi((sketch or operator) if choices.preconditions else None)

@@ -10,7 +10,7 @@ from ...engine.runs import CONVERGED, Estimate, Pairs, Snapshot, Verdict, nested
 from ...storage.common.arrays import Floats
 from ..goal import Standing
 from ..hidden.aims import tightened
-from ..hidden.bounds import allowances
+from ..hidden.bounds import allowances, final_bound
 from ..hidden.probe import Probe
 from .best import BestPairs
 from .jacobi import JacobiState
@@ -26,6 +26,8 @@ PASS_LIMIT = 20_000
 _TELLING_TOLERANCE = 1e-6
 # Probes in a row that may fail and lead to nothing better. Each asks for smaller residuals than the last.
 _MOST_FAILURES = 12
+# A proof from the positive start is worth waiting for while it needs residuals no smaller than these shares.
+_PERRON_SHARES, _PERRON_TRIES = (1, 0.3, 0.1, 0.01, 0.001), 5
 _STALLED = Verdict("stalled", "rounding errors stop the residual from falling; loosen --tol")
 _UNSETTLED = Verdict("stalled", "rounding errors leave it open whether a better eigenvalue exists; raise -k")
 _CUT_SHORT = Verdict("converged", "the limit ended the check for hidden eigenvalues early")
@@ -37,6 +39,7 @@ class RunState:
     is_narrow: bool = False
     tightness: float = 1.0
     is_parked: bool = False
+    perron_tries: int = 0
     # The values when the pairs last met the caller's tolerance. All work since then belongs to the check.
     converged_values: list[float] | None = None
 
@@ -176,8 +179,24 @@ class CheckedRun:
         ends = check.open_ends(self._goal, standing)
         if not ends:
             self.verdict = CONVERGED
-        elif check.probe is None and not self._tighten(standing, ends):
+        elif check.probe is None and not self._try_perron(standing) and not self._tighten(standing, ends):
             self._begin_final(standing)
+
+    def _try_perron(self, standing: Standing) -> bool:
+        """Whether the positive start has settled the one pair, or is likely to after a few more passes."""
+        positive, search, state = self._parts.positive, self._search, self._state
+        if positive is None or not positive.is_kept or not isinstance(search, Davidson):
+            return False
+        bound = final_bound(self._goal, standing, 1)
+        pair = search.ritz_vectors(1)[0], search.basis.spare(1)[0][0], float(standing.values[0])
+        share = next((share for share in _PERRON_SHARES if positive.proves(*pair, bound.cut, share)), 0)
+        state.perron_tries += 1
+        if share == 1:
+            self._check.state.bounds.append(bound)
+            self.verdict = CONVERGED
+        elif not (share and state.perron_tries < _PERRON_TRIES and self._tighten(standing, [], share)):
+            positive.forget()
+        return positive.is_kept
 
     def _begin_final(self, standing: Standing) -> None:
         if isinstance(self._search, Davidson) and self._parts.problem.start is not None:
@@ -237,6 +256,7 @@ class CheckedRun:
     def snapshot(self) -> Snapshot:
         snapshot: Snapshot = {"run": dataclasses.asdict(self._state), "tolerance": self._goal.tolerance}
         snapshot |= {"jacobi": dataclasses.asdict(self._parts.jacobi.state)}
+        snapshot |= prefixed("positive", self._parts.positive.snapshot()) if self._parts.positive else {}
         snapshot |= prefixed("whole", self._whole.snapshot()) if self._whole else {}
         snapshot |= prefixed("best", self._best.snapshot()) if self._best else {}
         return snapshot | prefixed("search", self._search.snapshot()) | prefixed("check", self._check.snapshot())
@@ -251,6 +271,8 @@ class CheckedRun:
         self._parts.jacobi.state = JacobiState(**snapshot["jacobi"])
         if not state.is_narrow and isinstance(self._search, BlockLanczos):
             self._search = self._parts.davidson()
+        if self._parts.positive:
+            self._parts.positive.restore(nested("positive", snapshot), state.steps)
         search, check = self._search, self._check
         is_same_goal = math.isclose(snapshot["tolerance"], self._goal.tolerance)
         if is_same_goal:
