@@ -1,152 +1,186 @@
-"""oocpi against SciPy's eigsh and PRIMME, each streaming the same matrix. Linux only.
+"""oocpi against SciPy's eigsh and PRIMME on the same matrix, and against another checkout of itself. Linux only.
 
-The full run takes about half an hour and 20 GB of disk, and SciPy needs 16 GB of memory to convert the graph.
+The full run takes about an hour and 30 GB of disk, and SciPy needs 16 GB of memory to convert the graph.
 PRIMME comes from `pip install primme`, which builds against OpenBLAS and LAPACK.
 """
 
+import argparse
+import contextlib
 import importlib.util
+import itertools
 import statistics
 import sys
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
-from measuring import OOCPI, Cost, measure, mebibytes, parser, print_table, scratch
+from measuring import OOCPI, Cost, measure, mebibytes, oocpi_at, parser, print_table, scratch
 from peers import worst_residual
-from workloads import WORKLOADS
+from workloads import WORKLOADS, Workload
 
 _PEERS, _MEMORY = ("eigsh", "primme"), "640M"
 _SCIPY_CONVERSION = """
 import sys, scipy.io, scipy.sparse
 scipy.sparse.save_npz(sys.argv[2], scipy.io.mmread(sys.argv[1]).tocsr(), compressed=False)
 """
+# A peer that misses a copy of a repeated value runs again with these: its tolerance, and pairs beyond k.
+_TIGHTER = ((1e-8, 0), (1e-11, 0), (0, 0), (0, 4))
+
+
+@dataclass
+class Contestant:
+    """One command, with the costs of its runs so far. A `remark` says why a peer's time does not count."""
+
+    name: str
+    command: Sequence[object]
+    costs: list[Cost] = field(default_factory=list)
+    residual: float | None = None
+    remark: str = ""
+
+    @property
+    def is_peer(self) -> bool:
+        return self.name.startswith(_PEERS)
+
+    @property
+    def seconds(self) -> float:
+        return statistics.median(cost.seconds for cost in self.costs)
+
+    @property
+    def read(self) -> float:
+        return statistics.median(cost.read for cost in self.costs)
 
 
 @dataclass(frozen=True)
-class Score:
-    """The median of the runs' seconds and bytes, and the worst of their peaks and residuals."""
+class Inputs:
+    """A matrix as the peers' plain arrays, and as a store for each version of oocpi."""
 
-    workload: str
-    contestant: str
-    seconds: float
-    read: float
-    peak: int
-    residual: float | None = None
-
-    @classmethod
-    def of(cls, workload: str, contestant: str, costs: list[Cost], residual: float | None = None) -> "Score":
-        seconds, read = (statistics.median(getattr(cost, name) for cost in costs) for name in ("seconds", "read"))
-        return cls(workload, contestant, seconds, read, max(cost.peak for cost in costs), residual)
+    plain: Path
+    stores: dict[str, Path]
+    conversions: list[Contestant]
 
 
-def convert(name: str, source: Path, store: Path) -> tuple[Path, list[Score]]:
-    """Make the store and the peers' plain arrays. Returns the path of those, and what converting cost."""
-    archive, commands = source.with_name("csr.npz"), {}
-    commands["oocpi convert"] = (*OOCPI, "convert", source, store, "--memory", _MEMORY)
-    if source.suffix == ".mtx":
-        commands["SciPy convert"] = (sys.executable, "-c", _SCIPY_CONVERSION, source, archive)
-    scores = [Score.of(name, label, [measure(*command, uncached=[source])]) for label, command in commands.items()]
-    if source.suffix != ".mtx":
-        return source, scores
-    source.unlink()
-    measure(sys.executable, "-m", "zipfile", "-e", archive, source.with_name("csr"))
-    archive.unlink()
-    return source.with_name("csr"), scores
+def prepare(workload: Workload, folder: Path, shrink: int, versions: dict[str, Sequence[str]]) -> Inputs:
+    """Whatever an earlier run has left in the folder is used again, and its conversion is not timed."""
+    source = next(folder.glob("matrix.*"), None) or workload.make(folder, shrink)
+    stores = {version: folder / f"{version}.zarr" for version in versions}
+    conversions = [
+        Contestant(f"{version} convert", (*versions[version], "convert", source, store, "--memory", _MEMORY))
+        for version, store in stores.items()
+        if not store.exists()
+    ]
+    plain, archive = folder / "csr" if source.suffix == ".mtx" else source, folder / "csr.npz"
+    if not plain.exists():
+        conversions.append(Contestant("SciPy convert", (sys.executable, "-c", _SCIPY_CONVERSION, source, archive)))
+    for conversion in conversions:
+        conversion.costs.append(measure(*conversion.command, uncached=[source]))
+    if archive.exists():
+        measure(sys.executable, "-m", "zipfile", "-e", archive, plain)
+        archive.unlink()
+    return Inputs(plain, stores, conversions)
 
 
-def contest(name: str, folder: Path, shrink: int, repeats: int, peers: list[str]) -> Iterator[Score]:
-    workload, store, output = WORKLOADS[name], folder / "store.zarr", folder / "pairs.npz"
-    plain, conversions = convert(name, workload.make(folder, shrink), store)
-    commands = {
-        peer: (
-            sys.executable,
-            Path(__file__).with_name("peers.py"),
-            peer,
-            plain,
-            workload.k,
-            output,
-            "keep" * workload.fits,
-        )
-        for peer in peers
-    }
-    for label, source in (("oocpi store", store), ("oocpi in place", plain))[: 1 + plain.is_file()]:
-        commands[label] = (*OOCPI, "solve", source, "--memory", _MEMORY, "-k", workload.k, "--tol", 1e-8, "-o", output)
-        # This compiles the kernels, which later runs find cached.
-        measure(*commands[label], "--max-passes", 1, codes=(0, 3))
-    costs: dict[str, list[Cost]] = {label: [] for label in commands}
-    residuals, spectra = dict.fromkeys(commands, 0.0), []
-    for _ in range(repeats):
-        for label, command in commands.items():
-            costs[label].append(measure(*command, uncached=[plain, store]))
-            with np.load(output) as pairs:
-                residuals[label] = max(residuals[label], worst_residual(plain, pairs))
-                spectra.append(np.sort(pairs["eigenvalues"]))
-            if not np.allclose(spectra[-1], spectra[0], rtol=1e-7):
-                raise SystemExit(f"{label} found {spectra[-1]} on {name}, where the first run found {spectra[0]}")
-    yield from (Score.of(name, label, costs[label], residuals[label]) for label in commands)
-    yield from conversions
+class Contest:
+    """The contestants take turns. After the first turn, only the faster peer goes on."""
+
+    def __init__(self, workload: Workload, inputs: Inputs, output: Path) -> None:
+        self._workload, self._inputs, self._output = workload, inputs, output
+        self._values: np.ndarray | None = None
+        self.contestants: list[Contestant] = []
+
+    @property
+    def best_peer(self) -> Contestant | None:
+        counted = [one for one in self.contestants if one.is_peer and not one.remark]
+        return min(counted, key=lambda one: one.seconds, default=None)
+
+    def enter(self, version: str, program: Sequence[str]) -> None:
+        workload, plain = self._workload, self._inputs.plain
+        flags = ("--memory", workload.memory, "-k", workload.k, "--which", workload.which, "--tol", 1e-8)
+        sources = {"store": self._inputs.stores[version]} | ({"in place": plain} if plain.is_file() else {})
+        for kind, source in sources.items():
+            own = Contestant(f"{version} {kind}", (*program, "solve", source, *flags, "-o", self._output))
+            # This compiles the kernels, which later runs find cached.
+            measure(*own.command, "--max-passes", 2, codes=(0, 3))
+            self.contestants.append(own)
+            self._run(own)
+
+    def enter_peer(self, name: str) -> None:
+        workload = self._workload
+        for tolerance, spares in _TIGHTER:
+            # The peers are told which end is wanted, which spares them the other.
+            flags = ("-k", workload.k + spares, "--which", "SA" if workload.which == "SA" else "LA", "--tol", tolerance)
+            script = (sys.executable, Path(__file__).with_name("peers.py"), name, self._inputs.plain, self._output)
+            setting = f", tol {tolerance:g}" * (tolerance != 1e-8) + f", k + {spares}" * bool(spares)
+            peer, best = Contestant(name + setting, (*script, *flags, "--holding", workload.holding)), self.best_peer
+            self.contestants.append(peer)
+            self._run(peer, best.seconds if best else None)
+            if peer.remark != "wrong values":
+                return
+
+    def repeat(self) -> None:
+        best = self.best_peer
+        for one in self.contestants:
+            if one is best or not one.is_peer:
+                self._run(one)
+
+    def _run(self, one: Contestant, limit: float | None = None) -> None:
+        uncached = [self._inputs.plain, *self._inputs.stores.values()]
+        one.costs.append(measure(*one.command, uncached=uncached, **({"limit": limit} if limit else {})))
+        if limit and one.costs[-1].seconds >= limit:
+            one.remark = "stopped, being slower"
+            return
+        with np.load(self._output) as pairs:
+            one.residual = max(one.residual or 0, worst_residual(self._inputs.plain, pairs))
+            values = np.sort(pairs["eigenvalues"])[:: 1 if self._workload.which == "SA" else -1][: self._workload.k]
+        self._values = values if self._values is None else self._values
+        if not np.allclose(values, self._values, rtol=1e-7):
+            # Ritz values err only inwards, so the run whose values lie further out is the right one.
+            if not one.is_peer or abs(values.sum()) > abs(self._values.sum()):
+                raise SystemExit(f"{one.name} found {values}, where the first run found {self._values}")
+            one.remark = "wrong values"
 
 
-def draw(scores: list[Score], path: Path) -> None:
-    from matplotlib.figure import Figure
+def row(workload: str, one: Contestant, best: Contestant | None) -> list[object]:
+    ratios = [one.remark, ""]
+    if best and one.residual is not None and not one.is_peer:
+        ratios = [f"{best.seconds / one.seconds:.2f}×", f"{best.read / max(one.read, 1):.1f}×"]
+    peak = mebibytes(max(cost.peak for cost in one.costs))
+    residual = "" if one.residual is None else f"{one.residual:.0e}"
+    return [workload, one.name, f"{one.seconds:.2f}", f"{one.read / 1e9:.1f}", peak, residual, *ratios]
 
-    solves = [score for score in scores if score.residual is not None]
-    names = list(dict.fromkeys(score.workload for score in solves))
-    figure = Figure(figsize=(8, 0.8 + 0.2 * len(solves)), dpi=100, layout="constrained")
-    heights = [sum(score.workload == name for score in solves) for name in names]
-    for name, (axes,) in zip(names, figure.subplots(len(names), squeeze=False, height_ratios=heights), strict=True):
-        own = [score for score in reversed(solves) if score.workload == name]
-        colours = ["0.65" if score.contestant in _PEERS else "tab:blue" for score in own]
-        bars = axes.barh([score.contestant for score in own], [score.seconds for score in own], color=colours)
-        axes.bar_label(bars, fmt="%.1f s", padding=3, fontsize=8)
-        axes.set(xticks=[], xlim=(0, 1.1 * max(score.seconds for score in own)))
-        axes.set_ylabel(name, rotation=0, ha="right", va="center", weight="bold")
-        axes.tick_params(length=0, labelsize=8)
-        axes.spines[:].set_visible(False)
-    figure.align_ylabels()
-    figure.suptitle("Seconds to a residual of 1e-8 (each workload on its own scale)", fontsize=10)
-    figure.savefig(path)
+
+def rows(given: argparse.Namespace) -> Iterator[list[object]]:
+    versions = {"oocpi": OOCPI} | ({"released": oocpi_at(given.released)} if given.released else {})
+    for matrix, names in itertools.groupby(given.only, key=lambda name: name.partition(",")[0]):
+        kept = given.scratch / (matrix.replace(" ", "-") + "-quick" * given.quick)
+        with contextlib.nullcontext(kept) if given.keep else scratch(given.scratch) as folder:
+            folder.mkdir(exist_ok=True)
+            for name in names:
+                workload = WORKLOADS[name]
+                inputs = prepare(workload, folder, 16 if given.quick else 1, versions)
+                yield from (row(name, conversion, None) for conversion in inputs.conversions)
+                contest = Contest(workload, inputs, folder / "pairs.npz")
+                for version, program in versions.items():
+                    contest.enter(version, program)
+                for peer in given.peers:
+                    contest.enter_peer(peer)
+                for _ in range((given.repeats or (1 if given.quick else workload.repeats)) - 1):
+                    contest.repeat()
+                yield from (row(name, one, contest.best_peer) for one in contest.contestants)
 
 
 def main() -> None:
     options = parser(__doc__)
     options.add_argument("--only", nargs="+", choices=WORKLOADS, default=list(WORKLOADS), metavar="WORKLOAD")
     options.add_argument("--peers", nargs="*", choices=_PEERS, default=list(_PEERS))
+    options.add_argument("--released", type=Path, help="a checkout of another version, to run as well")
     options.add_argument("--repeats", type=int, help="runs of each contestant (by default 3 on the main workloads)")
-    options.add_argument("--chart", type=Path, help="a picture to draw")
+    options.add_argument("--keep", action="store_true", help="keep the matrices and stores, and use those kept before")
     given = options.parse_args()
     if "primme" in given.peers and importlib.util.find_spec("primme") is None:
         options.error("PRIMME is missing; run `pip install primme`, or pass --peers eigsh")
-    scores: list[Score] = []
-
-    def rows() -> Iterator[list[object]]:
-        for name in given.only:
-            with scratch(given.scratch) as folder:
-                repeats = given.repeats or (1 if given.quick else WORKLOADS[name].repeats)
-                found = list(contest(name, folder, 16 if given.quick else 1, repeats, given.peers))
-            scores.extend(found)
-            best = min((s for s in found if s.contestant in _PEERS), key=lambda s: s.seconds, default=None)
-            for s in found:
-                ratios = ["", ""]
-                if best and s.residual is not None and s.contestant not in _PEERS:
-                    ratios = [f"{best.seconds / s.seconds:.1f}×", f"{best.read / max(s.read, 1):.1f}×"]
-                residual = "" if s.residual is None else f"{s.residual:.0e}"
-                yield [
-                    name,
-                    s.contestant,
-                    f"{s.seconds:.1f}",
-                    f"{s.read / 1e9:.1f}",
-                    mebibytes(s.peak),
-                    residual,
-                    *ratios,
-                ]
-
-    print_table(
-        ["workload", "contestant", "seconds", "GB read", "peak MiB", "residual", "faster", "fewer bytes"], rows()
-    )
-    if given.chart:
-        draw(scores, given.chart)
+    header = ["workload", "contestant", "seconds", "GB read", "peak MiB", "residual", "faster", "fewer bytes"]
+    print_table(header, rows(given))
 
 
 if __name__ == "__main__":

@@ -14,14 +14,19 @@ from typing import Any
 from oocpi.storage.files import sync_file
 
 OOCPI = (sys.executable, "-m", "oocpi")
+_DAY = 86_400.0
 # A child inherits its parent's peak memory, so a small process in between does the measuring.
 _MEASURE = """
-import resource, subprocess, sys, time
+import resource, subprocess, sys, threading, time
 began = time.perf_counter()
-code = subprocess.run(sys.argv[1:]).returncode
+child = subprocess.Popen(sys.argv[2:])
+timer = threading.Timer(float(sys.argv[1]), child.kill)
+timer.start()
+code = child.wait()
+timer.cancel()
 usage = resource.getrusage(resource.RUSAGE_CHILDREN)
 print(time.perf_counter() - began, usage.ru_maxrss * 1024, usage.ru_inblock * 512)
-sys.exit(code)
+sys.exit(code if time.perf_counter() - began < float(sys.argv[1]) else 0)
 """
 
 
@@ -48,9 +53,16 @@ def evict(*paths: Path) -> None:
         sync_file(file, evict=True)
 
 
-def measure(*command: object, uncached: Sequence[Path] = (), codes: Sequence[int] = (0,)) -> Cost:
+def oocpi_at(checkout: Path) -> tuple[str, ...]:
+    """The command line of another checkout, such as that of the last release."""
+    return ("env", f"PYTHONPATH={checkout.resolve()}", sys.executable, "-P", "-m", "oocpi")
+
+
+def measure(*command: object, uncached: Sequence[Path] = (), codes: Sequence[int] = (0,), limit: float = _DAY) -> Cost:
+    """The process is stopped after `limit` seconds, which the cost then exceeds."""
     evict(*uncached)
-    done = subprocess.run([sys.executable, "-S", "-c", _MEASURE, *map(str, command)], capture_output=True, text=True)
+    arguments = [sys.executable, "-S", "-c", _MEASURE, str(limit), *map(str, command)]
+    done = subprocess.run(arguments, capture_output=True, text=True)
     if done.returncode not in codes:
         raise SystemExit(f"{' '.join(map(str, command))} failed:\n{done.stderr}")
     printed, _, last = done.stdout.rstrip().rpartition("\n")

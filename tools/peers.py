@@ -1,20 +1,17 @@
-"""SciPy's eigsh and PRIMME over a prefetching reader of plain arrays. Nothing here uses oocpi.
+"""SciPy's eigsh and PRIMME over a prefetching reader of plain arrays, or in memory. Nothing here uses oocpi."""
 
-Usage: peers.py eigsh|primme MATRIX K OUTPUT.npz [keep]
-MATRIX is a .npy file or a folder of CSR arrays. With `keep`, it is read once and held in memory.
-"""
-
+import argparse
+import functools
 import itertools
 import mmap
 import os
-import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from scipy.sparse import _sparsetools
+from scipy.sparse import _sparsetools, csr_array
 from scipy.sparse.linalg import LinearOperator, eigsh
 from threadpoolctl import ThreadpoolController
 
@@ -96,21 +93,42 @@ def worst_residual(matrix: Path, pairs: Any) -> float:
     return float((errors / np.abs(values) / np.linalg.norm(vectors, axis=0)).max())
 
 
-def main(name: str, matrix: str, k: str, output: str, keep: str = "") -> None:
-    """The peers are told that the wanted values are the largest, which spares them the other end."""
-    operator = Streamed(Path(matrix), bool(keep))
-    rng = np.random.default_rng(0)
-    # A positive start suits a graph, and oocpi takes one too.
-    start = rng.uniform(4.5, 5.5, operator.shape[0]) if Path(matrix).is_dir() else rng.normal(size=operator.shape[0])
-    if name == "eigsh":
-        values, vectors = eigsh(operator, int(k), which="LA", tol=1e-8, v0=start)
+def in_memory(path: Path) -> Any:
+    """As people call the peers. They work in the matrix's own type, and float32 could not reach the tolerance."""
+    if path.is_file():
+        return np.load(path).astype(np.float64, copy=False)
+    values, columns, pointers = (np.load(path / f"{name}.npy") for name in ("data", "indices", "indptr"))
+    return csr_array((values, columns, pointers), shape=(len(pointers) - 1,) * 2)
+
+
+_HOLDINGS = {"streamed": Streamed, "threaded": functools.partial(Streamed, keep=True), "plain": in_memory}
+
+
+def main() -> None:
+    options = argparse.ArgumentParser(description=__doc__)
+    options.add_argument("name", choices=("eigsh", "primme"))
+    options.add_argument("matrix", type=Path, help="a .npy file or a folder of CSR arrays")
+    options.add_argument("output", type=Path)
+    options.add_argument("-k", type=int, default=1)
+    options.add_argument("--which", choices=("LA", "SA"), default="LA")
+    options.add_argument("--tol", type=float, default=1e-8)
+    options.add_argument("--holding", choices=_HOLDINGS, default="streamed")
+    given = options.parse_args()
+    matrix, rng = _HOLDINGS[given.holding](given.matrix), np.random.default_rng(1)
+    # A positive start suits a graph's leading pair, and oocpi takes one too.
+    is_perron = given.matrix.is_dir() and given.k == 1 and given.which == "LA"
+    start = rng.uniform(4.5, 5.5, matrix.shape[0]) if is_perron else rng.normal(size=matrix.shape[0])
+    if given.name == "eigsh":
+        values, vectors = eigsh(matrix, given.k, which=given.which, tol=given.tol, v0=start)
     else:
         import primme
 
-        method = "PRIMME_DEFAULT_MIN_MATVECS"
-        values, vectors = primme.eigsh(operator, int(k), which="LA", tol=1e-8, v0=start[:, None], method=method)
-    np.savez(output, eigenvalues=values, eigenvectors=vectors)
+        method = "PRIMME_DEFAULT_MIN_MATVECS" if given.holding != "plain" else "PRIMME_DYNAMIC"
+        values, vectors = primme.eigsh(
+            matrix, given.k, which=given.which, tol=given.tol, v0=start[:, None], method=method
+        )
+    np.savez(given.output, eigenvalues=values, eigenvectors=vectors)
 
 
 if __name__ == "__main__":
-    main(*sys.argv[1:])
+    main()
