@@ -33,7 +33,7 @@ class JobOptions(InputOptions):
         require_count("threads", self.threads, 1)
 
 
-class _Default(str):
+class Default(str):
     """A default that reads as its text, and can be told from the same text given by a caller."""
 
 
@@ -41,12 +41,12 @@ class _Default(str):
 class SolveOptions(ClusterOptions, PartialOptions, RunOptions, Problem, JobOptions):
     """The keyword arguments of `solve` and `plan`, which docs/python.md describes."""
 
-    which: str = _Default("LM")
+    which: str = Default("LM")
     transform: str | None = None
 
     def __post_init__(self) -> None:
         require_choice("transform", self.transform, (None, *TRANSFORMS))
-        if isinstance(self.which, _Default):
+        if isinstance(self.which, Default):
             object.__setattr__(self, "which", TRANSFORMS[self.transform].which if self.transform else "LM")
         if self.transform == "pcoa" and self.which == "LM":
             raise InputError(

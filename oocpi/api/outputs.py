@@ -4,9 +4,10 @@ import contextlib
 import csv
 import os
 import zipfile
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -44,17 +45,29 @@ def _label_batches(labels: Sequence[str]) -> Iterator[tuple[int, Sequence[str]]]
     return ((first, labels[first : first + _BATCH]) for first in range(0, len(labels), _BATCH))
 
 
+def write_label_member(archive: zipfile.ZipFile, name: str, labels: Sequence[str]) -> None:
+    dtype = np.dtype(f"U{max(1, max(map(len, labels)))}")
+    with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+        header = {"descr": dtype.str, "fortran_order": False, "shape": (len(labels),)}
+        np.lib.format.write_array_header_1_0(member, header)
+        for _, batch in _label_batches(labels):
+            member.write(np.array(batch, dtype).tobytes())
+
+
+def write_label_dataset(file: Any, name: str, labels: Sequence[str]) -> None:
+    import h5py
+
+    dataset = file.create_dataset(name, (len(labels),), h5py.string_dtype())
+    for first, batch in _label_batches(labels):
+        dataset[first : first + len(batch)] = batch
+
+
 def _write_npz(result: Eigenpairs, path: Path) -> None:
     with zipfile.ZipFile(path, "w") as archive:
         for name, array in result.arrays().items():
             write_member(archive, name, array)
         if result.labels is not None:
-            dtype = np.dtype(f"U{max(1, max(map(len, result.labels)))}")
-            with archive.open("labels.npy", "w", force_zip64=True) as member:
-                header = {"descr": dtype.str, "fortran_order": False, "shape": (result.rows,)}
-                np.lib.format.write_array_header_1_0(member, header)
-                for _, batch in _label_batches(result.labels):
-                    member.write(np.array(batch, dtype).tobytes())
+            write_label_member(archive, "labels", result.labels)
 
 
 def _write_npy(result: Eigenpairs, path: Path) -> None:
@@ -72,8 +85,6 @@ def _write_mtx(result: Eigenpairs, path: Path) -> None:
 
 
 def _write_hdf5(result: Eigenpairs, path: Path) -> None:
-    import h5py
-
     from ..storage.backends.hdf5_store import NewFile
 
     with contextlib.closing(NewFile(path)) as new:
@@ -84,12 +95,10 @@ def _write_hdf5(result: Eigenpairs, path: Path) -> None:
             for first in range(0, len(array), _BATCH):
                 dataset[first : first + _BATCH] = array[first : first + _BATCH]
         if result.labels is not None:
-            labels = file.create_dataset("labels", (result.rows,), h5py.string_dtype())
-            for first, batch in _label_batches(result.labels):
-                labels[first : first + len(batch)] = batch
+            write_label_dataset(file, "labels", result.labels)
 
 
-def _cell(label: str) -> str:
+def csv_cell(label: str) -> str:
     """A spreadsheet runs a cell that starts with one of these signs, unless an apostrophe comes first."""
     text = label if label.isprintable() else printable(label)
     is_formula = text.lstrip().startswith(("=", "+", "-", "@")) and not text.removeprefix("-").isdecimal()
@@ -105,7 +114,7 @@ def _write_csv(result: Eigenpairs, path: Path) -> None:
         writer.writerow(["row" if result.labels is None else "label", *columns])
         for row in range(result.rows):
             entries = [entry for table in tables.values() for entry in table[row].tolist()]
-            writer.writerow([row + 1 if result.labels is None else _cell(result.labels[row]), *entries])
+            writer.writerow([row + 1 if result.labels is None else csv_cell(result.labels[row]), *entries])
 
 
 _WRITERS: dict[str, Callable[[Eigenpairs, Path], None]] = {
@@ -117,10 +126,10 @@ _WRITERS: dict[str, Callable[[Eigenpairs, Path], None]] = {
 }
 
 
-def require_output(path: str | os.PathLike[str]) -> None:
+def require_output(path: str | os.PathLike[str], suffixes: Collection[str] = tuple(_WRITERS)) -> None:
     """Refuse now what `save` would refuse after the solve."""
-    if Path(path).suffix.lower() not in _WRITERS:
-        raise InputError(f"{path}: the output's name must end in one of {', '.join(_WRITERS)}")
+    if Path(path).suffix.lower() not in suffixes:
+        raise InputError(f"{path}: the output's name must end in one of {', '.join(suffixes)}")
     if is_store(os.fspath(path)):
         raise InputError(f"{path} is an oocpi store, which a result must not overwrite; choose another name")
     require_writable(path)
