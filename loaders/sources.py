@@ -57,6 +57,7 @@ class Request:
 
     `place` gives the folder to spill in. `reserve` gives the bytes that the work after conversion needs
     for a matrix of so many rows, so that a budget too small for it is refused before any work.
+    `require_scratch` does the same for the disk that such work needs.
     With `general`, the matrix is taken as it is: of any shape, and with an edge list's directions.
     """
 
@@ -71,6 +72,7 @@ class Request:
     general: bool = False
     reserve: Callable[[int], int] = lambda rows: 0
     notes: list[str] = field(default_factory=list)
+    require_scratch: Callable[[int], object] = lambda size: None
     # Bytes that a format module keeps for the whole conversion.
     held: int = 0
     _reserved: int = 0

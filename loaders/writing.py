@@ -12,6 +12,7 @@ import numpy as np
 
 from oocpi.storage.common.arrays import Array, raw_bytes
 from oocpi.storage.common.errors import InputError
+from oocpi.storage.common.mapped import fetch
 from oocpi.storage.common.sizes import MIB
 from oocpi.storage.staging import require_space
 
@@ -46,7 +47,7 @@ def write_array(file: IO[bytes], array: Array) -> None:
     np.lib.format.write_array_header_1_0(file, np.lib.format.header_data_from_array_1_0(array))
     data = raw_bytes(array if array.flags.c_contiguous else array.T)
     for first in range(0, len(data), MIB):
-        file.write(data[first : first + MIB].data)
+        file.write(fetch(data[first : first + MIB]).data)
 
 
 def write_member(archive: zipfile.ZipFile, name: str, array: Array) -> None:
@@ -57,7 +58,7 @@ def write_member(archive: zipfile.ZipFile, name: str, array: Array) -> None:
 def write_values(file: IO[bytes], values: Array) -> None:
     """One number a line, each with the fewest digits that read back exactly."""
     for first in range(0, len(values), _BATCH):
-        file.write(_body(values[first : first + _BATCH, None].astype(np.float64), "real"))
+        file.write(_body(fetch(values[first : first + _BATCH])[:, None].astype(np.float64), "real"))
 
 
 def write_array_mtx(file: IO[bytes], rows: int, panels: Iterable[Array]) -> None:

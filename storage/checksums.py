@@ -14,6 +14,11 @@ def checksum(data: Array) -> int:
     return xxhash.xxh3_64_intdigest(raw_bytes(np.ascontiguousarray(data)).data)
 
 
+def running_checksum() -> xxhash.xxh3_64:
+    """For data that comes in pieces."""
+    return xxhash.xxh3_64()
+
+
 def text_checksum(text: str) -> str:
     return xxhash.xxh3_64_hexdigest(text.encode())
 

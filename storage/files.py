@@ -9,7 +9,7 @@ import os
 import threading
 from collections.abc import Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -24,6 +24,9 @@ PAGE = 4096
 SLACK = 2 * PAGE
 # Below this size a direct read is all latency, and the page cache's read-ahead does better.
 DIRECT_MINIMUM = 256 * KIB
+# Written data is flushed and dropped from the page cache at this interval. Left there, it would
+# push out other programs' pages, count against a container's limit, and make the last sync long.
+SETTLE_BYTES = 256 * MIB
 # Short reads reach the disk's rate only when many are under way, so a long list is shared among threads.
 _SPAN_READERS, _SPANS_EACH = 4, 4
 # A disk that is given every free buffer at once tends to finish them together, and then idles while they are
@@ -158,6 +161,23 @@ def sync_file(path: str | os.PathLike[str], evict: bool = False) -> None:
             os.posix_fadvise(descriptor, 0, 0, os.POSIX_FADV_DONTNEED)
     finally:
         os.close(descriptor)
+
+
+class _SettlingFile(io.FileIO):
+    _unsettled = 0
+
+    def write(self, data: Any) -> int:
+        count = super().write(data)
+        self._unsettled += count
+        if self._unsettled >= SETTLE_BYTES:
+            sync_file(self.name, evict=True)
+            self._unsettled = 0
+        return count
+
+
+def create_file(path: str | os.PathLike[str]) -> io.BufferedWriter:
+    """As open(path, "wb"), but a large file does not pile up in the page cache."""
+    return io.BufferedWriter(_SettlingFile(path, "w"))
 
 
 def sync_folder(path: str | os.PathLike[str]) -> None:

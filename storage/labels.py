@@ -7,13 +7,21 @@ from typing import overload
 import numpy as np
 
 from .common.arrays import Bytes, Integers
+from .common.mapped import fetch
+from .common.sizes import KIB
+
+# Names are found by way of pages of this many bytes. An index of every name would be as large as short names are.
+_PAGE = 32 * KIB
+_BATCH = 2**12
 
 
 class Labels(Sequence[str]):
-    """A read-only sequence of strings. `data` is their UTF-8, each ended by a zero byte."""
+    """A read-only sequence of strings. `data` is their UTF-8, each ended by a zero byte, and may be mapped."""
 
     def __init__(self, data: Bytes) -> None:
         self.data = data
+        # The page that was used last: its first row, and the start of that row's name and of each later one.
+        self._recent: tuple[int, Integers, bytes] = 0, np.zeros(1, np.int64), b""
 
     @classmethod
     def of(cls, names: Iterable[object]) -> "Labels":
@@ -24,25 +32,49 @@ class Labels(Sequence[str]):
         return cls(np.frombuffer(data, np.uint8))
 
     @cached_property
-    def _ends(self) -> Integers:
-        return np.flatnonzero(self.data == 0)
+    def _index(self) -> tuple[Integers, Integers]:
+        """Rows about a page apart, and where their names start. The last is the end."""
+        rows, starts = [0], [0]
+        for first in range(0, len(self.data), _PAGE):
+            if len(ends := np.flatnonzero(fetch(self.data[first : first + _PAGE]) == 0)):
+                rows.append(rows[-1] + len(ends))
+                starts.append(first + int(ends[-1]) + 1)
+        return np.array(rows), np.array(starts)
 
     def __len__(self) -> int:
-        return len(self._ends)
+        return int(self._index[0][-1])
+
+    def _page_of(self, row: int) -> tuple[int, Integers, bytes]:
+        """The page's first row, where each of its names starts and the last one ends, and its text."""
+        first, bounds, _ = page = self._recent
+        if not first <= row < first + len(bounds) - 1:
+            rows, starts = self._index
+            number = int(np.searchsorted(rows, row, side="right")) - 1
+            data = fetch(self.data[starts[number] : starts[number + 1]])
+            page = self._recent = int(rows[number]), np.append(0, np.flatnonzero(data == 0) + 1), data.tobytes()
+        return page
+
+    def _run(self, start: int, stop: int) -> list[str]:
+        names: list[str] = []
+        while (row := start + len(names)) < stop:
+            first, bounds, text = self._page_of(row)
+            wanted = text[bounds[row - first] : bounds[min(stop - first, len(bounds) - 1)] - 1]
+            names += wanted.decode(errors="backslashreplace").split("\0")
+        return names
 
     @overload
     def __getitem__(self, index: int) -> str: ...
     @overload
     def __getitem__(self, index: slice) -> list[str]: ...
     def __getitem__(self, index: int | slice) -> str | list[str]:
-        if isinstance(index, slice):
-            return [self[row] for row in range(len(self))[index]]
-        row = range(len(self))[index]
-        start = self._ends[row - 1] + 1 if row else 0
-        return self.data[start : self._ends[row]].tobytes().decode(errors="backslashreplace")
+        rows = range(len(self))[index]
+        if isinstance(rows, int):
+            return self._run(rows, rows + 1)[0]
+        return self._run(rows.start, rows.stop) if rows.step == 1 else [self[row] for row in rows]
 
     def __iter__(self) -> Iterator[str]:
-        return (self[row] for row in range(len(self)))
+        for first in range(0, len(self), _BATCH):
+            yield from self[first : first + _BATCH]
 
     def __repr__(self) -> str:
         return f"<{len(self)} labels>"

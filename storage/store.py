@@ -5,15 +5,16 @@ import os
 from collections.abc import Iterator
 from pathlib import Path
 from types import TracebackType
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
 from .backends import Container, backend_for_content
 from .blocks import Block, BlockReader
-from .checksums import Damage, checksum, text_checksum
+from .checksums import Damage, checksum, running_checksum, text_checksum
 from .common.arrays import Array, Bytes, Integers
 from .common.errors import InputError, OocpiError, StoreError
+from .common.mapped import gather
 from .dense import DenseReader
 from .files import buffer_sizes
 from .general.stream import PanelReader
@@ -23,6 +24,7 @@ from .remote import is_url, reaching, storage_options
 from .sketch import SketchReader
 from .sparse import SparseReader
 from .staging import remove_leftovers
+from .writer import TABLE_CHUNK
 
 _NAME_TABLES = ("labels", "column_labels", "families", "alleles")
 REMEDY = "convert the source again, or restore the store from a copy"
@@ -122,9 +124,8 @@ class Store:
 
     @property
     def held_bytes(self) -> int:
-        """What a solve keeps of the store beside its blocks: the tables, and the labels with their index."""
-        indexed = self.manifest.rows + (self.manifest.columns or 0)
-        return self.table_bytes + (self.label_bytes and 2 * self.label_bytes + 8 * indexed)
+        """What a solve keeps of the store beside its blocks: the tables and the labels."""
+        return self.table_bytes + self.label_bytes
 
     def table(self, name: str) -> Array:
         with naming_damage(self.path, f"the table '{name}'"):
@@ -133,9 +134,24 @@ class Store:
                 raise Damage("it does not match its checksum")
         return table
 
-    def labels(self, table: str = "labels") -> Labels | None:
-        """The names of the rows, or those in another table, if the source had any."""
-        return Labels(self.table(table)) if table in self.manifest.tables else None
+    def labels(self, table: str = "labels", folder: Path | None = None) -> Labels | None:
+        """The names of the rows, or those in another table, if the source had any. With `folder`, in a scratch file."""
+        if table not in self.manifest.tables:
+            return None
+        total = running_checksum()
+
+        def pieces(array: Any) -> Iterator[Bytes]:
+            for first in range(0, array.shape[0], TABLE_CHUNK):
+                piece = np.asarray(array[first : first + TABLE_CHUNK])
+                total.update(piece.data)
+                yield piece
+
+        with naming_damage(self.path, f"the table '{table}'"):
+            array = self._container.array(table)
+            data = gather(pieces(array), array.shape, folder, np.uint8)
+            if total.hexdigest() != self.manifest.tables[table]:
+                raise Damage("it does not match its checksum")
+        return Labels(data)
 
     def was_replaced(self) -> bool:
         """Whether the path now holds another store than the one that was opened."""

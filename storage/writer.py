@@ -8,13 +8,12 @@ from .backends import backend_for_name
 from .checksums import checksum
 from .common.arrays import Array
 from .common.sizes import MIB
+from .files import SETTLE_BYTES
 from .labels import Labels
 from .manifest import GENERAL_VERSION, Facts, Manifest
 from .remote import is_url
 
-# Written data is flushed and dropped from the page cache at this interval. Left there, it would
-# push out other programs' pages, count against a container's limit, and make the last sync long.
-SETTLE_BYTES = 256 * MIB
+TABLE_CHUNK = 4 * MIB
 
 
 class StoreWriter:
@@ -47,7 +46,7 @@ class StoreWriter:
         tables = {**tables, "labels": labels.data} if labels is not None else tables
         for name, table in tables.items():
             row_bytes = table.itemsize * (table.shape[1] if table.ndim > 1 else 1)
-            chunks = (max(1, min(len(table), 4 * MIB // row_bytes)), *table.shape[1:])
+            chunks = (max(1, min(len(table), TABLE_CHUNK // row_bytes)), *table.shape[1:])
             array = self.builder.create(name, table.shape, table.dtype, chunks)
             for first in range(0, len(table), chunks[0]):
                 array[first : first + chunks[0]] = table[first : first + chunks[0]]

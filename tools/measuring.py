@@ -25,19 +25,20 @@ timer.start()
 code = child.wait()
 timer.cancel()
 usage = resource.getrusage(resource.RUSAGE_CHILDREN)
-print(time.perf_counter() - began, usage.ru_maxrss * 1024, usage.ru_inblock * 512)
+print(time.perf_counter() - began, usage.ru_maxrss * 1024, usage.ru_inblock * 512, usage.ru_oublock * 512)
 sys.exit(code if time.perf_counter() - began < float(sys.argv[1]) else 0)
 """
 
 
 @dataclass(frozen=True)
 class Cost:
-    """`read` is the bytes that the kernel fetched from the disk for the process."""
+    """`read` is the bytes that the kernel fetched from the disk for the process, and `written` those sent to it."""
 
     seconds: float
     peak: int
     read: int
     printed: str
+    written: int = 0
 
     @property
     def report(self) -> dict[str, Any]:
@@ -66,8 +67,8 @@ def measure(*command: object, uncached: Sequence[Path] = (), codes: Sequence[int
     if done.returncode not in codes:
         raise SystemExit(f"{' '.join(map(str, command))} failed:\n{done.stderr}")
     printed, _, last = done.stdout.rstrip().rpartition("\n")
-    seconds, peak, read = last.split()
-    return Cost(float(seconds), int(peak), int(read), printed)
+    seconds, peak, read, written = last.split()
+    return Cost(float(seconds), int(peak), int(read), printed, int(written))
 
 
 def parser(description: str | None) -> argparse.ArgumentParser:

@@ -70,7 +70,7 @@ class SolveOptions(ClusterOptions, PartialOptions, RunOptions, Problem, JobOptio
     @property
     def solver(self) -> Solver:
         if self.rule is None:
-            return DavidsonSolver(self, self.chosen_limit)
+            return DavidsonSolver(self, self.chosen_limit, self.scratch)
         return PartialSolver(self, self, self.rule, fixed_steps=self.steps is not None)
 
     def signature(self) -> dict[str, Any]:

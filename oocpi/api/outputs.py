@@ -2,6 +2,7 @@
 
 import contextlib
 import csv
+import io
 import os
 import zipfile
 from collections.abc import Callable, Collection, Iterator, Sequence
@@ -14,10 +15,15 @@ import numpy as np
 from ..loaders.writing import write_array, write_member, write_values
 from ..storage.common.arrays import Floats
 from ..storage.common.errors import InputError, printable
+from ..storage.common.mapped import fetch
+from ..storage.files import SETTLE_BYTES, create_file, sync_file
 from ..storage.staging import require_writable, staged_file
 from ..storage.store import is_store
 
-_BATCH = 2**12
+# Labels that are written at once, and numbers.
+_BATCH, _NUMBERS = 2**12, 2**16
+# Rows that are worth a read for each vector, where those lie in a scratch file.
+_LEAST_ROWS = 2**10
 
 
 @dataclass(frozen=True)
@@ -45,6 +51,11 @@ def _label_batches(labels: Sequence[str]) -> Iterator[tuple[int, Sequence[str]]]
     return ((first, labels[first : first + _BATCH]) for first in range(0, len(labels), _BATCH))
 
 
+def row_batches(array: Floats) -> Iterator[tuple[int, Floats]]:
+    step = max(_LEAST_ROWS, _NUMBERS // array[:1].size)
+    return ((first, fetch(array[first : first + step])) for first in range(0, len(array), step))
+
+
 def write_label_member(archive: zipfile.ZipFile, name: str, labels: Sequence[str]) -> None:
     dtype = np.dtype(f"U{max(1, max(map(len, labels)))}")
     with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
@@ -62,8 +73,14 @@ def write_label_dataset(file: Any, name: str, labels: Sequence[str]) -> None:
         dataset[first : first + len(batch)] = batch
 
 
+def write_dataset(file: Any, name: str, array: Floats) -> None:
+    dataset = file.create_dataset(name, array.shape, np.float64)
+    for first, batch in row_batches(array):
+        dataset[first : first + len(batch)] = batch
+
+
 def _write_npz(result: Eigenpairs, path: Path) -> None:
-    with zipfile.ZipFile(path, "w") as archive:
+    with create_file(path) as file, zipfile.ZipFile(file, "w") as archive:
         for name, array in result.arrays().items():
             write_member(archive, name, array)
         if result.labels is not None:
@@ -71,13 +88,13 @@ def _write_npz(result: Eigenpairs, path: Path) -> None:
 
 
 def _write_npy(result: Eigenpairs, path: Path) -> None:
-    with open(path, "wb") as file:
+    with create_file(path) as file:
         write_array(file, result.eigenvectors)
 
 
 def _write_mtx(result: Eigenpairs, path: Path) -> None:
     values = " ".join(map(repr, result.eigenvalues.tolist()))
-    with open(path, "wb") as file:
+    with create_file(path) as file:
         file.write(f"%%MatrixMarket matrix array real general\n% eigenvalues: {values}\n".encode())
         file.write("{} {}\n".format(*result.eigenvectors.shape).encode())
         for vector in result.eigenvectors.T:
@@ -91,9 +108,9 @@ def _write_hdf5(result: Eigenpairs, path: Path) -> None:
         file = new.file
         file.attrs["converged"] = result.converged
         for name, array in result.arrays().items():
-            dataset = file.create_dataset(name, array.shape, np.float64)
-            for first in range(0, len(array), _BATCH):
-                dataset[first : first + _BATCH] = array[first : first + _BATCH]
+            write_dataset(file, name, array)
+            if array.nbytes >= SETTLE_BYTES:
+                sync_file(path, evict=True)
         if result.labels is not None:
             write_label_dataset(file, "labels", result.labels)
 
@@ -106,15 +123,15 @@ def csv_cell(label: str) -> str:
 
 
 def _write_csv(result: Eigenpairs, path: Path) -> None:
-    with open(path, "w", newline="", encoding="utf-8") as file:
+    with io.TextIOWrapper(create_file(path), "utf-8", newline="") as file:
         writer = csv.writer(file, lineterminator="\n")
         tables = {"eigenvector": result.eigenvectors}
         tables |= {} if result.coordinates is None else {"coordinate": result.coordinates}
         columns = [f"{name}_{number + 1}" for name in tables for number in range(len(result.eigenvalues))]
         writer.writerow(["row" if result.labels is None else "label", *columns])
-        for row in range(result.rows):
-            entries = [entry for table in tables.values() for entry in table[row].tolist()]
-            writer.writerow([row + 1 if result.labels is None else csv_cell(result.labels[row]), *entries])
+        names = iter(range(1, result.rows + 1)) if result.labels is None else map(csv_cell, result.labels)
+        for batches in zip(*map(row_batches, tables.values()), strict=True):
+            writer.writerows([next(names), *row.tolist()] for row in np.hstack([batch for _, batch in batches]))
 
 
 _WRITERS: dict[str, Callable[[Eigenpairs, Path], None]] = {

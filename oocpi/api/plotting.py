@@ -12,6 +12,7 @@ from ..engine.steps import Step
 from ..storage.common.arguments import require_choice
 from ..storage.common.arrays import Floats
 from ..storage.common.errors import InputError, printable
+from ..storage.common.mapped import fetch
 from ..storage.staging import require_writable, staged_file
 
 _SUFFIXES = (".png", ".svg", ".pdf", ".jpg")
@@ -71,7 +72,8 @@ def plot_coordinates(
     """`points` are (N, 2), and `names` those of the two axes."""
     axes, rows = _axes(path, axes), len(points)
     if rows > _MOST_POINTS:
-        points = points[np.linspace(0, rows - 1, _MOST_POINTS).astype(int)]
+        runs = np.array_split(np.linspace(0, rows - 1, _MOST_POINTS).astype(int), min(rows // 2**14, _MOST_POINTS))
+        points = np.vstack([fetch(points[run[0] : run[-1] + 1])[run - run[0]] for run in runs])
         title += f", {_MOST_POINTS:,} of {rows:,} rows"
     axes.scatter(*points.T, s=float(np.clip(8000 / len(points), 1, 20)), linewidths=0)
     if labels is not None and rows <= _MOST_LABELS:

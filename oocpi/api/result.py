@@ -11,6 +11,7 @@ import numpy as np
 from ..engine.steps import Step
 from ..planning.plan import Plan
 from ..storage.common.arrays import Floats
+from ..storage.common.mapped import fetch
 from .outputs import Eigenpairs, save
 from .plotting import drawing_of, plot_convergence, plot_coordinates
 
@@ -28,6 +29,9 @@ class Result:
 
     Under a `transform`, values and residuals are those of the transformed matrix, and `coordinates` (N, k) place
     the rows. For pcoa, `explained_variance_ratio` is each value's share of the trace.
+
+    If the basis was on disk, `eigenvectors` and `coordinates` are read-only maps of files that have no names, and
+    that last as long as the arrays do.
     """
 
     eigenvalues: Floats
@@ -73,13 +77,15 @@ class Result:
 
     def largest_entries(self, count: int = 5) -> list[tuple[int, float]]:
         """(row, value) for the entries of the first eigenvector with the largest magnitude."""
-        vector, rows = self.eigenvectors[:, 0], np.arange(0)
+        rows, entries = np.arange(0), np.empty(0)
         for first in range(0, self.rows, 2**16):
-            rows = np.append(rows, np.arange(first, min(first + 2**16, self.rows)))
-            sizes = np.abs(vector[rows])
-            rows = rows[sizes >= np.partition(sizes, -min(count, len(rows)))[-min(count, len(rows))]]
-            rows = rows[np.argsort(-np.abs(vector[rows]), kind="stable")[:count]]
-        return [(int(row), float(vector[row])) for row in rows]
+            run = fetch(self.eigenvectors[first : first + 2**16, 0])
+            rows, entries = np.append(rows, first + np.arange(len(run))), np.append(entries, run)
+            sizes, place = np.abs(entries), -min(count, len(rows))
+            kept = np.flatnonzero(sizes >= np.partition(sizes, place)[place])
+            kept = kept[np.argsort(-sizes[kept], kind="stable")[:count]]
+            rows, entries = rows[kept], entries[kept]
+        return list(zip(rows.tolist(), entries.tolist(), strict=True))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write .npz, .npy, .mtx, .h5 or .csv, as the suffix says."""

@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import time
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, cast
 
 import numpy as np
@@ -15,14 +16,15 @@ from ..loaders.sources import Request
 from ..operators.protocols import Scale
 from ..planning.blas import limit_blas
 from ..planning.needs import Choices
-from ..planning.plan import Plan
-from ..planning.resources import peak_memory
+from ..planning.plan import Layout, Plan
+from ..planning.resources import is_in_memory, peak_memory, vector_folder
 from ..sources.choice import find_source
 from ..sources.embedding import Embedding, KnownPairs
 from ..sources.protocol import MatrixSource, OpenMatrix
 from ..sources.transforms import TRANSFORMS, TransformedMatrix, TransformedSolver
 from ..storage.common.arrays import Floats
 from ..storage.common.events import Note
+from ..storage.common.mapped import fetch, gather
 from ..storage.remote import is_url
 from ..storage.staging import refuse_overlap, require_writable
 from .jobs import begin_job, scratch_for
@@ -31,23 +33,26 @@ from .result import Interrupted, Result
 from .signs import stable_sign, tie_widths
 
 
-def _begin(source: Any, options: SolveOptions, cleanup: contextlib.ExitStack) -> tuple[MatrixSource, Request]:
+def _request(source: Any, options: SolveOptions, cleanup: contextlib.ExitStack) -> Request:
     networked = is_url(source) or options.on_cluster
-    request = begin_job(source, options, cleanup, lambda: scratch_for(source, options), networked)
+    return begin_job(source, options, cleanup, lambda: scratch_for(source, options), networked)
+
+
+def _find_matrix(source: Any, options: SolveOptions, request: Request) -> MatrixSource:
     solver, identify = options.solver, options.checkpoint is not None
     if options.transform is None:
-        return find_source(source, solver, request, options, identify), request
+        return find_source(source, solver, request, options, identify)
     transform = TRANSFORMS[options.transform]
     planned = TransformedSolver(solver, transform, options)
     plain = find_source(source, planned, request, options, identify, transform.takes_distances)
-    return TransformedMatrix(plain, transform, options, request, solver.is_sampled, options.rule is None), request
+    return TransformedMatrix(plain, transform, options, request, solver.is_sampled, options.rule is None)
 
 
 @taking(SolveOptions)
 def plan(source: Any, options: SolveOptions) -> Plan:
     """Where `solve` would spend its budget, given the same arguments. A file may be converted to find out."""
     with contextlib.ExitStack() as cleanup:
-        return _begin(source, options, cleanup)[0].layout(None).plan
+        return _find_matrix(source, options, _request(source, options, cleanup)).layout(None).plan
 
 
 @taking(SolveOptions)
@@ -69,19 +74,21 @@ def solve_with(source: Any, options: SolveOptions) -> Result:
         checkpoint = Checkpoint(options.checkpoint)
         checkpoint.require_same(options.signature())
     with contextlib.ExitStack() as cleanup:
-        matrix, request = _begin(source, options, cleanup)
+        request = _request(source, options, cleanup)
+        request.require_scratch = lambda size: size and vector_folder(options.scratch, size)
+        matrix = _find_matrix(source, options, request)
         engine = Engine(options, options.solver.default_pass_limit, started)
         outcome = _run(matrix, options, engine, checkpoint)
         labels = outcome.matrix.labels()
-    pairs = outcome.known.before(outcome.pairs) if outcome.known else outcome.pairs
+    folder = outcome.folder
+    pairs = outcome.known.before(outcome.pairs, folder) if outcome.known else outcome.pairs
     assert pairs
     # The solver's own vectors make room for the coordinates.
     outcome = dataclasses.replace(outcome, pairs=None)
     values, embedding, verdict = outcome.scale.undone(pairs.values) + 0.0, outcome.embedding, outcome.verdict
     if np.isinf(values).any():
         raise request.error("has an eigenvalue beyond the range of a 64-bit float; scale it down")
-    for vector, tie_width in zip(pairs.vectors, tie_widths(values, pairs.residuals), strict=True):
-        vector /= np.linalg.norm(vector) * stable_sign(vector, tie_width)
+    pairs = _standardised(pairs, tie_widths(values, pairs.residuals), folder)
     if embedding and verdict.status == "converged" and (remark := embedding.remark(pairs.values)):
         request.note(remark)
     counters = engine.counters
@@ -103,7 +110,7 @@ def solve_with(source: Any, options: SolveOptions) -> Result:
         plan=outcome.plan,
         cluster=engine.cluster,
         transform=options.transform,
-        coordinates=embedding.coordinates(values, pairs.vectors).T if embedding else None,
+        coordinates=embedding.coordinates(values, pairs.vectors, folder).T if embedding else None,
         explained_variance_ratio=embedding.shares(pairs.values) if embedding else None,
         _first_axis=int(bool(embedding and embedding.has_trivial_axis)),
     )
@@ -112,9 +119,27 @@ def solve_with(source: Any, options: SolveOptions) -> Result:
     return result
 
 
+def _standardised(pairs: Pairs, ties: Floats, folder: Path | None) -> Pairs:
+    """With unit vectors of a stable sign: changed in place, or in a new scratch file if there is a `folder`."""
+
+    def standardise(vector: Floats, tie_width: float) -> Floats:
+        vector /= np.linalg.norm(vector) * stable_sign(vector, tie_width)
+        return vector
+
+    if folder:
+        vectors = gather(map(standardise, map(fetch, pairs.vectors), ties), pairs.vectors.shape, folder)
+        return dataclasses.replace(pairs, vectors=vectors)
+    for vector, tie_width in zip(pairs.vectors, ties, strict=True):
+        standardise(vector, tie_width)
+    return pairs
+
+
 @dataclass(frozen=True)
 class _Outcome:
-    """`pairs` are those that the solver found, in the operator's scale; None if all were `known`."""
+    """`pairs` are those that the solver found, in the operator's scale; None if all were `known`.
+
+    `folder` is where the result goes, if the plan has no memory for it.
+    """
 
     matrix: MatrixSource
     plan: Plan
@@ -123,6 +148,7 @@ class _Outcome:
     known: KnownPairs | None
     pairs: Pairs | None
     verdict: Verdict
+    folder: Path | None
 
 
 def _run(matrix: MatrixSource, options: SolveOptions, engine: Engine, checkpoint: Checkpoint | None) -> _Outcome:
@@ -130,6 +156,7 @@ def _run(matrix: MatrixSource, options: SolveOptions, engine: Engine, checkpoint
     with contextlib.ExitStack() as cleanup:
         while True:
             layout = matrix.layout(checkpoint.choices if checkpoint else None)
+            folder = _require_disk(layout, options, checkpoint)
             opened = matrix.open(layout, engine, cleanup)
             if isinstance(opened, OpenMatrix):
                 break
@@ -144,7 +171,20 @@ def _run(matrix: MatrixSource, options: SolveOptions, engine: Engine, checkpoint
                 options.listener(Note(f"resuming from step {run.steps} of {checkpoint.path}"))
             pairs, verdict = engine.drive(run, opened.scale, checkpoint)
         engine.cluster = opened.report()
-    return _Outcome(matrix, layout.plan, opened.scale, opened.embedding, opened.known, pairs, verdict)
+    return _Outcome(matrix, layout.plan, opened.scale, opened.embedding, opened.known, pairs, verdict, folder)
+
+
+def _require_disk(layout: Layout, options: SolveOptions, checkpoint: Checkpoint | None) -> Path | None:
+    """The folder for vectors that do not fit the budget. A disk that is too small is refused before the first pass."""
+    plan = layout.plan
+    if not plan.scratch_bytes:
+        return None
+    folder = vector_folder(options.scratch, plan.scratch_bytes)
+    if checkpoint:
+        checkpoint.require_room(8 * plan.rows * plan.basis, folder, plan.scratch_bytes)
+    if is_in_memory(folder):
+        options.listener(Note(f"{folder} is in memory, so its scratch files take memory beyond the budget"))
+    return folder
 
 
 def _begin_run(opened: OpenMatrix, choices: Choices, options: SolveOptions) -> Run | None:
@@ -153,7 +193,8 @@ def _begin_run(opened: OpenMatrix, choices: Choices, options: SolveOptions) -> R
     if known is None:
         return options.solver.begin(choices, opened.operator, opened.sketch)
     left = options.k - known.vectors.count
-    start = known.reduced_start(options.start_vectors(known.vectors.rows), left)
+    options.require_start(known.vectors.rows)
+    start = known.reduced_start(options.start, left)
     if not left:
         return None
     solver = dataclasses.replace(options, k=left, start=start).solver

@@ -93,7 +93,7 @@ Scratch = Annotated[
     Path | None,
     _flag(
         _INPUT,
-        "The folder for temporary files, where there is no local store to put them beside.",
+        "The folder for a temporary store, and for vectors that do not fit the budget.",
         metavar="FOLDER",
     ),
 ]
@@ -128,7 +128,7 @@ MethodFlag = Annotated[
         show_choices=False,
     ),
 ]
-Start = Annotated[Path | None, _flag(None, "A start vector: .npy, an earlier .npz result, or text.", metavar="FILE")]
+Start = Annotated[Path | None, _flag(None, "An earlier result, or a vector as .npy or text.", metavar="FILE")]
 CheckpointFlag = Annotated[Path | None, _flag(None, "Save the run here, and resume it if it is there.", metavar="FILE")]
 
 Fraction = Annotated[

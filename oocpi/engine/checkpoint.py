@@ -7,6 +7,7 @@ import os
 import time
 import zipfile
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,8 @@ from ..planning.needs import Choices
 from ..storage.common.arrays import Floats, raw_bytes
 from ..storage.common.errors import OocpiError, StoreError
 from ..storage.common.sizes import MIB
-from ..storage.staging import staged_file
+from ..storage.files import create_file, sync_file
+from ..storage.staging import require_space, staged_file
 from .runs import Run, Snapshot
 
 CHECKPOINT_VERSION = 2
@@ -67,12 +69,22 @@ class Checkpoint:
                 difference = "another matrix" if name == "matrix" else f"a run with {name} {saved}, not {value}"
                 raise StoreError(f"the checkpoint {self.path} is from {difference}; remove it, or name another file")
 
+    def require_room(self, size: int, scratch: Path, scratch_bytes: int) -> None:
+        """Refuse now a disk that cannot hold a save of `size` bytes beside the one before it and the scratch files."""
+        target = Path(os.path.realpath(self.path))
+        is_same_disk = target.parent.stat().st_dev == scratch.stat().st_dev
+        present = target.stat().st_size if self._header else 0
+        require_space(target.parent, 2 * size - present + scratch_bytes * is_same_disk)
+
     def resume(self, run: Run, counters: Counters) -> bool:
         if self._header is None:
             return False
         with self._reading() as archive:
             arrays = {name: _Saved(archive, name) for name in self._header["arrays"]}
             run.restore(self._header["state"] | arrays)
+        if self.choices and self.choices.scratch_bytes:
+            with contextlib.suppress(OSError):
+                sync_file(self.path, evict=True)
         surveyed = counters.bytes_read
         vars(counters).update(self._header["counters"])
         counters.bytes_read += surveyed
@@ -93,7 +105,7 @@ class Checkpoint:
             "arrays": list(arrays),
             "state": {name: value for name, value in snapshot.items() if name not in arrays},
         }
-        with staged_file(self.path) as draft, zipfile.ZipFile(draft, "w") as archive:
+        with staged_file(self.path) as draft, create_file(draft) as file, zipfile.ZipFile(file, "w") as archive:
             archive.writestr(_HEADER, json.dumps(header, default=lambda number: number.item()))
             for name, array in arrays.items():
                 write_member(archive, name, np.asarray(array() if callable(array) else array, np.float64))

@@ -28,6 +28,7 @@ class Shape:
     `sketch` is the stored one, and `sketch_to_build` the size of one that the first pass could make.
     `tables` is what the source holds throughout, and `per_lane` what it adds for each lane. Without `costs`, a
     solver infers them from the sizes, and takes passes over blocks that are `Elsewhere` to be dear.
+    `labels` are read for the result, into memory or into a scratch file as its vectors are.
     """
 
     matrix: BlockSizes
@@ -37,6 +38,7 @@ class Shape:
     sketch_to_build: int = 0
     per_lane: int = 0
     costs: Costs | None = None
+    labels: int = 0
 
     @property
     def rows(self) -> int:
@@ -136,6 +138,9 @@ class Needs(Protocol):
         """The most vectors in one product."""
 
     def least(self) -> Choices: ...
+
+    def least_resident(self) -> Choices:
+        """The least that needs no scratch files."""
 
     def vector_bytes(self, choices: Choices) -> int:
         """All that grows with the number of rows."""

@@ -14,6 +14,7 @@ class Plan:
 
     `memory` maps each use to its size, and `total` is their sum. `blocks_per_step` is the paper's T,
     `basis` the vectors that davidson keeps, and `resident_blocks` those that are read only once.
+    `scratch_bytes` is the disk that the basis and the result take, or 0 if they stay in memory.
     """
 
     method: str
@@ -28,6 +29,7 @@ class Plan:
     bytes_per_pass: int
     budget: int
     memory: dict[str, int]
+    scratch_bytes: int = 0
 
     @property
     def total(self) -> int:
@@ -37,6 +39,7 @@ class Plan:
         return dataclasses.asdict(self) | {"total": self.total}
 
     def __str__(self) -> str:
+        basis = f"{self.basis} vectors" + (", on disk" if self.scratch_bytes else "")
         lines = [
             ("method", self.method),
             ("matrix", f"{self.rows:,} rows in {self.blocks:,} blocks"),
@@ -44,7 +47,8 @@ class Plan:
             ("resident blocks", f"{self.resident_blocks:,} of {self.blocks:,}"),
             ("read per pass", f"{format_size(self.bytes_per_pass)}, once the resident blocks are in"),
             ("threads", f"{self.threads}, with {self.buffers} read buffers"),
-            *([("basis", f"{self.basis} vectors"), ("sketch", self.sketch)] if self.basis else []),
+            *([("basis", basis), ("sketch", self.sketch)] if self.basis else []),
+            *([("scratch space", format_size(self.scratch_bytes))] if self.scratch_bytes else []),
             ("memory", ""),
             *((f"  {use}", f"{format_size(size):>10}") for use, size in self.memory.items() if size),
             ("  planned", f"{format_size(self.total):>10}"),

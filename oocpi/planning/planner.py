@@ -22,16 +22,16 @@ _LANE_BYTES = 2 * MIB
 _ROTATION = 160 * MIB
 
 
-def least_memory(needs: Needs) -> int:
-    """What any plan needs beside its buffers, before the matrix has been seen."""
-    return _SUNDRIES + needs.vector_bytes(needs.least())
+def least_memory(needs: Needs, choices: Choices | None = None) -> int:
+    """What any plan needs beside its buffers, or any with these choices, before the matrix has been seen."""
+    return _SUNDRIES + needs.vector_bytes(choices or needs.least())
 
 
 def make_layout(shape: Shape, needs: Needs, budget: Budget, threads: int, saved: Choices | None = None) -> Layout:
     """`saved` are the choices of a run that is being resumed."""
     planner = _Planner(shape, needs, budget, threads)
     purpose = "to resume this checkpoint" if saved else f"to solve this matrix of {shape.rows:,} rows"
-    need = planner.need(saved or needs.least(), 1)
+    need = planner.need(saved or planner.least, 1)
     large_blocks = planner.buffer > max(need // 2, 64 * MIB)
     budget.require(need, purpose, "; or convert it again with smaller --block-rows" if large_blocks else "")
     return planner.layout(saved or needs.choose(planner))
@@ -57,14 +57,19 @@ class _Planner:
         if shape.sketch and needs.uses_sketch:
             self.buffer = max(self.buffer, int(shape.sketch.footprints(False).max()))
             self._scratch = max(self._scratch, shape.sketch.scratch)
+        # Vectors go to disk only if they cannot stay in memory even beside a single buffer.
+        self.least = needs.least_resident()
+        if self.need(self.least, 1) > budget.working:
+            self.least = min(self.least, needs.least(), key=lambda choices: self.need(choices, 1))
         # A second buffer lets reading overlap with work, which is worth more than any choice of a solver's.
-        self._least_depth = 2 if self.need(needs.least(), 2) <= budget.working else 1
+        self._least_depth = 2 if self.need(self.least, 2) <= budget.working else 1
 
     def _uses(self, choices: Choices, depth: int) -> dict[str, int]:
+        tables = self.shape.tables + (0 if choices.scratch_bytes else self.shape.labels)
         return {
             "vectors": self._needs.vector_bytes(choices),
             "read buffers": choices.lanes * depth * (self.buffer + self._scratch),
-            "tables and sundries": _SUNDRIES + self.shape.tables + choices.lanes * self._lane_bytes,
+            "tables and sundries": _SUNDRIES + tables + choices.lanes * self._lane_bytes,
             "sketch": self.shape.sketch_to_build if choices.sketch_basis else 0,
         }
 
@@ -133,5 +138,6 @@ class _Planner:
             bytes_per_pass=int(sizes.sum() - sizes[pinned].sum()),
             budget=self._budget.total,
             memory={"interpreter": self._budget.reserved, **uses},
+            scratch_bytes=choices.scratch_bytes and choices.scratch_bytes + shape.labels,
         )
         return Layout(plan, choices, depth, buffer, pinned, whole, pinned_sketch)

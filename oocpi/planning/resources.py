@@ -12,8 +12,10 @@ from pathlib import Path
 
 import psutil
 
+from ..storage.common.arguments import PathLike
 from ..storage.common.budget import Budget
 from ..storage.common.errors import StoreError
+from ..storage.common.scratch import require_scratch
 from ..storage.common.sizes import MIB, parse_size, round_up
 
 # Python with every library loaded, at the peak of a first run that compiles all of its kernels.
@@ -128,8 +130,8 @@ def is_in_memory(folder: Path) -> bool:
     return nearest is not None and nearest.fstype in ("tmpfs", "ramfs", "devtmpfs")
 
 
-def scratch_folder(source: object) -> Path:
-    """A folder on a real disk for a temporary store: the first with ample room, or else the roomiest."""
+def scratch_folder(source: object, needed: int = 0) -> Path:
+    """A folder on a real disk for a temporary store, or for `needed` bytes: the first with room, or the roomiest."""
     candidates = [Path(tempfile.gettempdir()), Path("/var/tmp"), Path.cwd(), Path.home()]
     size = getattr(source, "nbytes", 0)
     if isinstance(source, str | os.PathLike) and os.path.isfile(source):
@@ -139,4 +141,11 @@ def scratch_folder(source: object) -> Path:
     if not usable:
         raise StoreError("no writable folder on a real disk was found for temporary files; name one with --scratch")
     # A compressed source can grow tenfold on its way to a store.
-    return max(usable, key=lambda path: min(shutil.disk_usage(path).free, 10 * size + 256 * MIB))
+    return max(usable, key=lambda path: min(shutil.disk_usage(path).free, 10 * size + needed + 256 * MIB))
+
+
+def vector_folder(named: PathLike | None, needed: int) -> Path:
+    """The folder for `needed` bytes of vectors, which is refused if it has no room for them."""
+    folder = Path(named or scratch_folder(None, needed))
+    require_scratch(folder, needed)
+    return folder

@@ -5,7 +5,8 @@ from typing import Any
 
 from ..cluster.options import ClusterOptions
 from ..loaders.formats import open_source
-from ..loaders.sources import DenseSource, InputOptions, Request
+from ..loaders.sources import MIN_WORKING, DenseSource, InputOptions, Request
+from ..planning.needs import Needs
 from ..planning.planner import least_memory
 from ..solvers.protocol import Solver
 from ..storage.common.errors import InputError
@@ -43,7 +44,7 @@ def find_source(
         if flag := _reading_flag(options):
             raise InputError(f"an operator has no entries to read, so --{flag} cannot apply; drop it")
         return OperatorMatrix(source, solver, request, distances)
-    request.reserve = lambda rows: least_memory(solver.needs(rows, None))
+    request.reserve = lambda rows: _reserve(solver.needs(rows, None), request)
     opened = open_source(source, request)
     # Distances are checked and squared as their blocks pass, so they are streamed even as single rows.
     if (
@@ -55,6 +56,16 @@ def find_source(
     if isinstance(opened, DenseSource) and opened.lasting and not options.symmetrize:
         return InPlaceMatrix(opened, solver, request, identify, distances)
     return converted(opened, solver, request, distances)
+
+
+def _reserve(needs: Needs, request: Request) -> int:
+    """Memory to leave for the solver. If its vectors can stay in memory, large blocks must not push them out."""
+    resident = least_memory(needs, needs.least_resident())
+    if resident + MIN_WORKING <= request.budget.working:
+        return resident
+    if least_memory(needs) + MIN_WORKING <= request.budget.working:
+        request.require_scratch(needs.least().scratch_bytes)
+    return least_memory(needs)
 
 
 def _reading_flag(options: InputOptions) -> str | None:

@@ -1,12 +1,16 @@
 """What a transform's eigenpairs mean: the coordinates of the rows, and the pairs that need no solver."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 
 from ..engine.runs import Pairs
 from ..operators.transforms.known import KnownVectors
+from ..solvers.start import Start
 from ..storage.common.arrays import Floats
+from ..storage.common.mapped import fetch, gather
 
 # A start that has less than this beside the known vectors is one of them.
 _LEAST_NEW = 1e-6
@@ -30,11 +34,19 @@ class Embedding:
     component_value: float | None = None
     norm: float = 1.0
 
-    def coordinates(self, values: Floats, vectors: Floats) -> Floats:
-        """From unit vectors (k, N), in the same shape. A negative value has no axis, and gets zeros."""
+    def coordinates(self, values: Floats, vectors: Floats, folder: Path | None = None) -> Floats:
+        """From unit vectors (k, N), in the same shape, and in a scratch file if there is a `folder` for one.
+
+        A negative value has no axis, and gets zeros.
+        """
         if self.by_roots:
-            return vectors * np.sqrt(np.maximum(values, 0.0))[:, None]
-        return vectors if self.row_factors is None else vectors * self.row_factors
+            factors = list(np.sqrt(np.maximum(values, 0.0)))
+        elif self.row_factors is None:
+            return vectors
+        else:
+            factors = [self.row_factors] * len(vectors)
+        scaled = (fetch(vector) * factor for vector, factor in zip(vectors, factors, strict=True))
+        return gather(scaled, vectors.shape, folder)
 
     def remark(self, values: Floats) -> str:
         """What a reader of these eigenvalues should be told, if anything."""
@@ -61,30 +73,35 @@ class KnownPairs:
     value: float
     residuals: Floats
 
-    def reduced_start(self, start: Floats | None, most: int) -> Floats | None:
-        """From unit vectors (count, N) to at most `most` columns (N − known, count) that have something new."""
+    def reduced_start(self, start: Start | None, most: int) -> Start | None:
+        """At most `most` of the start's vectors that have something new, in the coordinates that remain."""
         if start is None:
             return None
-        reduced = np.empty((len(start), self.vectors.rows - self.vectors.count))
-        self.vectors.reduce(start, reduced)
-        new = [place for place, vector in enumerate(reduced) if np.linalg.norm(vector) > _LEAST_NEW][:most]
-        for place, source in enumerate(new):
-            reduced[place] = reduced[source]
-        return reduced[: len(new)].T if new else None
+        rows = self.vectors.rows
+
+        def reduced(number: int) -> Floats:
+            short = np.empty((1, rows - self.vectors.count))
+            self.vectors.reduce(start.read(number, np.empty(rows))[None], short)
+            return short[0]
+
+        new = [number for number in range(start.count) if np.linalg.norm(reduced(number)) > _LEAST_NEW][:most]
+        return Start((rows - self.vectors.count, len(new)), lambda place: [reduced(new[place])]) if new else None
 
     def expanded(self, coordinates: Floats) -> Floats:
         vector = np.empty((1, self.vectors.rows))
         self.vectors.expand(coordinates[None], vector)
         return vector[0]
 
-    def before(self, found: Pairs | None) -> Pairs:
-        """These pairs, and after them those that were `found`."""
+    def before(self, found: Pairs | None, folder: Path | None = None) -> Pairs:
+        """These pairs, and after them those that were `found`: in a scratch file if there is a `folder`."""
         count = self.vectors.count
         values, residuals = np.full(count, self.value), self.residuals
         if found:
             values, residuals = np.append(values, found.values), np.append(residuals, found.residuals)
-        vectors = np.empty((len(values), self.vectors.rows))
-        self.vectors.fill(vectors[:count])
-        if found:
-            self.vectors.expand(found.vectors, vectors[count:])
-        return Pairs(values, vectors, residuals)
+
+        def each() -> Iterator[Floats]:
+            yield from map(self.vectors.vector, range(count))
+            for coordinates in found.vectors if found else ():
+                yield self.expanded(fetch(coordinates))
+
+        return Pairs(values, gather(each(), (len(values), self.vectors.rows), folder), residuals)

@@ -23,15 +23,17 @@ class StoredMatrix:
     solver: Solver
     request: Request
     distances: bool = False
+    _is_on_disk: bool = False
 
     def layout(self, saved: Choices | None) -> Layout:
         store = self.store
-        shape = Shape(store.matrix, store.manifest.facts, store.held_bytes, store.sketch)
+        shape = Shape(store.matrix, store.manifest.facts, store.table_bytes, store.sketch, labels=store.label_bytes)
         return make_layout(
             shape, self.solver.needs(shape.rows, shape.facts), self.request.budget, self.request.threads, saved
         )
 
     def open(self, layout: Layout, monitor: Monitor, cleanup: contextlib.ExitStack) -> OpenMatrix:
+        self._is_on_disk = layout.choices.scratch_bytes > 0
         store, lanes = self.store, open_lanes(layout, monitor, cleanup)
         cache = BlockCache(store.matrix, layout.pinned, layout.pin_whole)
         sketch = (
@@ -42,7 +44,7 @@ class StoredMatrix:
         )
 
     def labels(self) -> Labels | None:
-        return self.store.labels()
+        return self.store.labels(folder=self.request.place() if self._is_on_disk else None)
 
 
 def converted(

@@ -67,10 +67,9 @@ class _TransformedNeeds:
         transform, vector = self.transform, 8 * self.rows
         width = choices.width if self.needs.method == "davidson" else self.needs.width
         solving = self.needs.vector_bytes(choices) + vector * transform.copies * width
-        # The answer is held twice at the end: as eigenvectors and as coordinates.
-        answering = vector * (2 * self.problem.k + self.problem.caller_vectors)
-        # A start is held once more, without the known vectors.
-        return max(solving, answering) + vector * (transform.held_vectors + self.problem.start_count)
+        # The answer is held twice at the end: as eigenvectors and as coordinates. Two more are on their way there.
+        answering = vector * (2 + 2 * self.problem.k * (not choices.scratch_bytes))
+        return max(solving, answering) + vector * transform.held_vectors
 
     def lane_bytes(self, height: int) -> int:
         """The squares of a sparse tile take up to 2 MiB."""

@@ -5,7 +5,6 @@ The system removes such a file when its last user ends, however that happens, so
 
 import contextlib
 import errno
-import mmap
 import os
 import shutil
 import tempfile
@@ -14,9 +13,7 @@ import weakref
 from collections.abc import Iterator
 from pathlib import Path
 
-import numpy as np
-
-from .arrays import Array, Bytes, Floats
+from .arrays import Bytes
 from .errors import StoreError
 from .sizes import format_size
 
@@ -36,15 +33,15 @@ def require_scratch(folder: Path, size: int) -> None:
 
 
 class ScratchFile:
-    """`size` bytes, reserved at once. With `direct`, offsets, lengths and addresses must be whole pages."""
+    """`size` bytes, reserved at once. Offsets, lengths and addresses must be whole pages."""
 
-    def __init__(self, folder: Path, size: int, direct: bool) -> None:
+    def __init__(self, folder: Path, size: int) -> None:
         self.folder, self._size, self._lock = folder, size, threading.Lock()
         with self._naming_failure():
             self._file = tempfile.TemporaryFile(buffering=0, dir=folder, prefix=".oocpi-scratch-")  # noqa: SIM115
-            self.close = weakref.finalize(self, self._file.close)
+            self.fileno, self.close = self._file.fileno, weakref.finalize(self, self._file.close)
             self._reserve()
-        if direct and hasattr(os, "O_DIRECT"):
+        if hasattr(os, "O_DIRECT"):
             import fcntl
 
             # Not every file system has direct transfers.
@@ -85,28 +82,8 @@ class ScratchFile:
                     raise OSError(errno.EIO, "it was cut short")
                 offset, view = offset + count, view[count:]
 
-    def settle(self) -> None:
-        """Move what has been written from the page cache to the disk."""
-        with self._naming_failure():
-            os.fsync(self._file.fileno())
-        if hasattr(os, "posix_fadvise"):
-            os.posix_fadvise(self._file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
-
-    def mapped(self, shape: tuple[int, ...]) -> Floats:
-        """The file as an array, which keeps it alive. Its pages are read as they are used: see `release_pages`."""
-        array = np.ndarray(shape, np.float64, _SharedMap(self._file.fileno(), self._size))
-        self.close()
-        return array
-
-
-class _SharedMap(mmap.mmap):
-    """A map whose pages can be dropped without loss, which is not so for every map."""
-
-
-def release_pages(array: Array) -> None:
-    """If the array lies in a scratch file, take the pages that were used out of this process's memory."""
-    owner: object = array
-    while isinstance(owner, np.ndarray):
-        owner = owner.base
-    if isinstance(owner, _SharedMap) and hasattr(mmap, "MADV_DONTNEED"):
-        owner.madvise(mmap.MADV_DONTNEED)
+    def damage(self) -> StoreError:
+        return StoreError(
+            f"a scratch file in {self.folder} does not hold what was written to it; "
+            "check that disk, or name another folder with --scratch"
+        )

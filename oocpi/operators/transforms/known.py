@@ -61,10 +61,8 @@ class KnownVectors:
             for skipped, stop in enumerate(ends[1:])
         ]
 
-    def fill(self, vectors: Floats) -> None:
-        """Write the known vectors themselves."""
-        for number, vector in enumerate(vectors):
-            np.multiply(self._entries, self._owners == number, out=vector)
+    def vector(self, number: int) -> Floats:
+        return self._entries * (self._owners == number)
 
     def expand(self, coordinates: Floats, out: Floats) -> None:
         """From vectors (m, N − count) to those (m, N) that they stand for."""

@@ -67,7 +67,12 @@ class DavidsonNeeds:
     def least(self) -> Choices:
         if self._is_small:
             return self._least_wide()
-        return min(self._least_wide(), self._least_narrow(), self._on_disk(), key=self.vector_bytes)
+        return min(self.least_resident(), self._on_disk(), key=self.vector_bytes)
+
+    def least_resident(self) -> Choices:
+        if self._is_small:
+            return self._least_wide()
+        return min(self._least_wide(), self._least_narrow(), key=self.vector_bytes)
 
     def _on_disk(self) -> Choices:
         """Restarts are what writes to the disk, and a large basis has few."""
@@ -121,11 +126,9 @@ class DavidsonNeeds:
         sweeping = (
             0 if self._is_small else choices.lanes * _SWEEP_BYTES * choices.block_height * max(0, choices.width - _FEW)
         )
-        return (
-            panels
-            + sweeping
-            + 8 * (self.rows * (self.problem.caller_vectors + max(counts)) + 12 * projected**2 + slabs)
-        )
+        # Only Davidson's method holds the vectors of a start.
+        callers = self.problem.caller_vectors if choices.basis else 1
+        return panels + sweeping + 8 * (self.rows * (callers + max(counts)) + 12 * projected**2 + slabs)
 
     def lane_bytes(self, height: int) -> int:
         """A sweep keeps four copies of a block's rows of the vectors. Those of a wide step count as vectors."""

@@ -1,13 +1,13 @@
 """The parts of a run, put together as the plan says."""
 
 import dataclasses
-from collections.abc import Callable
-from pathlib import Path
 
 import numpy as np
 
 from ...operators.protocols import Multiplier, Operator, Sketch, Sweeper
 from ...planning.needs import Choices
+from ...planning.resources import vector_folder
+from ...storage.common.arguments import PathLike
 from ...storage.common.arrays import Floats
 from ..goal import Goal, Standing
 from ..hidden.carrier import Carrier
@@ -41,12 +41,14 @@ class Parts:
         choices: Choices,
         operator: Operator,
         sketch: Multiplier | None,
-        scratch: Callable[[], Path],
+        scratch: PathLike | None,
     ) -> None:
         self._scratch = scratch
         self.problem, self.choices, self.sketch = problem, choices, sketch
         self._operator, self._rows = operator, int(operator.bounds[-1])
-        self._start = problem.start_vectors(self._rows)
+        problem.require_start(self._rows)
+        # Lanczos needs only the sum of the start's vectors.
+        self._start = problem.start_vectors(self._rows) if choices.basis else None
         self._algebra = Algebra(choices.lanes)
         is_perron = choices.keeps_positive_start and operator.facts.nonnegative and self._start is None
         self.positive = PositiveStart(operator, operator.facts.largest_entry) if is_perron else None
@@ -85,11 +87,11 @@ class Parts:
 
         def first_block(block: Floats) -> None:
             self._fill_start(block)
-            if self._start is not None:
+            if start := self.problem.start:
                 # The Krylov space of a sum of eigenvectors holds them all after as many steps.
-                block[: len(self._start)] = 0
-                for number, vector in enumerate(self._start):
-                    block[number % len(block)] += vector
+                block[: start.count], vector = 0, np.empty(self._rows)
+                for number in range(start.count):
+                    block[number % len(block)] += start.read(number, vector)
 
         def refill(vectors: Floats) -> None:
             search.state.refills += 1
@@ -97,7 +99,8 @@ class Parts:
 
         vectors: VectorSet
         if choices.scratch_bytes:
-            vectors = DiskVectors(Panels(choices.lanczos_basis, self._rows, self.problem.k), self._scratch())
+            panels = Panels(choices.lanczos_basis, self._rows, self.problem.k)
+            vectors = DiskVectors(panels, vector_folder(self._scratch, panels.disk_bytes))
         else:
             vectors = ResidentVectors.empty(choices.lanczos_basis, self._rows, self._algebra)
         krylov = Krylov(vectors, self._rows, choices.lanczos_width, self._algebra, refill)

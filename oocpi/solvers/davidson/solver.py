@@ -1,21 +1,15 @@
 """The default solver as a `Solver`."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, field
-from pathlib import Path
+from dataclasses import dataclass
 
 from ...operators.protocols import Multiplier, Operator
 from ...planning.needs import Choices
-from ...planning.resources import scratch_folder
+from ...storage.common.arguments import PathLike
 from ...storage.manifest import Facts
 from ..problem import Problem
 from .needs import DavidsonNeeds
 from .parts import Parts
 from .run import PASS_LIMIT, CheckedRun
-
-
-def _any_scratch() -> Path:
-    return scratch_folder(None)
 
 
 @dataclass(frozen=True)
@@ -27,8 +21,8 @@ class DavidsonSolver:
 
     problem: Problem
     limit: float | None = None
-    # Gives the folder for a basis that does not fit the budget.
-    scratch: Callable[[], Path] = field(default=_any_scratch)
+    # The folder that the caller has named for a basis that does not fit the budget.
+    scratch: PathLike | None = None
 
     is_sampled = False
 

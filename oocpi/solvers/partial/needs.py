@@ -35,6 +35,8 @@ class PartialNeeds:
     def least(self) -> Choices:
         return Choices()
 
+    least_resident = least
+
     def vector_bytes(self, choices: Choices) -> int:
         # The state and the temporaries of an update; the pairs found; the recurrence that confirms them.
         own = 7 * self.replicas + 4 * self.problem.k + 3

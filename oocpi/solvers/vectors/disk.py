@@ -17,8 +17,8 @@ import numpy as np
 from ...planning.blas import limit_blas
 from ...storage.checksums import checksum
 from ...storage.common.arrays import Floats, raw_bytes
-from ...storage.common.errors import StoreError
-from ...storage.common.scratch import ScratchFile, require_scratch
+from ...storage.common.mapped import gather
+from ...storage.common.scratch import ScratchFile
 from ...storage.common.sizes import MIB, ceil_div, round_up
 from ...storage.files import PAGE, allocate
 from .algebra import RUN, Algebra
@@ -63,10 +63,8 @@ class Panels:
 
 class DiskVectors:
     def __init__(self, panels: Panels, folder: Path) -> None:
-        require_scratch(folder, panels.disk_bytes)
         self._panels, self._algebra = panels, Algebra(is_nested=True)
-        self._file = ScratchFile(folder, panels.count * panels.panel_bytes, direct=True)
-        self._result = ScratchFile(folder, 8 * panels.kept * panels.rows, direct=False)
+        self._file = ScratchFile(folder, panels.count * panels.panel_bytes)
         self._checksums = np.zeros((panels.count, panels.capacity), np.uint64)
         self._buffers: queue.SimpleQueue[Floats] = queue.SimpleQueue()
         for _ in range(_THREADS):
@@ -102,10 +100,7 @@ class DiskVectors:
     def _load(self, panel: int, numbers: range, buffer: Floats) -> None:
         self._file.read(self._offset(panel, numbers.start), raw_bytes(buffer[numbers.start : numbers.stop]))
         if any(checksum(buffer[number]) != self._checksums[panel, number] for number in numbers):
-            raise StoreError(
-                f"a scratch file in {self._file.folder} does not hold what was written to it; "
-                "check that disk, or name another folder with --scratch"
-            )
+            raise self._file.damage()
 
     def _store(self, panel: int, numbers: range, buffer: Floats) -> None:
         for number in numbers:
@@ -144,12 +139,15 @@ class DiskVectors:
 
     def take(self, count: int) -> Floats:
         """The array is a map of a scratch file of its own, a vector after another."""
-        vector = np.empty((1, self._panels.rows))
-        for number in range(count):
-            self.read(number, vector)
-            self._result.write(number * vector.nbytes, raw_bytes(vector))
-            self._result.settle()
+
+        def each() -> Iterator[Floats]:
+            vector = np.empty((1, self._panels.rows))
+            for number in range(count):
+                self.read(number, vector)
+                yield vector
+
+        vectors = gather(each(), (count, self._panels.rows), self._file.folder)
         self._file.close()
         self._threads.shutdown()
         self._buffers = queue.SimpleQueue()
-        return self._result.mapped((count, self._panels.rows))
+        return vectors

@@ -14,7 +14,7 @@ from scipy.spatial.distance import cdist
 
 import oocpi
 from oocpi.api.options import SolveOptions
-from oocpi.api.solving import _begin
+from oocpi.api.solving import _find_matrix, _request
 from oocpi.engine.loop import Engine
 from tests.support import ROOT, STORES, assert_solved, dense, graph, make_store, mesh, run_process, smallest_budget
 
@@ -149,7 +149,7 @@ def test_partial_products_bounds_diagonal_and_sketch_are_those_of_the_transforme
 
         def opened(**keywords):
             options = SolveOptions(transform=name, block_rows=50, listener=lambda event: None, **keywords)
-            matrix = _begin(input_for(name), options, cleanup)[0]
+            matrix = _find_matrix(input_for(name), options, _request(None, options, cleanup))
             return matrix.open(matrix.layout(None), Engine(options, 1, 0), cleanup)
 
         operator, out = opened(method="async", fraction=0.5).operator, np.empty_like(x)

@@ -18,7 +18,7 @@ MATRIX = graph(40_000, 6)
 
 @pytest.fixture(scope="module")
 def store(tmp_path_factory):
-    return make_store(MATRIX, tmp_path_factory.mktemp("disk") / "a.h5", block_rows=10_000)
+    return make_store(MATRIX, tmp_path_factory.mktemp("disk") / "a.h5", block_rows=5000)
 
 
 @pytest.mark.parametrize("portable", [False, True])
