@@ -21,6 +21,9 @@ from .protocol import OpenMatrix, Task
 _AS_GOOD_AS_ZERO = 1e-3
 # Beyond this, or below its inverse, squares and their sums leave the range of float64.
 _LARGEST_DISTANCE = 1e140
+# By the triangle inequality, the mean square of all distances is at most 4 times that of any one row's. For the squares
+# of distances, which the cosine and correlation "distances" are, the factor is 16.
+_NEAREST_TO_ALL = 20
 _REMEDY = "pcoa takes distances; for similarities or a kernel use --transform center"
 
 
@@ -44,10 +47,16 @@ def principal_coordinates(squared: OpenMatrix, task: Task) -> OpenMatrix:
         _require_zero_diagonal(census.largest_diagonal, stored, request)
         if census.smallest < -_AS_GOOD_AS_ZERO * stored.largest_entry:
             raise request.error(f"has negative entries, down to {census.smallest:.6g}, which no distance is. {_REMEDY}")
-        if census.is_mostly_zero and stored.largest_entry and not _has_common_point(means):
-            raise request.error(
-                f"is mostly zeros, between rows that differ: it holds similarities, or only some distances. {_REMEDY}"
-            )
+    nonzero = census.nonzero if squared.observed else squared.stored_entries
+    if 0 < nonzero < rows * rows / 2 and not _has_common_point(means, nonzero):
+        raise request.error(
+            f"is mostly zeros, between rows that differ: it holds similarities, or only some distances. {_REMEDY}"
+        )
+    if _NEAREST_TO_ALL * means.min() < means.mean():
+        raise request.error(
+            f"puts {task.row_name(int(means.argmin()))} far nearer to all other rows than they are to each other, "
+            f"which distances cannot do, so it looks like similarities with their diagonal removed. {_REMEDY}"
+        )
     embedding = Embedding(by_roots=True, trace=math.fsum(means) / 2)
     return _wrapped(squared, -0.5, means, squaring_stretch(stored.largest_entry, rows), embedding)
 
@@ -60,10 +69,11 @@ def _require_zero_diagonal(entry: float, stored: Facts, request: Request) -> Non
         )
 
 
-def _has_common_point(means: Floats) -> bool:
-    """Most distances can be zero only if most rows, but not all, are one and the same point."""
-    middle = np.median(means)
-    return len(means) / 2 < np.count_nonzero(np.abs(means - middle) <= 1e-9 * middle) < len(means)
+def _has_common_point(means: Floats, nonzero: int) -> bool:
+    """Most distances can be zero only if most rows are one and the same point, which is apart from all others."""
+    rows, middle = len(means), np.median(means)
+    same = int(np.count_nonzero(np.abs(means - middle) <= 1e-9 * middle))
+    return same > rows / 2 and 2 * same * (rows - same) <= nonzero <= rows * rows - same * same
 
 
 def _wrapped(

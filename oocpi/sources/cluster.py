@@ -83,7 +83,14 @@ class ClusterMatrix:
         def report() -> dict[str, int]:
             return {"workers": len(workers.seen), **dataclasses.asdict(rounds.tally)}
 
-        return OpenMatrix(operator, operator.scale, store.identity, report=report, stored_facts=store.manifest.facts)
+        return OpenMatrix(
+            operator,
+            operator.scale,
+            store.identity,
+            report=report,
+            stored_facts=store.manifest.facts,
+            stored_entries=store.manifest.entries,
+        )
 
     def labels(self) -> Labels | None:
         return self._store.labels()

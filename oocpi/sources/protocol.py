@@ -32,8 +32,8 @@ class OpenMatrix:
     """`identity` changes whenever the matrix does. `report` gives the counts of a cluster.
 
     `observed` gives the same operator with an observer, where the entries pass through this process.
-    `stored_facts` are those of the entries before any scaling or squaring. A transform adds its `embedding`, and
-    the `known` pairs that its operator leaves out.
+    `stored_facts` are those of the entries before any scaling or squaring, and a cluster gives the number of its
+    `stored_entries`. A transform adds its `embedding`, and the `known` pairs that its operator leaves out.
     """
 
     operator: Operator
@@ -43,6 +43,7 @@ class OpenMatrix:
     report: Callable[[], dict[str, int]] = dict
     observed: Callable[[Observer], Multiplier] | None = None
     stored_facts: Facts = field(default_factory=Facts)
+    stored_entries: int = 0
     embedding: Embedding | None = None
     known: KnownPairs | None = None
 

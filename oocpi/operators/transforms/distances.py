@@ -37,26 +37,25 @@ def _diagonal(piece: DensePiece | SparsePiece) -> Array:
 
 
 class DistanceCensus:
-    """`smallest` is sought only if some entry `is_negative`. Several lanes may call `look`."""
+    """Several lanes may call `look`.
+
+    `smallest` is sought only if some entry `is_negative`, and `nonzero` is exact only below half of the entries.
+    """
 
     def __init__(self, rows: int, is_negative: bool) -> None:
         self._half, self._is_negative = rows * rows / 2, is_negative
-        self._nonzero, self._lock = 0, threading.Lock()
+        self.nonzero, self._lock = 0, threading.Lock()
         self.smallest = self.largest_diagonal = 0.0
-
-    @property
-    def is_mostly_zero(self) -> bool:
-        return self._nonzero < self._half
 
     def look(self, piece: Piece, is_mirrored: bool) -> None:
         assert isinstance(piece, DensePiece | SparsePiece)
         if isinstance(piece, SparsePiece):
             nonzero, parts = len(piece.indices), [piece.values]
         else:
-            nonzero = sum(_count_nonzero(*panel) for panel in _panels(piece)) if self.is_mostly_zero else 0
+            nonzero = sum(_count_nonzero(*panel) for panel in _panels(piece)) if self.nonzero < self._half else 0
             parts = [panel[:, low:high] for panel, low, high in _panels(piece)]
         smallest = min(float(part.min()) for part in parts) if self._is_negative else 0.0
         diagonal = 0.0 if is_mirrored else float(_diagonal(piece).max())
         with self._lock:
-            self._nonzero += nonzero * (1 + is_mirrored)
+            self.nonzero += nonzero * (1 + is_mirrored)
             self.smallest, self.largest_diagonal = min(self.smallest, smallest), max(self.largest_diagonal, diagonal)

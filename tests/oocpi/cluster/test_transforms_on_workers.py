@@ -5,7 +5,7 @@ import pytest
 
 import oocpi
 from tests.oocpi.sources.test_transforms import ENDS, KERNEL, input_for, transformed, untidy_graph
-from tests.support import assert_solved, make_store
+from tests.support import assert_solved, make_store, mesh
 
 distributed = pytest.importorskip("distributed")
 pytestmark = pytest.mark.xdist_group("cluster")
@@ -39,6 +39,7 @@ def test_components_that_the_controller_cannot_count(client, tmp_path):
     )
 
 
-def test_similarities_are_refused(client, tmp_path):
+@pytest.mark.parametrize("matrix", [KERNEL, KERNEL**2 - np.eye(300), mesh(8)], ids=["kernel", "no diagonal", "graph"])
+def test_similarities_are_refused(client, tmp_path, matrix):
     with pytest.raises(oocpi.InputError, match="similarities"):
-        oocpi.solve(make_store(KERNEL, tmp_path / "a.zarr"), transform="pcoa", client=client)
+        oocpi.solve(make_store(matrix, tmp_path / "a.zarr"), transform="pcoa", client=client)

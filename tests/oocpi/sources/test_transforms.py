@@ -245,6 +245,8 @@ def changed(matrix, row, column, value):
         ("pcoa", changed(DISTANCES, 150, 150, 1), "diagonal"),
         ("pcoa", changed(DISTANCES, 150, 3, -1), "negative entries"),
         ("pcoa", dense(graph(100)), "mostly zeros"),
+        ("pcoa", KERNEL**2 - np.eye(300), "nearer to all other rows.*--transform center"),
+        ("pcoa", dense(mesh(8)), "mostly zeros"),
         ("pcoa", DISTANCES * 1e200, "rescale"),
         ("centre", KERNEL, "choose one of normalize"),
     ],
@@ -258,6 +260,14 @@ def test_distances_may_have_rounded_zeros_and_repeated_points():
     repeated = POINTS[np.minimum(np.arange(50), 5)]
     for matrix in (changed(changed(DISTANCES, 1, 1, -2e-16), 2, 2, 1e-8), cdist(repeated, repeated)):
         assert_solved(transformed(matrix, "pcoa"), oocpi.solve(matrix, transform="pcoa", k=2), "LA")
+
+
+@pytest.mark.parametrize("metric", ["sqeuclidean", "cosine", "braycurtis"])
+def test_dissimilarities_need_not_keep_the_triangle_inequality(metric):
+    # The first point lies in the middle of two tight groups, as near to all others as a point can be.
+    points = np.repeat([[1.0, 1], [2, 0], [0, 2]], [1, 30, 30], axis=0) + np.abs(POINTS[:61, :2]) / 1000
+    matrix = cdist(points, points, metric)
+    assert_solved(transformed(matrix, "pcoa"), oocpi.solve(matrix, transform="pcoa"), "LA")
 
 
 def test_a_start_and_a_callback_have_an_entry_for_every_row():
@@ -284,20 +294,13 @@ def test_a_checkpoint_knows_its_transform(tmp_path, name):
 
 def test_the_smallest_budget_holds(tmp_path):
     store = make_store(graph(400_000, 6), tmp_path / "a.zarr")
-    options = (
-        "solve",
-        store,
-        "--transform",
-        "normalized-laplacian",
-        "-k",
-        4,
-        "--max-passes",
-        25,
-        "-o",
-        tmp_path / "a.npz",
-    )
-    budget = run_process(*options, "--memory", "1M").err.split("--memory ")[1].split(",")[0].split()[0]
-    outcome = run_process(*options, "--memory", budget)
+    flags = "--transform", "normalized-laplacian", "-k", 4, "--max-passes", 25, "-o", tmp_path / "a.npz"
+    budget = "1M"
+    # What Python itself takes is measured, and can differ by a step from one process to the next.
+    for _ in range(3):
+        if (outcome := run_process("solve", store, *flags, "--memory", budget)).code != 1:
+            break
+        budget = outcome.err.split("--memory ")[1].split(",")[0].split()[0]
     assert outcome.code == 3
     assert outcome.peak <= int(budget.removesuffix("M")) * 2**20
     assert smallest_budget(store, k=4, transform="normalize") > smallest_budget(store, k=4)
