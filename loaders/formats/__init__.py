@@ -16,7 +16,7 @@ from oocpi.storage.common.arguments import require_choice
 
 from ..arrays import load_array
 from ..sources import DenseSource, Request, SparseSource
-from .foreign import refuse_foreign
+from .foreign import refuse_foreign_binary, refuse_foreign_text
 from .probe import Probe
 
 _FORMAT_OPTIONS = ("dataset", "nodes", "weight", "skip", "header", "decimal")
@@ -38,6 +38,8 @@ FORMATS = {
     "table": "table",
     "edges": "edge_list",
 }
+# From here on, a file is unpacked to be recognised, as a spreadsheet must not be.
+_FIRST_UNPACKED = "tar"
 # From here on, formats are told by what their text looks like, as markup and the like must not be.
 _FIRST_OF_TEXT = "mtx"
 
@@ -90,8 +92,10 @@ def open_file(probe: Probe, chosen: str | None) -> DenseSource | SparseSource:
 
 def _recognised(probe: Probe) -> str | None:
     for name in FORMATS:
+        if name == _FIRST_UNPACKED:
+            refuse_foreign_binary(probe)
         if name == _FIRST_OF_TEXT:
-            refuse_foreign(probe)
+            refuse_foreign_text(probe)
         if _module(name).recognises(probe):
             return name
     return None

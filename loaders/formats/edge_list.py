@@ -23,7 +23,10 @@ def announces_edges(probe: Probe) -> bool:
     """Whether the file's name, comments or header, or an option, says that it is an edge list."""
     sample, options = probe.sample, probe.request.options
     assert sample
-    headers = [line.fields for line in sample.lines[:3] if len(line.fields) < 50] + [c.split() for c in sample.comments]
+    headers = [line.fields for line in sample.lines[:3] if len(line.fields) < 50]
+    headers += [comment.split() for comment in sample.comments]
+    last = [comment.split(sample.separator) for comment in sample.comments[-1:]]
+    headers += [fields for fields in last if len(fields) == sample.width]
     firsts = {line.fields[0] for line in sample.lines[3:]}
     return bool(
         options.weight is not None

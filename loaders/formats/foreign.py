@@ -72,7 +72,15 @@ _TEXT = (
     _Foreign("a LEDA graph", _by_networkx("read_leda(FILE)"), rb"LEDA\.GRAPH"),
     _Foreign("graph6", _by_networkx("read_graph6(FILE)"), rb">>graph6<<", "g6"),
     _Foreign("sparse6", _by_networkx("read_sparse6(FILE)"), rb">>sparse6<<", "s6"),
-    _Foreign("Trivial Graph Format", "keep only the lines after the one with #", suffix="tgf"),
+    _Foreign(
+        "in LIBSVM's format",
+        "in Python, scipy.sparse.save_npz('matrix.npz', sklearn.datasets.load_svmlight_file(FILE)[0])",
+        rb"([-+\d.,]+([ \t]+(qid|\d+):[-+\d.e]+)*[ \t]*[\r\n]+){0,20}?"
+        rb"[-+\d.,]+([ \t]+(qid|[1-9]\d*|0):[-+\d.e]+){2,}[ \t]*[\r\n]",
+    ),
+    _Foreign(
+        "a gSpan graph", "keep only the lines that start with e, and pass --nodes 2,3", rb"t (# )?\d+[ \d]*\s+v 0 "
+    ),
     _Foreign("YAML", _BY_HAND, suffix="ya?ml"),
     _Foreign("RDF", _BY_HAND, rb"@(prefix|base)\s"),
     _Foreign("Ligra's adjacency format", _BY_HAND, rb"(Weighted)?AdjacencyGraph\s"),
@@ -84,19 +92,41 @@ _TEXT = (
     ),
 )
 _ADJACENCY = _Foreign("an adjacency list", _by_networkx("read_adjlist(FILE)"))
+_TGF = _Foreign("Trivial Graph Format", "keep only the lines after the one with #")
 _COMMENTS = re.compile(rb"(\s+|(#|%|//)[^\r\n]*|/\*.*?\*/)*+", re.DOTALL)
 # Enough for the declarations and comments that come before a document's first element.
 _START = 8192
 
 
-def refuse_foreign(probe: Probe) -> None:
-    found = _among(_BINARY, probe.magic, probe.name)
-    if found is None:
-        text = _COMMENTS.sub(b"", probe.text, count=1)[:_START]
-        found = _among(_TEXT, text, probe.name)
-        # With one neighbour on each line, it is an edge list too.
-        if re.search(rf"\.adjlist{COMPRESSED}", probe.name) and _lists_neighbours(text):
-            found = found or _ADJACENCY
+def refuse_foreign_binary(probe: Probe) -> None:
+    _refuse(probe, _among(_BINARY, probe.magic, probe.name))
+
+
+def refuse_foreign_text(probe: Probe) -> None:
+    text = _COMMENTS.sub(b"", probe.text, count=1)[:_START]
+    _refuse(probe, _among(_TEXT, text, probe.name))
+    # With one neighbour on each line, it is an edge list too.
+    if re.search(rf"\.adjlist{COMPRESSED}", probe.name) and _lists_neighbours(text):
+        _refuse(probe, _ADJACENCY)
+    if probe.request.options.skip is None and _is_tgf(probe):
+        _refuse(probe, _TGF)
+
+
+def _is_tgf(probe: Probe) -> bool:
+    """Whether a line for each node is followed by a lone #, and by edges between those nodes."""
+    rows = [fields for line in probe.text.splitlines() if (fields := line.split())]
+    cut = rows.index([b"#"]) if [b"#"] in rows else len(rows)
+    nodes = {fields[0] for fields in rows[:cut]}
+    named = re.search(rf"\.tgf{COMPRESSED}", probe.name)
+    if len(nodes) < max(2, cut) or any(node.startswith((b"#", b"%")) for node in nodes):
+        return False
+    if cut == len(rows):
+        # The nodes may go on beyond what is looked at.
+        return bool(named and probe.sample and not probe.sample.complete)
+    return bool(named) or (cut + 1 < len(rows) and all(nodes.issuperset(fields[:2]) for fields in rows[cut + 1 :]))
+
+
+def _refuse(probe: Probe, found: _Foreign | None) -> None:
     if found:
         raise probe.request.error(f"is {found.what}, which oocpi does not read. To convert it: {found.remedy}")
 

@@ -12,6 +12,7 @@ from oocpi.storage.manifest import MAX_ROWS
 
 from ..sources import Entries, Request, SparseSource
 from ..symmetry import tolerance_of_text
+from ..text.delimited import Sample
 from ..text.excerpts import Excerpt
 from ..text.files import TextFile, shown
 from ..text.ragged import Punctuation, no_such_node, node_numbers, read_rows
@@ -57,14 +58,22 @@ def recognises(probe: Probe) -> bool:
     options = probe.request.options
     if options.nodes is not None or options.skip is not None or probe.sample is None:
         return False
-    if re.search(rf"\.(metis|chaco){COMPRESSED}", probe.name):
-        return True
     readings = [header for header in _readings(*_first_line(probe)) if 0 < header.nodes <= MAX_ROWS]
+    if re.search(rf"\.(metis|chaco){COMPRESSED}", probe.name) and not _is_edge_list(probe.sample, readings):
+        return True
     if readings and re.search(rf"\.m?graph{COMPRESSED}", probe.name):
         lines = [line.split() for line in probe.text.splitlines()[readings[0].line :]]
         if len({len(fields) for fields in lines if fields and fields[0].isdigit()}) > 1:
             return True
     return any(header.edges and _is_proved(probe, header) for header in readings)
+
+
+def _is_edge_list(sample: Sample, readings: list[_Header]) -> bool:
+    """Whether the lines are as even as edges, and the first cannot be the count of the nodes in the others."""
+    if min(sample.width, len(sample.lines)) < 2 or any(len(line.fields) != sample.width for line in sample.lines):
+        return False
+    ids = [field for line in sample.lines[1:] for field in line.fields[:1] if field.isdigit() and len(field) < 20]
+    return all(max(map(int, ids), default=0) > header.nodes and not header.leading for header in readings)
 
 
 def _is_proved(probe: Probe, header: _Header) -> bool:

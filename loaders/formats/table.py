@@ -1,6 +1,8 @@
 """Dense matrices as text tables, with or without labels, a title and a count line."""
 
+import contextlib
 import itertools
+import re
 from collections.abc import Iterator
 
 import numpy as np
@@ -23,6 +25,7 @@ from .probe import Probe
 OPTIONS = ("nodes", "skip", "header", "decimal")
 # An edge list that does not name its columns has at most two nodes, a weight and a time.
 _WIDEST_EDGE = 4
+_MARGIN = re.compile(rb"\(?(all|sum|(grand )?totals?)\)?", re.IGNORECASE)
 _IF_EDGES = "If it is an edge list, pass --format edges; if it is a data matrix, use `oocpi svd` or `oocpi pca`"
 
 
@@ -151,6 +154,8 @@ def load(probe: Probe, request: Request) -> DenseSource:
     if labelled and columns and columns != firsts and sorted(columns) == sorted(firsts):
         raise request.error("names its rows and its columns in different orders; sort them alike")
     grammar = sample.grammar([NAME] * labelled + [VALUE] * rows, f"{'a name and ' * labelled}{rows} numbers", body)
+    if request.options.format is None and _MARGIN.fullmatch((firsts if labelled else columns or [b""])[-1]):
+        _check_margins(sample, body[0], grammar)
     digits = 0
 
     def values() -> Iterator[Floats]:
@@ -163,6 +168,17 @@ def load(probe: Probe, request: Request) -> DenseSource:
     source.origin, source.tolerance = 1, tolerance_of_text(digits)
     source.labels = Labels.of(firsts if labelled else columns) if labelled or columns else None
     return source
+
+
+def _check_margins(sample: Sample, first: Line, grammar: Grammar) -> None:
+    """Refuse a last column that sums the others, since such a table is still square and symmetric."""
+    with contextlib.closing(read_records(sample.file, first.number - 1, grammar, None)) as chunks:
+        rows = next(chunks).values
+    # The tolerance allows for totals that were rounded apart from their terms.
+    if np.allclose(rows[:, -1], rows[:, :-1].sum(axis=1), rtol=0.02):
+        raise sample.refusal(
+            "ends with a row and a column of totals; remove them", [("--format table", "they belong to the matrix")]
+        )
 
 
 def _could_be_ids(names: list[bytes]) -> bool:

@@ -5,7 +5,7 @@ import itertools
 import re
 import statistics
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from oocpi.storage.common.errors import InputError, printable
@@ -13,7 +13,9 @@ from oocpi.storage.common.sizes import KIB, MIB
 
 from ..sources import Request
 from . import scanner
+from .excerpts import Excerpt
 from .files import TextFile, shown
+from .printouts import plain_form, underlined
 from .records import Grammar
 
 # What a person would take for a number. The scanner is stricter, and explains what it cannot read.
@@ -21,6 +23,8 @@ _NUMBER = re.compile(
     r"[-+−(]?(\d[\d.,．' \xa0\u202f]*|[.,]\d+)([ed][-+−]?\d+)?[-)%]?|[+-]?(nan|inf|infinity)|na|#?n/a",
     re.IGNORECASE,
 )
+# IPv4 addresses and enzyme numbers are names, though their points could mark thousands.
+_DOTTED_NAME = re.compile(rb"\d+(\.\d+){3,}")
 _INTEGER = re.compile(rb"[+-]?\d+(\.0*)?|\d(\.\d+)?e\+\d\d", re.IGNORECASE)
 _WITH_COMMA = re.compile(rb"[+-]?\d*,\d+([ed][+-]?\d+)?", re.IGNORECASE)
 _THOUSANDS = re.compile(rb"[+-]?[1-9]\d{0,2},\d{3}")
@@ -35,7 +39,7 @@ _SHOWN_LINES, _SHOWN_COLUMNS = 5, 12
 
 
 def is_number(field: bytes) -> bool:
-    return _NUMBER.fullmatch(field.decode(errors="replace")) is not None
+    return _NUMBER.fullmatch(field.decode(errors="replace")) is not None and not _DOTTED_NAME.fullmatch(field)
 
 
 def is_integer(field: bytes) -> bool:
@@ -77,6 +81,7 @@ class Sample:
     `comments` are the ones before the first such line, without their marks. `width` is the usual number
     of fields, and `numeric[c]` whether column c usually holds numbers. `quoted` has the numbers of the lines
     that start with a quote. `margin` counts the empty columns on the left, which the lines are given without.
+    `underlined` is the number of a leading line that has a rule below it.
     """
 
     file: TextFile
@@ -88,6 +93,7 @@ class Sample:
     numeric: list[bool]
     quoted: frozenset[int]
     margin: int
+    underlined: int | None = None
 
     @property
     def konect(self) -> tuple[bytes, bytes] | None:
@@ -111,6 +117,8 @@ class Sample:
                 if len(texts) >= _FEWEST_LINES and size > _MOST_BYTES:
                     complete = False
                     break
+        if not isinstance(file, Excerpt) and (rewrite := plain_form(texts)):
+            return replace(cls.of(Excerpt(file, 1, rewrite=rewrite)), underlined=underlined(texts))
         if size > _MOST_BYTES:
             fields = sum(max(text.count(mark) for mark in b" \t,;|") for _, text in texts)
             file.request.budget.require(3 * size + _FIELD_BYTES * fields, "to look at lines as long as these")

@@ -1,5 +1,7 @@
 """Reading the edges of a file whose layout is known."""
 
+import contextlib
+import itertools
 import re
 import struct
 from collections.abc import Iterator
@@ -12,22 +14,35 @@ from oocpi.storage.labels import Labels
 
 from ..sources import Entries, Request, SparseSource
 from ..symmetry import tolerance_of_text
-from .delimited import Sample, is_integer
+from .columns import RUN
+from .delimited import Sample, is_integer, is_number, split
+from .excerpts import lines_from
 from .files import shown
+from .headers import named_ends
 from .layout import Layout
 from .nodes import IntegerNodes, NamedNodes, Nodes
 from .preamble import check_size_line
-from .records import BadField, Grammar, read_records
-from .scanner import COUNT, ID, SKIP, VALUE
+from .printouts import is_drawing
+from .records import BadField, Grammar, Records, read_records
+from .scanner import COUNT, ID, SKIP, VALUE, WORD
 
 _FOOTER = re.compile(r"'(totals?|sum|count|end|eof|\(?\d+ rows?\)?|\(\d+)\b", re.IGNORECASE)
+_TOTAL = re.compile(rb"(grand total|total( edges| rows)?:|total(?=\W+\d+$))\W*[\d.,]+", re.IGNORECASE)
+_PLACEHOLDER = re.compile(rb"|[-.?]|\{\}|\\N|null|none|nil|missing", re.IGNORECASE)
+# So many lines are looked at again, from one that does not fit the sample.
+_SECOND_LOOK = 100
 _COUNT = struct.Struct("q")
 
 
 def read_edges(sample: Sample, layout: Layout) -> SparseSource:
     try:
         return _with_any_nodes(sample, layout)
-    except BadField:
+    except BadField as error:
+        if error.role == WORD:
+            column = error.field - sample.margin
+            _check_late_numbers(sample, layout, column, error)
+            return read_edges(sample, replace(layout, words=tuple(c for c in layout.words if c != column)))
+        _check_footer(sample, _lines_at(sample, error.line)[0], error.line)
         if not (sample.konect and layout.width == 2 and sample.file.request.options.weight is None):
             raise
     # KONECT may give a number of edges on some lines only, which may all lie beyond the sample.
@@ -39,6 +54,7 @@ def _with_any_nodes(sample: Sample, layout: Layout) -> SparseSource:
     two_spaces, order = bool(sample.konect and sample.konect[0] == b"bip"), sorted({*source, *target})
     weight = COUNT if layout.counted else VALUE
     roles = [ID if c in order else weight if c == layout.weight else SKIP for c in range(layout.width)]
+    roles = [WORD if c in layout.words else role for c, role in enumerate(roles)]
     grammar = sample.grammar(roles, f"{layout.width} fields, like the other lines", layout.body, layout.header)
     ids = [line.fields[end] for line in layout.body for end in order if end < len(line.fields)]
     if len(source) == 1 and 2 * sum(map(is_integer, ids)) > len(ids):
@@ -52,10 +68,11 @@ def _with_any_nodes(sample: Sample, layout: Layout) -> SparseSource:
                     f"has {error.example} among nodes that are numbers; remove that line if it is a footer, or pass "
                     f"--nodes {source[0] + 1},{target[0] + 1} if it is an edge"
                 ) from error
+            _check_late_names(sample, layout, error)
             request.note(f"the nodes are read as names, since {error.example} is not a plain whole number")
     parts = [[order.index(column) for column in end] for end in layout.ends]
     # An id that a header qualifies, by family or by position, is label enough where it is unique.
-    shorten = request.options.nodes is None and not all(is_integer(line.fields[source[-1]]) for line in layout.body[:1])
+    shorten = request.options.nodes is None and not all(map(is_integer, layout.body[0].fields[source[-1] :][:1]))
     named = NamedNodes(request, two_spaces, parts if len(source) > 1 else None, shorten)
     return _read(sample, layout, grammar.with_names(), named, len(source) == 1 and source > target)
 
@@ -71,6 +88,8 @@ def _read(sample: Sample, layout: Layout, grammar: Grammar, nodes: Nodes, swappe
             digits, edges = max(digits, records.digits), edges + len(records)
     if not edges:
         raise request.error("has no edges; check that its lines are not all comments")
+    if isinstance(nodes, NamedNodes):
+        _check_last_edge(sample, layout, records)
     if not layout.header:
         check_size_line(sample, layout.body, edges)
     renumbered, labels = nodes.finish()
@@ -122,6 +141,68 @@ def _read(sample: Sample, layout: Layout, grammar: Grammar, nodes: Nodes, swappe
         is_graph=True,
         find=find,
     )
+
+
+def _lines_at(sample: Sample, number: int) -> list[bytes]:
+    with contextlib.closing(lines_from(sample.file, number)) as lines:
+        return list(itertools.islice(lines, _SECOND_LOOK))
+
+
+def _fields_at(sample: Sample, number: int, columns: tuple[int, ...]) -> list[list[bytes]]:
+    """These columns of the lines from `number` on that have them."""
+    rows = (split(line, sample.separator)[sample.margin :] for line in _lines_at(sample, number))
+    return [[row[column] for column in columns] for row in rows if len(row) > max(columns)]
+
+
+def _check_late_numbers(sample: Sample, layout: Layout, column: int, error: BadField) -> None:
+    """Refuse an ignored column that turns out to hold weights. A stray number among words is one more word."""
+    before = [cell for line in layout.body for cell in line.fields[column : column + 1] if not is_number(cell)]
+    after = [cell for (cell,) in _fields_at(sample, error.line, (column,))]
+    taken_over = len(after) >= RUN and 2 * sum(map(is_number, after)) > len(after)
+    if taken_over or all(map(_PLACEHOLDER.fullmatch, before)) or not all(map(is_number, after[:1])):
+        raise sample.refusal(
+            f"has {error.example}, in a column that holds no weights on other lines; give every edge a bare weight",
+            [("--weight none", "the graph is unweighted")],
+        ) from error
+
+
+def _check_late_names(sample: Sample, layout: Layout, error: BadField) -> None:
+    """Refuse a header, or a list of the nodes' labels, that follows edges between numbers."""
+    (source,), (target,) = layout.ends
+    if sample.file.request.options.nodes is not None:
+        return
+    pairs = _fields_at(sample, error.line, (source, target))
+    labels = len(pairs) >= RUN and all(
+        len(set(cells)) == len(cells) and len(set(map(is_integer, cells))) == 1 for cells in zip(*pairs, strict=True)
+    )
+    if pairs and named_ends(pairs[0]):
+        what = "a repeated header"
+    elif labels and sum(map(is_integer, pairs[0])) == 1:
+        what = "a list of labels"
+    else:
+        return
+    raise sample.refusal(
+        f"has {error.example} among nodes that are numbers; if that begins {what}, remove it",
+        [(f"--nodes {source + 1},{target + 1}", "it is an edge")],
+    ) from error
+
+
+def _check_footer(sample: Sample, line: bytes, number: int) -> None:
+    if is_drawing(line):
+        raise sample.file.request.error(f"{shown(line)} is a footer or a rule, and no edge; remove it", number)
+
+
+def _check_last_edge(sample: Sample, layout: Layout, records: Records) -> None:
+    """Where the nodes are names, any two words pass for an edge."""
+    line = records.text[int(records.starts[-1]) :].splitlines()[0].strip()
+    number = records.line_of(len(records) - 1)
+    if sample.file.request.options.nodes is None:
+        _check_footer(sample, line, number)
+        if _TOTAL.fullmatch(line) and not sample.numeric[layout.ends[1][0]]:
+            raise sample.refusal(
+                f"ends with {shown(line)} on line {number}; remove that line if it is a footer",
+                [("--nodes 1,2", "it is an edge")],
+            )
 
 
 def _check_repeated_header(layout: Layout, labels: Labels, request: Request) -> None:

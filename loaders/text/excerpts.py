@@ -1,6 +1,6 @@
 """Parts of a text file, rewritten so that the scanner can read them."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterator
 
 from .files import TextFile
 
@@ -32,6 +32,15 @@ class Excerpt(TextFile):
             line += count
             if self._stop is not None and line >= self._stop:
                 return
+
+
+def lines_from(file: TextFile, first: int) -> Generator[bytes, None, None]:
+    """The lines from number `first` on, without their ends."""
+    before = first - 1
+    for text in map(with_line_feeds, file.chunks()):
+        if before < (count := text.count(b"\n")):
+            yield from _after(text, before).splitlines()
+        before = max(0, before - count)
 
 
 def _after(text: bytes, lines: int) -> bytes:

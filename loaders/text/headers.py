@@ -18,12 +18,19 @@ _WEIGHTS = (
     re.compile(rb"((un)?phased)?r2?|pihat"),
 )
 NO_WEIGHT = re.compile(rb".*(time|date|year|stamp|type|label|key).*|.*id[12]?|id[12ab]|ts?|index|unnamed0")
+# These name a weight as often as they name a time or a group.
+DOUBTFUL = re.compile(
+    rb"second|minute|hour|day|week|month|epoch|step|tick|frame|round|period|snapshot|wave|layer|"
+    rb".*(travel|trip|driv(e|ing)|walk(ing)?|flow|wait(ing)?|elapsed|total|mean|avg)time.*|.*paid|bid|.*(up|candi)dates"
+)
+# Neo4j and Neptune write a column's type after its name.
+_TYPE = re.compile(rb"(?<=\w):(byte|short|int|long|float|double)$")
 # Wider than any table of pairs.
 _WIDEST = 100
 
 
 def plain(fields: list[bytes]) -> list[bytes]:
-    return [re.sub(rb"[^a-z0-9]", b"", field.lower()) for field in fields]
+    return [re.sub(rb"[^a-z0-9]", b"", _TYPE.sub(b"", field.lower())) for field in fields]
 
 
 def _pairs(names: list[bytes]) -> dict[bytes, tuple[int, int]]:
@@ -62,6 +69,9 @@ def named_ends(fields: list[bytes]) -> Ends | None:
         return joined([identifier])
     if qualifiers[:1] in ([b"chr"], [b"chrom"]) and (len(qualifiers) > 1 or b"start" in pairs):
         return joined(qualifiers if len(qualifiers) > 1 else [*qualifiers, b"start"])
+    # What pandas calls the two levels of a stacked matrix.
+    if names[:2] == [b"level0", b"level1"] and len(names) == 3:
+        return (0,), (1,)
     return None
 
 

@@ -4,21 +4,23 @@ import itertools
 import re
 from dataclasses import dataclass
 
-from .columns import chosen_nodes, column_of
-from .delimited import Line, Sample, is_integer
-from .headers import NO_WEIGHT, Ends, named_ends, named_weight, plain
+from oocpi.storage.common.errors import InputError
+
+from .columns import RUN, Columns, chosen_nodes, column_of
+from .delimited import Line, Sample
+from .headers import DOUBTFUL, NO_WEIGHT, Ends, named_ends, named_weight, plain
 from .preamble import find_body
 
-# Years, dates like 20240131, and Unix times from 1980 to 2096 in seconds, milli-, micro- and nanoseconds.
-_TIMES = [(1900, 2100), (19000101, 21001231), *((3.2e8 * 1000**power, 4e9 * 1000**power) for power in range(4))]
-# Fewer lines than this count upwards, or repeat a word, by chance.
-_RUN = 4
 _MARKUP = re.compile(rb"[{\[(][^\])}]*$|\{\x22|<[?!]|<\w+(>|$)|\[\[")
+_UNWEIGHTED = ("--weight none", "the graph is unweighted")
 
 
 @dataclass(frozen=True)
 class Layout:
-    """`body` is the sample from the first edge on. With `counted`, a line without a weight has the weight 1."""
+    """`body` is the sample from the first edge on. With `counted`, a line without a weight has the weight 1.
+
+    `words` are the columns that are ignored only because the sample has no numbers in them.
+    """
 
     header: list[bytes]
     body: list[Line]
@@ -26,67 +28,16 @@ class Layout:
     weight: int | None
     width: int
     counted: bool = False
-
-
-class _Columns:
-    """The sample's body, column by column."""
-
-    def __init__(self, sample: Sample, body: list[Line], width: int) -> None:
-        self.cells = [[line.fields[c] for line in body if line.fields[c : c + 1] > [b""]] for c in range(width)]
-        self.distinct = [set(cells) for cells in self.cells]
-        self.numeric = [c < sample.width and sample.numeric[c] for c in range(width)]
-        self.lines, self.width = len(body), width
-
-    def are_whole(self, column: int) -> bool:
-        return self.numeric[column] and all(map(is_integer, self.distinct[column]))
-
-    def may_be_nodes(self, column: int) -> bool:
-        return bool(self.cells[column]) and (not self.numeric[column] or self.are_whole(column))
-
-    def are_times(self, column: int) -> bool:
-        cells = self.distinct[column]
-        if not cells or not all(re.fullmatch(rb"\d+(\.\d*)?(e\+\d+)?", cell) for cell in cells):
-            return False
-        low, high = min(map(float, cells)), max(map(float, cells))
-        spans = _TIMES if self.are_whole(column) and low < high else _TIMES[2:]
-        return any(first <= low and high <= last for first, last in spans)
-
-    def steps(self, column: int) -> list[float]:
-        numbers = map(float, self.cells[column]) if self.are_whole(column) else iter(())
-        return [after - before for before, after in itertools.pairwise(numbers)]
-
-    def rise(self, column: int) -> bool:
-        steps = self.steps(column)
-        return len(steps) >= 2 * _RUN and min(steps) >= 0 < max(steps)
-
-    def count_upwards(self, column: int) -> bool:
-        steps = self.steps(column)
-        return len(steps) >= _RUN - 1 and set(steps) == {1}
-
-    def is_one_word(self, column: int) -> bool:
-        return not self.numeric[column] and len(self.distinct[column]) == 1 and self.lines > 1
-
-    def overlap(self, one: int, other: int) -> bool:
-        return not self.distinct[one].isdisjoint(self.distinct[other])
-
-    def span(self) -> int:
-        """The columns of a node, if the first ones repeat like chromosome and position; otherwise 1."""
-        for span in (3, 2):
-            if self.width >= 2 * span and self.numeric[:span] == self.numeric[span : 2 * span]:
-                same = sum(a == b for a, b in zip(self.cells[0], self.cells[span], strict=False))
-                shared = 2 * same > self.lines >= _RUN if self.numeric[0] else self.overlap(0, span)
-                if shared and all(map(self.may_be_nodes, range(2 * span))):
-                    return span
-        return 1
+    words: tuple[int, ...] = ()
 
 
 def has_wide_nodes(sample: Sample) -> bool:
     """Whether a file too long to be a square table starts with two nodes of several columns each."""
-    return len(sample.lines) > sample.width + 2 and _Columns(sample, sample.lines[1:], sample.width).span() > 1
+    return len(sample.lines) > sample.width + 2 and Columns(sample, sample.lines[1:], sample.width).span() > 1
 
 
 def ends_with_times(sample: Sample) -> bool:
-    columns = _Columns(sample, sample.lines, sample.width)
+    columns = Columns(sample, sample.lines, sample.width)
     return columns.may_be_nodes(0) and columns.may_be_nodes(1) and columns.are_times(sample.width - 1)
 
 
@@ -95,12 +46,19 @@ def refuse_other_kinds(sample: Sample) -> None:
     request, lines = sample.file.request, sample.lines
     if not lines or sample.konect or request.options.nodes is not None:
         return
-    if _MARKUP.match(lines[0].fields[0]) and (len(lines[0].fields) < 3 or _MARKUP.match(lines[-1].fields[0])):
+    # A title may be in brackets, but markup goes on.
+    marked = [bool(_MARKUP.match(line.fields[0])) for line in lines]
+    titled = len(lines) > 1 and not any(marked[1:]) and not lines[-1].fields[-1].endswith((b">", b"]", b"}", b")"))
+    if marked[0] and not titled and (len(lines[0].fields) < 3 or marked[-1]):
         raise sample.refusal("looks like markup or JSON; write its edges as lines of two nodes and a weight", [])
     rest = lines[1:]
     firsts, widths = {line.fields[0] for line in rest}, [len(line.fields) for line in rest]
-    if len(rest) < _RUN - 1 or len(firsts) < len(rest) or (request.general and sample.width > _RUN):
+    if len(rest) < RUN - 1 or len(firsts) < len(rest) or (request.general and sample.width > RUN):
         return
+    if len(rest) > RUN and {after - before for before, after in itertools.pairwise(widths)} in ({1}, {-1}):
+        raise sample.refusal(
+            "looks like one triangle of a table; write the whole square, or one pair and its value on each line", []
+        )
     uneven = max(widths) > 2 and 5 * sum(width != sample.width for width in widths) > len(widths)
     if uneven or all(first.endswith(b":") for first in firsts):
         nodes = {field for line in lines for field in line.fields[:2]}
@@ -125,9 +83,9 @@ def find_layout(sample: Sample, name: str) -> Layout:
     width = max(sample.width, len(header))
     if sample.konect and options.nodes is None:
         return _konect_layout(sample, body)
-    columns = _Columns(sample, body, width)
-    # A first column without a name is a data frame's index.
-    start = int(header[:1] == [b""] and width > 2)
+    columns = Columns(sample, body, width)
+    # A first column without a name is a data frame's index. Two are the levels of a stacked matrix.
+    start = int(header[:1] == [b""] and width > 2 and (header[1:2] != [b""] or named_ends(header) is not None))
     if options.nodes is not None:
         source, target = chosen_nodes(sample, header, width, 2)
         ends = source, target
@@ -135,13 +93,22 @@ def find_layout(sample: Sample, name: str) -> Layout:
         ends = (0,), (2,)
     elif (named := named_ends(header)) is None:
         ends = (start,), (start + 1,)
+        _check_index(sample, columns, start)
         _check_ends(sample, header, columns, start)
     else:
         ends = named
     others = [column for column in range(start, width) if column not in ends[0] + ends[1]]
     if options.weight is not None:
         return Layout(header, body, ends, _asked_weight(sample, header, others), width)
-    return Layout(header, body, ends, _find_weight(sample, header, columns, ends, others), width)
+    weight = _find_weight(sample, header, columns, ends, others)
+    names = plain(header) + [b""] * width
+    words = [c for c in others if weight is None and not columns.numeric[c] and not NO_WEIGHT.fullmatch(names[c])]
+    for column in filter(columns.are_amounts, words):
+        raise sample.refusal(
+            f"has numbers with a currency or a unit in column {column + 1}; if they are weights, write them bare",
+            [_UNWEIGHTED],
+        )
+    return Layout(header, body, ends, weight, width, words=tuple(words))
 
 
 def _konect_layout(sample: Sample, body: list[Line]) -> Layout:
@@ -160,7 +127,20 @@ def _flag(ends: Ends) -> str:
     return "--nodes " + ",".join("+".join(str(column + 1) for column in end) for end in ends)
 
 
-def _check_ends(sample: Sample, header: list[bytes], columns: _Columns, a: int) -> None:
+def _check_index(sample: Sample, columns: Columns, start: int) -> None:
+    """Refuse a first column without a name that may hold nodes rather than a data frame's index."""
+    if not start:
+        return
+    if columns.may_be_nodes(1) and columns.numeric[2] and not columns.are_whole(2):
+        raise _unsettled(sample, columns, "column 3 holds fractions", [((0,), (1,)), ((1,), (2,))])
+    if 2 * columns.steps(0).count(1) > columns.lines:
+        return
+    repeats = len(columns.distinct[0]) < columns.lines and columns.overlap(0, 1) and not columns.numeric[0]
+    if repeats or columns.numeric[1] != columns.numeric[2] != columns.numeric[0]:
+        raise _unsettled(sample, columns, "column 1 has no name", [((0,), (1,)), ((1,), (2,))])
+
+
+def _check_ends(sample: Sample, header: list[bytes], columns: Columns, a: int) -> None:
     """Weigh the signs that the nodes are not in column `a` and the next."""
     b, c, asked = a + 1, a + 2, sample.file.request.options.weight
     if c >= columns.width or (asked is not None and column_of(str(asked), header) == c):
@@ -170,7 +150,7 @@ def _check_ends(sample: Sample, header: list[bytes], columns: _Columns, a: int) 
     alike = numeric[b] == numeric[c] and columns.may_be_nodes(b) and columns.may_be_nodes(c)
     # The second column of a path or a ring rises with the first.
     follows = 2 * columns.steps(b).count(1) > columns.lines
-    unique = len(distinct[a]) == columns.lines >= _RUN
+    unique = len(distinct[a]) == columns.lines >= RUN
     above = [len(line.fields) for line in sample.lines[: -columns.lines][-1:]]
     if span > 1:
         sign, ends = "its first columns repeat", (tuple(range(span)), tuple(range(span, 2 * span)))
@@ -198,16 +178,30 @@ def _check_ends(sample: Sample, header: list[bytes], columns: _Columns, a: int) 
         sign = f"column {a + 1} holds fractions"
     elif alike and unique and not follows and not header and above == [columns.width - 1]:
         sign = "the line above the edges may be a header that is one field short"
+    elif alike and columns.form_a_graph(b, c) and (columns.lie_outside(a, (b, c)) or _repeat(columns, a, (b, c))):
+        sign = f"columns {b + 1} and {c + 1} look more like them"
+    elif numeric[a] == numeric[c] and columns.form_a_graph(a, c) and _repeat(columns, a, (a, c)):
+        sign, ends = f"columns {a + 1} and {c + 1} look more like them", ((a,), (c,))
     else:
         return
-    readings = [ends, ((a,), (b,))]
-    raise sample.refusal(
-        f"does not say which columns hold the nodes, and {sign}",
-        [(_flag(nodes) + _weight_flag(sample, columns, nodes), _reading(nodes)) for nodes in readings],
-    )
+    raise _unsettled(sample, columns, sign, [ends, ((a,), (b,))])
 
 
-def _is_relation(columns: _Columns, a: int) -> bool:
+def _repeat(columns: Columns, a: int, rivals: tuple[int, int]) -> bool:
+    """Whether column `a` and the next give far fewer different edges than the `rivals` would."""
+    return 3 * len(columns.pairs(a, a + 1)) <= 2 * len(columns.pairs(*rivals))
+
+
+def _unsettled(sample: Sample, columns: Columns, sign: str, readings: list[Ends]) -> InputError:
+    remedies = [(_flag(nodes) + _weight_flag(sample, columns, nodes), _reading(nodes)) for nodes in readings]
+    # As `uniq -c` writes them.
+    counted = columns.width == 3 and columns.numeric[0] and not (columns.rise(0) or columns.count_upwards(0))
+    if counted and readings[0] == ((1,), (2,)) and sample.file.request.options.weight is None:
+        remedies.insert(1, ("--nodes 2,3 --weight 1", "column 1 holds their weights"))
+    return sample.refusal(f"does not say which columns hold the nodes, and {sign}", remedies)
+
+
+def _is_relation(columns: Columns, a: int) -> bool:
     b, c = a + 1, a + 2
     if columns.overlap(a, b) or columns.overlap(b, c):
         return False
@@ -219,7 +213,7 @@ def _reading(ends: Ends) -> str:
     return "the nodes are columns " + " and ".join("+".join(str(column + 1) for column in end) for end in ends)
 
 
-def _weight_flag(sample: Sample, columns: _Columns, ends: Ends) -> str:
+def _weight_flag(sample: Sample, columns: Columns, ends: Ends) -> str:
     """The --weight that goes with these nodes, where the rest of the line leaves one choice."""
     later = [c for c in range(max(ends[1]) + 1, columns.width) if columns.numeric[c] and not columns.are_times(c)]
     if sample.file.request.options.weight is not None or len(later) > 1:
@@ -237,24 +231,38 @@ def _asked_weight(sample: Sample, header: list[bytes], others: list[int]) -> int
     return column
 
 
-def _find_weight(sample: Sample, header: list[bytes], columns: _Columns, ends: Ends, others: list[int]) -> int | None:
+def _may_be_weights(columns: Columns, column: int) -> bool:
+    different = len(columns.distinct[column])
+    return not columns.are_whole(column) or (1 < different < columns.lines and not columns.rise(column))
+
+
+def _find_weight(sample: Sample, header: list[bytes], columns: Columns, ends: Ends, others: list[int]) -> int | None:
     request = sample.file.request
     weight = named_weight(header, others)
     if weight is not None or not others:
         return weight
     names = plain(header) + [b""] * (columns.width - len(header))
-    numbers = [column for column in others if columns.numeric[column] and not NO_WEIGHT.fullmatch(names[column])]
+    doubtful = [c for c in others if DOUBTFUL.fullmatch(names[c])]
+    numbers = [c for c in others if columns.numeric[c] and (c in doubtful or not NO_WEIGHT.fullmatch(names[c]))]
     # After the weight, a column of times needs no name.
-    numbers[1:] = [c for c in numbers[1:] if not (columns.are_times(c) or (columns.rise(c) and not names[c]))]
+    numbers[1:] = [
+        c for c in numbers[1:] if not (columns.are_times(c) or c in doubtful or (columns.rise(c) and not names[c]))
+    ]
     if not numbers:
         request.note("the graph is read as unweighted, and its other columns are ignored (--weight)")
         return None
-    column, unweighted = numbers[0], ("--weight none", "the graph is unweighted")
+    column = numbers[0]
     remedies = [(f"--weight {c + 1}", f"the weights are in column {c + 1}") for c in reversed(numbers[-6:])]
-    if len(numbers) > 1 or column < max(ends[1]) or column != min(c for c in others if c > max(ends[1])):
-        raise sample.refusal("has columns of numbers that nothing explains", [*remedies, unweighted])
-    if columns.are_times(column):
-        raise sample.refusal(f"has numbers like times in column {column + 1}", [unweighted, *remedies])
+    follows = column == min((c for c in others if c > max(ends[1])), default=None)
+    # Before named nodes, a named column that neither counts the lines nor groups them is as good as one after.
+    leads = others == [column] and named_ends(header) and names[column] and _may_be_weights(columns, column)
+    if len(numbers) > 1 or not (follows or leads):
+        raise sample.refusal("has columns of numbers that nothing explains", [*remedies, _UNWEIGHTED])
+    unnamed = re.fullmatch(rb"(v|x|c|col|column)?\d*", names[column])
+    if columns.are_times(column) or (unnamed and columns.order_the_lines(column, ends[0] + ends[1])):
+        raise sample.refusal(f"has numbers like times in column {column + 1}", [_UNWEIGHTED, *remedies])
+    if column in doubtful:
+        raise sample.refusal(f"does not say whether column {column + 1} holds weights", [_UNWEIGHTED, *remedies])
     rest = "; the other columns are ignored" if len(others) > 1 else ""
     request.note(f"column {column + 1} is taken for the weights{rest} (--weight)")
     return column

@@ -130,8 +130,12 @@ def _composed(name: bytes) -> bytes:
 
 
 def _folded(name: bytes) -> str:
-    """What is left of a name without its case, its outer blanks and variants such as the no-break space."""
-    return unicodedata.normalize("NFKC", name.decode(errors="surrogateescape")).strip().casefold()
+    """What is left of a name without its case, encoding, outer blanks and variants such as the no-break space."""
+    try:
+        text = name.decode()
+    except UnicodeDecodeError:
+        text = name.decode("cp1252", errors="surrogateescape")
+    return unicodedata.normalize("NFKC", text).strip().casefold()
 
 
 class NamedNodes:
@@ -177,7 +181,7 @@ class NamedNodes:
         order = np.argsort(keys, kind="stable")
         for place in np.flatnonzero(np.diff(keys[order]) == 0)[:1]:
             one, other = (repr(names[row][:60].decode(errors="replace")) for row in order[place : place + 2])
-            self._request.note(f"{one} and {other} differ only in case, width or blanks, and are two nodes")
+            self._request.note(f"{one} and {other} differ only in case, width, encoding or blanks, and are two nodes")
 
     def labels_in(self, records: Records) -> list[bytes]:
         names = records.names()

@@ -2,7 +2,7 @@
 
 import re
 
-from .delimited import Line, Sample, is_number, is_units, skip_titles
+from .delimited import Line, Sample, is_integer, is_number, is_units, skip_titles
 from .files import shown
 from .headers import named_ends
 
@@ -26,6 +26,8 @@ def find_body(sample: Sample) -> tuple[list[bytes], list[Line]]:
     first = 0 if wanted is False else _first_edge(sample)
     named = [place for place, line in enumerate(lines[:first]) if named_ends(line.fields)]
     first = named[0] + 1 if named else first
+    if wanted is not False:
+        first = max(first, _below_rule(sample))
     short = 0 < first < len(lines) and _is_one_short(sample, lines[first - 1], lines[first:])
     if wanted and not short and not (first and len(lines[first - 1].fields) >= width):
         first += 1
@@ -47,6 +49,15 @@ def find_body(sample: Sample) -> tuple[list[bytes], list[Line]]:
     commented = sample.comments[-1].replace(sample.separator, b" ").split() if sample.comments else []
     useful = named_ends(commented) or request.options.nodes is not None
     return header or (commented if len(commented) == width and useful else []), body
+
+
+def _below_rule(sample: Sample) -> int:
+    """The place of the line below an underlined header or title, or 0."""
+    for place, line in enumerate(sample.lines[:_PREAMBLE]):
+        if line.number == sample.underlined and not all(map(is_number, line.fields)):
+            others = _nodes([other for other in sample.lines if other.fields != line.fields])
+            return place + 1 if others.isdisjoint(line.fields[:2]) else 0
+    return 0
 
 
 def _is_problem(line: Line) -> bool:
@@ -118,14 +129,35 @@ def _check_first_edge(sample: Sample, body: list[Line]) -> None:
     if fields == [b"%d" % column for column in range(sample.width)] and not sample.comments:
         # "0 1" is also the most common first edge, and pandas seldom writes blanks between its fields.
         delimited, weighted = sample.separator != b"\0", sample.width > 2
-        stands_out = (alone and len(rest) >= _ENOUGH) or (rest[0].fields[:2] == fields[:2] and (delimited or weighted))
+        # Without weights, a "0 1" that comes again leaves the same graph whichever it is.
+        stands_out = (alone and len(rest) >= _ENOUGH) or (rest[0].fields[:2] == fields[:2] and weighted)
         fractions = weighted and all(b"." in line.fields[-1] for line in rest)
-        if not all(sample.numeric[:2]) or (delimited and weighted) or stands_out or fractions:
+        if not all(sample.numeric[:2]) or (delimited and (weighted or _is_stray(rest))) or stands_out or fractions:
             raise sample.refusal(f"may have pandas' default header on line {first.number}", HEADER_OR_EDGE)
+    if alone and any(sample.numeric) and _names_columns_but_for_numbers(sample, fields):
+        raise sample.refusal(f"may have a header on line {first.number}", HEADER_OR_EDGE)
     if not any(sample.numeric):
         if _looks_like_header(first, rest):
             raise sample.refusal(f"may have a header on line {first.number}", HEADER_OR_EDGE)
         sample.file.request.note(f"line {first.number}, {shown(b' '.join(fields))}, is taken for an edge (--header)")
+
+
+def _is_stray(rest: list[Line]) -> bool:
+    """Whether the edge "0,1" would be out of keeping with these, which follow it."""
+    pairs = [tuple(map(int, line.fields)) for line in rest if all(f.isdigit() and len(f) < 20 for f in line.fields)]
+    if len(pairs) < _ENOUGH or (0, 1) in pairs or (1, 0) in pairs:
+        return False
+    ids = {node for pair in pairs for node in pair}
+    # A path or a tree may well start at a leaf, and a list in any order of its own goes on from 0 or 1.
+    counted_from_one = 0 not in ids and 2 * len(pairs) > 3 * len(ids)
+    return counted_from_one or min(pairs[0]) > 3
+
+
+def _names_columns_but_for_numbers(sample: Sample, fields: list[bytes]) -> bool:
+    """Whether this may be a header like "a,b,0" or "name1,name2,2020", whose last name passes for a weight."""
+    names = fields[:2]
+    words_above_numbers = all(sample.numeric[:2]) and not any(map(is_number, names))
+    return all(map(is_integer, fields[2:3])) and (words_above_numbers or all(map(_COLUMN_WORD.fullmatch, names)))
 
 
 def _looks_like_header(line: Line, rest: list[Line]) -> bool:

@@ -1,6 +1,6 @@
 """The records of a text file, scanned on several threads, with errors that give the line."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Generator, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -21,6 +21,7 @@ class BadField(InputError):
 
     role = scanner.SKIP
     example = ""
+    line = field = 0
 
 
 @dataclass(frozen=True)
@@ -115,7 +116,9 @@ def scan_text(text: bytes, grammar: Grammar) -> Records:
     )
 
 
-def read_records(file: TextFile, skip: int, grammar: Grammar, task: str | None = "reading") -> Iterator[Records]:
+def read_records(
+    file: TextFile, skip: int, grammar: Grammar, task: str | None = "reading"
+) -> Generator[Records, None, None]:
     """The records after the first `skip` lines, in order."""
     line = skip + 1
     chunks = _after_lines(file.chunks(task=task), skip)
@@ -161,5 +164,6 @@ def _explain(
         problem += f"; {grammar.on_comma}" if comma else f"; each line holds {grammar.description}"
     error = BadField(*file.request.error(problem, records.line_at(start)).args)
     error.role = role if outcome == scanner.BAD_FIELD else scanner.SKIP
-    error.example = f"{shown(token)} on line {records.line_at(start)}"
+    error.line, error.field = records.line_at(start), field
+    error.example = f"{shown(token)} on line {error.line}"
     return error

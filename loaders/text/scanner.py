@@ -10,8 +10,8 @@ from oocpi.storage.common.arrays import Array, Bytes
 from oocpi.storage.common.compiled import compiled
 
 # What a field is. An ID is an INDEX that may not start with a redundant zero, which would make it a name.
-# A COUNT is a VALUE that is 1 where it is left out.
-SKIP, INDEX, ID, VALUE, NAME, COUNT = range(6)
+# A COUNT is a VALUE that is 1 where it is left out. A WORD is skipped, but may be no number or dictionary.
+SKIP, INDEX, ID, VALUE, NAME, COUNT, WORD = range(7)
 # Which lines that start with % or # are comments. Where a name can start so, the mark must stand alone.
 ANY_COMMENT, SPACED_COMMENT = range(2)
 # How a scan ends.
@@ -19,7 +19,7 @@ DONE, MISSING_FIELD, EXTRA_FIELD, BAD_FIELD, OVERFLOW = range(5)
 
 _TAB, _LF, _CR, _END_OF_FILE, _SPACE, _QUOTE = 9, 10, 13, 26, 32, 34
 _HASH, _PERCENT, _PLUS, _MINUS, _ZERO, _NINE = 35, 37, 43, 45, 48, 57
-_D, _E = 100, 101
+_APOSTROPHE, _D, _E, _BRACE = 39, 100, 101, 123
 
 # No float64 needs more digits than this to be rounded correctly, given one more that marks the rest.
 _MAX_DIGITS = 780
@@ -172,6 +172,11 @@ def scan(
                 if first == last:
                     values[value_count], role = 1.0, SKIP
                     value_count += 1
+            elif role == WORD:
+                role = SKIP
+                keyed = text[first] == _BRACE and (text[first + 1] == _APOSTROPHE or text[first + 1] == _QUOTE)
+                if first < last and (keyed or _number(text, first, last, decimal, scratch)[1] >= 0):
+                    return BAD_FIELD, records, lines, most_digits, field, first, last
             if first == last and role != SKIP:
                 return MISSING_FIELD, records, lines, most_digits, field, first, last
             if first < last and field >= len(roles):

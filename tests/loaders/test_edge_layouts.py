@@ -1,6 +1,7 @@
 """One graph in the layouts of many tools: each is read rightly, or refused with flags that read it rightly."""
 
 import re
+import zipfile
 
 import numpy as np
 import pytest
@@ -33,6 +34,18 @@ READ = {
     "empty column": ("", ",{i},{j},{w}", True),
     "named empty column": ("id,from,to,time\n", ",{i},{j},{t}", False),
     "units": ("from,to,length\nid,id,km\n", "{i},{j},{w}", True),
+    "networkx's weights": ("", "{i} {j} {{'color': 'red', 'weight': {w}}} ", True),
+    "stacked": (",,0\n", "n{i},n{j},{w}.0", True),
+    "stacked and reset": ("level_0,level_1,0\n", "n{i},n{j},{w}", True),
+    "typed weights": (":START_ID,weight:int,:END_ID,:TYPE\n", "{i},{w},{j},KNOWS", True),
+    "weights first": ("n,u,v\n", "{w},{i},{j}", True),
+    "savetxt": ("# weight,source,target\n", "{w}e-0,{i},{j}", True),
+    "addresses": ("", "10.0.0.{i} 10.0.0.{j} {w}", True),
+    "underlined": ("AA   BB\n---- ----\n", "N{i} N{j}", False),
+    "underlined title": ("My graph\n========\nfrom to\n", "{i} {j}", False),
+    "title in angles": ("<my network>\n", "{i} {j} {w}", True),
+    "title in brackets": ("[my edges]\n", "{i} {j} {w}", True),
+    "an edge twice": ("0,1\n", "{i0},{j0}", False),
 }
 SETTLED = {
     "counter": ("", "{k} {i} {j}", False),
@@ -50,11 +63,21 @@ SETTLED = {
     "count": ("12\n", "{i} {j}", False),
     "pandas": ("0,1,2\n", "{i},{j},{w}", True),
     "unknown header": ("who,whom\n", "n{i},n{j}", False),
+    "seconds first": ("", "{s} {i} {j}", False),
+    "layers": ("", "{layer} {i} {j} {w}", True),
+    "numbered relation": ("", "{i} 0 {j}", False),
+    "days": ("source,target,day\n", "{i},{j},{w}", False),
+    "year as a name": ("a,b,2020\n", "{i},{j},{w}", True),
+    "pandas, counted from 1": ("0,1\n", "{i},{j}", False),
+    "unnamed sources": (",to,size\n", "n{i},n{j},{w}.0e0", True),
 }
 
 
 def write(folder, head, form):
-    lines = (form.format(i=i, j=j, w=w, k=k, t=1_600_000_000 + 77 * k) for k, (i, j, w) in enumerate(EDGES, 1))
+    lines = (
+        form.format(i=i, j=j, i0=i - 1, j0=j - 1, w=w, k=k, t=1_600_000_000 + 77 * k, s=20 * (k + 5), layer=k % 2 + 1)
+        for k, (i, j, w) in enumerate(EDGES, 1)
+    )
     (folder / "a.txt").write_text(head + "\n".join(lines) + "\n")
     return folder / "a.txt"
 
@@ -118,9 +141,91 @@ def test_names_that_differ_in_case_get_a_note(tmp_path):
         ("from,to,weight\na,b,unknown\nb,c,2\nc,d,3\n", "line 2: expected a number"),
         ("id,a,b,c,d\n", "no whole row"),
         ("1 2\n2 3\n3 4\n4 5\n5 6\nTotal 5\n", "footer"),
+        ("a b\nb c\nc d\nd a\n(4 rows)\n", "line 5: .* is a footer"),
+        ("a b\nb c\nc d\nd a\nTotal: 4\n", "footer"),
+        ("a,b,$1.50\nb,c,$2.00\nc,d,$7.25\n", "currency or a unit in column 3"),
+        ("a,b,3 km\nb,c,12 km\nc,d,7 km\n", "currency or a unit in column 3"),
+        (",to,size\n0,a,0.5\n1,b,0.25\n2,c,1.5\n3,a,0.1\n4,b,0.2\n", "column 3 holds fractions"),
+        ("1 2:1 3:1\n1 1:1 3:1\n0 1:1 2:1\n", "LIBSVM"),
+        ("1 Ann\n2 Bo\n3 Cy\n#\n1 2\n2 3\n", "Trivial Graph Format"),
+        ("6\na\nb 1\nc 2 3\nd 4 5 6\ne 1 2 3 4\nf 1 2 3 4 5\n", "one triangle"),
+        (",a,b,All\na,1,2,3\nb,2,5,7\nAll,3,7,10\n", "totals"),
+        ("0 2\n1 {'weight': 2}\n2 {'weight': 3}\n1 1\n2 {'weight': 5}\n", "dictionaries"),
     ],
 )
 def test_what_is_no_edge_list(tmp_path, text, message):
     (tmp_path / "a.txt").write_text(text)
     with pytest.raises(oocpi.InputError, match=message):
         loaded(tmp_path / "a.txt", tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("head", "form", "foot"),
+    [
+        (" a | b | size\n---+---+-----\n", " n{i} | n{j} | {w}", f"({len(EDGES)} rows)\n"),
+        ("+---+---+---+\n| a | b | c |\n+---+---+---+\n", "| {i} | {j} | {w} |", "+---+---+---+\n"),
+        ("┌───┬───┬───┐\n│ a │ b │ c │\n├───┼───┼───┤\n", "│ {i} │ {j} │ {w} │", "└───┴───┴───┘\n"),
+    ],
+    ids=["psql", "MySQL", "SQLite"],
+)
+def test_tables_as_sql_shells_draw_them(tmp_path, head, form, foot):
+    path = write(tmp_path, head, form)
+    path.write_text(path.read_text() + foot)
+    check(loaded(path, tmp_path)[0], True)
+
+
+@pytest.mark.parametrize("name", ["a.metis", "a.tgf"])
+def test_an_edge_list_under_the_name_of_another_format(tmp_path, name):
+    check(loaded(write(tmp_path, "", "{i} {j} {w}").rename(tmp_path / name), tmp_path)[0], True)
+
+
+def test_whole_numbers_that_order_the_lines_may_be_times(tmp_path):
+    path = tmp_path / "a.txt"
+    path.write_text("".join(f"{i} {j} {w}\n" for i, j, w in sorted(EDGES, key=lambda edge: edge[2])))
+    with pytest.raises(oocpi.InputError, match="like times in column 3"):
+        loaded(path, tmp_path)
+    check(loaded(path, tmp_path, weight=3)[0], True)
+    check(loaded(path, tmp_path, weight="none")[0], False)
+    # Where the nodes explain the order, rising numbers are weights.
+    path.write_text("".join(f"{i} {i + 1} {i + 1}\n" for i in range(20)))
+    assert np.diag(loaded(path, tmp_path)[0], 1).tolist() == list(range(1, 21))
+
+
+LONG = [(i, j) for i in range(50) for j in range(i + 1, 50)]
+
+
+@pytest.mark.parametrize(
+    ("early", "late", "message"),
+    [
+        ("{i}\t{j}\t{{}}", "{i}\t{j}\t{{'weight': 2}}", "line 1101, in a column that holds no weights"),
+        ("{i},{j},NULL", "{i},{j},2.5", "line 1101, in a column that holds no weights"),
+        ("n{i} n{j} friend", "n{i} n{j} 2.5", "line 1101, in a column that holds no weights"),
+        ("{i} {j}", "{i} {j} 2.5", "line 1101: unexpected '2.5'"),
+        ("{i} {j}", "{k} gene{k}", "line 1101 .* a list of labels"),
+        ("{i} {j}", "source target\n{i} {j}", "line 1101 .* a repeated header"),
+    ],
+)
+def test_lines_of_another_shape_beyond_the_sample(tmp_path, early, late, message):
+    lines = ((early if k < 1100 else late).format(i=i, j=j, k=k) for k, (i, j) in enumerate(LONG))
+    (tmp_path / "a.txt").write_text("\n".join(lines))
+    with pytest.raises(oocpi.InputError, match=message):
+        loaded(tmp_path / "a.txt", tmp_path)
+
+
+def test_a_late_name_among_numbers_and_a_late_number_among_words_are_read(tmp_path):
+    lines = (f"{i} {'X' if j == 49 else j} {1984 if k == 1100 else 'film'}" for k, (i, j) in enumerate(LONG))
+    (tmp_path / "a.txt").write_text("\n".join(lines))
+    np.testing.assert_array_equal(loaded(tmp_path / "a.txt", tmp_path)[0], 1 - np.eye(50))
+
+
+def test_a_name_in_two_encodings_gets_a_note(tmp_path):
+    (tmp_path / "a.txt").write_bytes("from,to\nZoé,bo\n".encode() + "bo,Zoé\n".encode("cp1252"))
+    assert "differ only in case, width, encoding" in loaded(tmp_path / "a.txt", tmp_path)[2]
+
+
+def test_a_workbook_is_refused_by_name(tmp_path):
+    with zipfile.ZipFile(tmp_path / "a.xlsx", "w") as archive:
+        archive.writestr("docProps/app.xml", "<a/>")
+        archive.writestr("xl/workbook.xml", "<a/>")
+    with pytest.raises(oocpi.InputError, match="is a spreadsheet"):
+        loaded(tmp_path / "a.xlsx", tmp_path)
