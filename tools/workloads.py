@@ -17,7 +17,7 @@ from oocpi.loaders.writing import write_npy
 class Workload:
     """`make(folder, shrink)` writes a matrix with 1 / shrink of the full size's entries.
 
-    `holding` is how the peers have the matrix (see peers.py): where oocpi's budget holds it, they keep it in memory too.
+    `holding` is how the peers have the matrix (see peers.py): where our budget holds it, they keep it in memory too.
     """
 
     make: Callable[[Path, int], Path]
