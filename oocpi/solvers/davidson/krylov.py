@@ -41,6 +41,8 @@ class Krylov:
         self._is_restarted = True
         self._overlaps = Overlaps.none(width)
         self._window: Floats | None = None
+        # Between `clean` and `restart`: the first vector that is still stored as it was, and what would clean them.
+        self._put_off: tuple[int, Floats] | None = None
         self._is_loaded = False
 
     @property
@@ -147,8 +149,11 @@ class Krylov:
                 break
         return on_basis, own
 
-    def clean(self) -> Floats:
-        """Orthonormalise the recent vectors. Returns T, where the vectors were T @ V."""
+    def clean(self, before_restart: bool = False) -> Floats:
+        """Orthonormalise the recent vectors. Returns T, where the vectors were T @ V.
+
+        If `restart` comes next, it changes the stored vectors for both, which saves a trip over them.
+        """
         first, stop, size = self._clean, self.size + self.width, self.size
         triangle = np.eye(stop)
         if first < stop:
@@ -156,7 +161,10 @@ class Krylov:
             known = overlaps[:, :first]
             triangle[first:] = np.hstack([known, np.linalg.cholesky(overlaps[:, first:] - known @ known.T)])
             inverse = np.linalg.inv(triangle).astype(np.float64)
-            self.vectors.replace(first, inverse[first:])
+            if before_restart:
+                self._put_off = first, inverse
+            else:
+                self.vectors.replace(first, inverse[first:])
             self.relation = inverse[:size, :size] @ self.relation @ triangle
             self._clean, self._is_loaded = stop, False
         self._overlaps = Overlaps.none(self.width)
@@ -175,7 +183,12 @@ class Krylov:
         locked = int(np.argmax(np.append(moving, True)))
         change = np.zeros((kept + self.width, size + self.width))
         change[:kept, :size], change[kept:, size:] = weights, np.eye(self.width)
-        self.vectors.replace(locked, change[locked:, locked:], locked)
+        if self._put_off is None:
+            self.vectors.replace(locked, change[locked:, locked:], locked)
+        else:
+            (first, inverse), self._put_off = self._put_off, None
+            locked = min(locked, first)
+            self.vectors.replace(locked, change[locked:, locked:] @ inverse[locked:])
         # What locking has left out of the projected matrix is dropped too.
         left_out = np.linalg.norm(weights @ self.relation[:, :size] - values[:, None] * weights, axis=1)
         self.dropped = np.hypot(self.residuals(weights)[1], left_out)

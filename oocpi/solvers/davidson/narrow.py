@@ -131,7 +131,7 @@ class BlockLanczos:
 
     def _restart(self) -> None:
         krylov, count = self._krylov, self._goal.count
-        krylov.clean()
+        krylov.clean(before_restart=True)
         ritz = self._ritz()
         self._stand(ritz)
         reducible, dropped = krylov.residuals(ritz.weights)
