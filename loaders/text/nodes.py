@@ -106,17 +106,27 @@ class IntegerNodes:
     def finish(self) -> tuple[Array | None, Labels]:
         ids, self._slots = self._known[: self._count], np.zeros(1, np.uint32)
         longest = max(len(self._label(int(key))) for key in (ids.min(), ids.max()))
-        _require(self._request, self._count * max(20, 14 + longest), self._count)
+        _require(self._request, self._count * max(20, 5 + longest), self._count)
         order, rows = np.argsort(ids), np.empty(self._count, np.uint32)
         for first in range(0, self._count, _BATCH):
             rows[order[first : first + _BATCH]] = np.arange(first, min(first + _BATCH, self._count))
         del order
         ids.sort()
-        text = bytearray()
-        for first in range(0, self._count, _BATCH):
-            text += b"\0".join(map(self._label, ids[first : first + _BATCH].tolist())) + b"\0"
+        # The text waits in a file until the ids have gone, so that long ones need no more memory than the solver.
+        path = self._request.folder / "labels.spill"
+        with open(path, "wb") as file:
+            for first in range(0, self._count, _BATCH):
+                file.write(self._text(ids[first : first + _BATCH].tolist()))
+        del ids
         self._known = np.empty(0, np.int64)
-        return rows, Labels(np.frombuffer(text, np.uint8))
+        text = np.fromfile(path, np.uint8)
+        path.unlink()
+        return rows, Labels(text)
+
+    def _text(self, keys: list[int]) -> bytes:
+        if self._two_spaces:
+            return b"\0".join(map(self._label, keys)) + b"\0"
+        return b"%d\0" * len(keys) % tuple(keys)
 
     def labels_in(self, records: Records) -> list[bytes]:
         return list(map(self._label, self._keys(records).tolist()))

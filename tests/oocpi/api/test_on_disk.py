@@ -136,6 +136,18 @@ def test_too_little_scratch_is_refused_before_a_file_is_converted(tmp_path, monk
         oocpi.solve(tmp_path / "a.mtx", k=6, memory="300M", scratch=tmp_path)
 
 
+def test_long_integer_ids_need_less_memory_than_the_vectors_do(tmp_path):
+    rows, ids = 1_400_000, 10**18 + np.arange(1_400_000)
+    (tmp_path / "a.edges").write_bytes(b"%d %d\n" * (rows // 2) % tuple(ids.tolist()))
+    nameless = make_store(sp.eye_array(rows, format="csr"), tmp_path / "b.h5")
+    budget = smallest_budget(nameless, k=6, which="LA") + MIB
+    plan = oocpi.plan(
+        make_store(tmp_path / "a.edges", tmp_path / "a.h5", memory=budget), k=6, which="LA", memory=budget
+    )
+    assert plan.rows == rows
+    assert plan.scratch_bytes == oocpi.plan(nameless, k=6, which="LA", memory=budget).scratch_bytes + 20 * rows
+
+
 def test_an_answer_larger_than_the_budget_is_saved_and_started_from(tmp_path):
     """Stars of different sizes, whose values are the roots of those sizes."""
     sizes, rows = 1000 * np.arange(1, 17), 2**20
