@@ -161,7 +161,8 @@ def _run(matrix: MatrixSource, options: SolveOptions, engine: Engine, checkpoint
             if isinstance(opened, OpenMatrix):
                 break
             matrix = opened
-        cleanup.enter_context(limit_blas(layout.plan.threads))
+        # The default solver shares out its own work, and BLAS's idle threads would spin beside it.
+        cleanup.enter_context(limit_blas(layout.plan.threads if options.rule else 1))
         if checkpoint:
             checkpoint.require_same({"matrix": opened.identity})
             checkpoint.choices = layout.choices

@@ -6,7 +6,7 @@ from oocpi.solvers.vectors.sets import ResidentVectors
 
 
 @pytest.mark.parametrize("rows", [1, 300, 70_001, 2**17])
-@pytest.mark.parametrize("count", [1, 5])
+@pytest.mark.parametrize("count", [1, 2, 5, 9])
 def test_slabs_give_numpys_products_on_any_number_of_threads(rows, count):
     rng, outcomes = np.random.default_rng(0), []
     vectors, weights = rng.normal(size=(9, rows)), rng.normal(size=(count, 9))
