@@ -96,6 +96,10 @@ class Request:
         self.budget.require(self.held + size + MIN_WORKING, purpose)
         self.held += size
 
+    def expect(self, size: int) -> None:
+        """Leave `size` bytes for the work that follows, when sizing blocks."""
+        self._reserved = size
+
     def declare(self, shape: tuple[int, ...], dense_itemsize: int = 0) -> int:
         """Check a matrix's shape, before anything is allocated for it. Returns the number of rows."""
         if len(shape) != 2:

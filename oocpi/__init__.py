@@ -1,4 +1,4 @@
-"""Dominant eigenpairs of real symmetric matrices that do not fit in memory.
+"""Dominant eigenpairs, singular vectors and principal components of matrices that do not fit in memory.
 
 Names are imported on first use, so that the command line starts without loading NumPy or numba.
 """
@@ -15,10 +15,15 @@ if not os.path.isdir(os.path.join(__path__[0], "storage")):
 
 if TYPE_CHECKING:
     from . import analysis
+    from .api.general.decomposing import pca, svd
+    from .api.general.projecting import project
+    from .api.general.results import PcaResult, Projection, SvdResult
+    from .api.general.scipy_interface import svds
     from .api.matrix import Matrix, open
+    from .api.planning import plan
     from .api.result import Interrupted, Result
     from .api.scipy_interface import eigsh
-    from .api.solving import plan, solve
+    from .api.solving import solve
     from .api.stores import convert, export, generate, verify
     from .engine.steps import Step
     from .planning.plan import Plan
@@ -29,10 +34,15 @@ if TYPE_CHECKING:
     from .storage.common.events import Event, Note, Progress
 
 _HOMES = {
+    "api.general.decomposing": ("pca", "svd"),
+    "api.general.projecting": ("project",),
+    "api.general.results": ("PcaResult", "Projection", "SvdResult"),
+    "api.general.scipy_interface": ("svds",),
+    "api.planning": ("plan",),
     "api.matrix": ("Matrix", "open"),
     "api.result": ("Interrupted", "Result"),
     "api.scipy_interface": ("eigsh",),
-    "api.solving": ("plan", "solve"),
+    "api.solving": ("solve",),
     "api.stores": ("convert", "export", "generate", "verify"),
     "engine.steps": ("Step",),
     "planning.plan": ("Plan",),
@@ -55,8 +65,10 @@ __all__ = [
     "Matrix",
     "Note",
     "OocpiError",
+    "PcaResult",
     "Plan",
     "Progress",
+    "Projection",
     "Result",
     "Rule",
     "Sampler",
@@ -64,14 +76,19 @@ __all__ = [
     "Step",
     "StepSchedule",
     "StoreError",
+    "SvdResult",
     "analysis",
     "convert",
     "eigsh",
     "export",
     "generate",
     "open",
+    "pca",
     "plan",
+    "project",
     "solve",
+    "svd",
+    "svds",
     "verify",
 ]
 

@@ -17,6 +17,7 @@ from tests.support import ROOT, environment
 
 PAGES = {path.name: path.read_text(encoding="utf-8") for path in [ROOT / "README.md", *ROOT.glob("docs/*.md")]}
 EXAMPLES = dict(section.split("\n", 1) for section in PAGES["examples.md"].split("\n## ")[1:])
+EXAMPLES |= dict(section.split("\n", 1) for section in PAGES["svd.md"].split("\n### ")[1:])
 
 
 @pytest.mark.parametrize("title", EXAMPLES)

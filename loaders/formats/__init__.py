@@ -25,8 +25,10 @@ FORMATS = {
     "npz": "npz",
     "hdf5": "hdf5",
     "zarr": "zarr_arrays",
+    "10x": "tenx",
     "mat": "matlab",
     "parquet": "parquet",
+    "bed": "bed",
     "plink": "plink",
     "grm": "grm",
     "tar": "tar",
@@ -76,7 +78,7 @@ def open_file(probe: Probe, chosen: str | None) -> DenseSource | SparseSource:
     if chosen in ("table", "edges") and _module("parquet").recognises(probe):
         probe = _module("parquet").load(probe, request)
     chosen = chosen or _recognised(probe)
-    if chosen is None or (not probe.magic and chosen != "zarr"):
+    if chosen is None or (not probe.magic and chosen not in ("zarr", "10x")):
         raise request.error(
             f"is not a store, nor in a format that oocpi recognises; if it is one of {', '.join(FORMATS)}, "
             "name it with --format"

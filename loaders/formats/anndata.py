@@ -7,6 +7,7 @@ from oocpi.storage.labels import Labels
 from ..arrays import compressed_batches, sparse_source
 from ..candidates import Candidate
 from ..datasets import streamed
+from ..panel_sources import compressed
 from ..sources import Request, Source, SparseSource
 
 _BATCH = 2**14
@@ -34,8 +35,10 @@ def candidate(name: str, node: Any, request: Request) -> Candidate | None:
     def load() -> SparseSource:
         request.declare(shape)
         pointers, indices, values = streamed(request, node["indptr"], node["indices"], node["data"])
-        batches = compressed_batches(request, shape, pointers, indices, values, by_columns=encoding.startswith("csc"))
-        return sparse_source(request, shape, node["data"].dtype, batches)
+        by_columns = encoding.startswith("csc")
+        batches = compressed_batches(request, shape, pointers, indices, values, by_columns)
+        source = sparse_source(request, shape, node["data"].dtype, batches)
+        return compressed(source, pointers, indices, values, by_columns)
 
     return Candidate(name, shape, load)
 

@@ -10,7 +10,7 @@ from oocpi.storage.common.sizes import MIB, ceil_div
 from oocpi.storage.general.panels import DOSAGES, PackedPanel
 from oocpi.storage.labels import Labels
 
-from ..general.kinds import GenotypeSource, Pedigree
+from ..panel_sources import GenotypeSource, Pedigree
 from ..sources import Request
 from .probe import Probe
 

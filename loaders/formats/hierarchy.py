@@ -6,10 +6,10 @@ from typing import Any
 from ..arrays import sliced_source
 from ..candidates import Candidate
 from ..sources import DenseSource, Request, SparseSource
-from . import anndata, cooler, matlab
+from . import anndata, cooler, matlab, tenx
 
 # Each has `candidate(name, node, request)`, which gives None for a node that is not its own.
-_CONVENTIONS = (anndata, cooler, matlab)
+_CONVENTIONS = (anndata, cooler, matlab, tenx)
 _MAX_DEPTH = 16
 
 

@@ -11,7 +11,7 @@ from oocpi.storage.labels import Labels
 from ..arrays import compressed_batches, sparse_source
 from ..candidates import Candidate
 from ..datasets import streamed
-from ..general.kinds import compressed
+from ..panel_sources import compressed
 from ..sources import Entries, Request, SparseSource
 from ..text.files import decompressed
 from . import matrix_market

@@ -12,7 +12,7 @@ from oocpi.storage.dense import MIN_BLOCKS
 from oocpi.storage.general.panels import DensePanel, PackedPanel, Panel
 from oocpi.storage.labels import Labels
 
-from .kinds import Pedigree
+from ..panel_sources import Pedigree
 
 # A block's share of the long side's vectors is held while it is worked on, so blocks are no taller than this.
 TALLEST = 2**13

@@ -9,10 +9,10 @@ from oocpi.storage.common.errors import InputError
 from oocpi.storage.staging import require_space
 
 from ..formats import open_source
+from ..panel_sources import CompressedSource, GenotypeSource, compressed
 from ..raw import raw_source, spill_values
 from ..sources import DenseSource, Request, SparseSource
 from .data import Data
-from .kinds import CompressedSource, GenotypeSource, compressed
 from .readers import CompressedLines, DenseLines, PackedLines, panel_bytes
 from .regrouping import RegroupedLines
 
@@ -39,7 +39,8 @@ def in_panels(source: DenseSource | SparseSource, request: Request, widest: int)
     """A source whose stored lines are its long side and longer than `widest` is copied, to be cut the other way."""
     shape = source.rows, source.columns
     known: dict[str, Any] = {"name": request.name, "shape": shape, "origin": source.origin}
-    known |= {"labels": source.labels, "column_labels": source.column_labels}
+    is_graph = isinstance(source, SparseSource) and source.is_graph and source.rows == source.columns
+    known |= {"labels": source.labels, "column_labels": source.column_labels or (source.labels if is_graph else None)}
     if isinstance(source, GenotypeSource):
         known |= {"pedigree": source.pedigree, "path": source.path, "entries": shape[0] * shape[1]}
         return Data(reader=PackedLines(source, request), kind="genotypes", by_columns=True, **known)

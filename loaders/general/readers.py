@@ -22,13 +22,15 @@ from oocpi.storage.general.panels import (
 )
 
 from ..candidates import reading_as
+from ..panel_sources import CompressedSource, GenotypeSource
 from ..raw import stored_type
 from ..sources import DenseSource, Request
 from .data import TALLEST, bin_lines, sparse_bounds
-from .kinds import CompressedSource, GenotypeSource
 
 # Entries that are taken from a library at once.
 _SLICE = 2**18
+# The kernels make tables over the samples for each block, which fewer variants than this would not repay.
+_FEWEST_VARIANTS = 64
 
 
 def panel_bytes(request: Request) -> int:
@@ -62,7 +64,8 @@ class DenseLines:
         self.by_columns = source.transposed != across
         lines, self._width = (source.columns, source.rows) if self.by_columns else (source.rows, source.columns)
         self._line_bytes = self._width * source.dtype.itemsize
-        height = _height(lines, self._line_bytes, request)
+        # Narrow types are widened to float64 as they are worked on, so they get no taller blocks than float32.
+        height = _height(lines, max(self._line_bytes, 4 * self._width), request)
         if source.chunk_rows > height and not request.options.block_rows:
             # Each chunk is decoded once for every block that crosses it.
             affordable = max(height, request.budget.working // (16 * max(self._line_bytes, 1024)))
@@ -102,7 +105,9 @@ class PackedLines:
 
     def __init__(self, source: GenotypeSource, request: Request) -> None:
         self._source, self._request, self._line_bytes = source, request, ceil_div(source.rows, 4)
-        self.bounds = even_bounds(source.columns, _height(source.columns, self._line_bytes, request))
+        height = _height(source.columns, self._line_bytes, request)
+        least = 1 if request.options.block_rows else min(_FEWEST_VARIANTS, ceil_div(source.columns, MIN_BLOCKS))
+        self.bounds = even_bounds(source.columns, max(height, least))
 
     def sizes(self, whole: bool) -> Integers:
         return np.diff(self.bounds) * self._line_bytes

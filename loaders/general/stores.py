@@ -22,9 +22,9 @@ from oocpi.storage.store import Store
 from oocpi.storage.streams import chunk_size
 from oocpi.storage.writer import StoreWriter
 
+from ..panel_sources import Pedigree
 from ..sources import Request
 from .data import Data
-from .kinds import Pedigree
 
 
 def write_general(data: Data, request: Request, store: StoreWriter) -> None:

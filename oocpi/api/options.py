@@ -75,7 +75,7 @@ class SolveOptions(ClusterOptions, PartialOptions, RunOptions, Problem, JobOptio
 
     def signature(self) -> dict[str, Any]:
         """The options that a resumed run must share with the saved one."""
-        return {"transform": self.transform} | self.method_signature() | self.problem_signature()
+        return {"job": None, "transform": self.transform} | self.method_signature() | self.problem_signature()
 
 
 Keywords = ParamSpec("Keywords")

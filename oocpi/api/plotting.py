@@ -19,7 +19,7 @@ _SUFFIXES = (".png", ".svg", ".pdf", ".jpg")
 # A residual of zero has no place on a logarithmic axis.
 _SMALLEST = 1e-17
 # More points would only cost memory, and more labels would hide each other.
-_MOST_POINTS, _MOST_LABELS = 20_000, 60
+MOST_POINTS, _MOST_LABELS = 20_000, 60
 
 
 def require_plot(path: str | os.PathLike[str] | None) -> None:
@@ -54,7 +54,7 @@ def _axes(path: str | os.PathLike[str] | None, axes: Any) -> Any:
     return Figure(figsize=(6.4, 4), dpi=120, layout="constrained").subplots()
 
 
-def _saved(axes: Any, path: str | os.PathLike[str] | None) -> Any:
+def save_figure(axes: Any, path: str | os.PathLike[str] | None) -> Any:
     if path is not None:
         with staged_file(path) as draft:
             axes.figure.savefig(draft)
@@ -71,10 +71,10 @@ def plot_coordinates(
 ) -> Any:
     """`points` are (N, 2), and `names` those of the two axes."""
     axes, rows = _axes(path, axes), len(points)
-    if rows > _MOST_POINTS:
-        runs = np.array_split(np.linspace(0, rows - 1, _MOST_POINTS).astype(int), min(rows // 2**14, _MOST_POINTS))
+    if rows > MOST_POINTS:
+        runs = np.array_split(np.linspace(0, rows - 1, MOST_POINTS).astype(int), min(rows // 2**14, MOST_POINTS))
         points = np.vstack([fetch(points[run[0] : run[-1] + 1])[run - run[0]] for run in runs])
-        title += f", {_MOST_POINTS:,} of {rows:,} rows"
+        title += f", {MOST_POINTS:,} of {rows:,} rows"
     axes.scatter(*points.T, s=float(np.clip(8000 / len(points), 1, 20)), linewidths=0)
     if labels is not None and rows <= _MOST_LABELS:
         for label, point in zip(labels, points, strict=True):
@@ -82,7 +82,7 @@ def plot_coordinates(
             axes.annotate(text, point, xytext=(3, 3), textcoords="offset points", fontsize=7, parse_math=False)
     axes.set(xlabel=names[0], ylabel=names[1], title=title)
     axes.set_aspect("equal", adjustable="datalim")
-    return _saved(axes, path)
+    return save_figure(axes, path)
 
 
 def plot_convergence(
@@ -102,4 +102,4 @@ def plot_convergence(
     axes.grid(True, alpha=0.3)
     if colour:
         axes.legend()
-    return _saved(axes, path)
+    return save_figure(axes, path)

@@ -21,7 +21,7 @@ _WHICH = ("LM", "LA", "SA", "SM", "BE")
 # Roundings, of the matrix's own type, by which a zero eigenvalue may come out on the wrong side.
 _ROUNDINGS = 100
 # An operator that works in float32 leaves residuals of about this size.
-_SINGLE_TOLERANCE = 5e-6
+SINGLE_TOLERANCE = 5e-6
 
 
 class Unsupported(InputError, NotImplementedError):
@@ -93,9 +93,8 @@ def eigsh(
         warnings.warn(f"k is above the {len(A)} rows of the matrix; all pairs are returned", RuntimeWarning, 2)
         k, which = len(A), "LA"
     if is_linear_operator(A) and _is_single(A):
-        tol = max(tol, _SINGLE_TOLERANCE)
-    basis = max(ncv or max(2 * k + 1, 20), k + 1)
-    allowed = None if maxiter is None else basis + maxiter * (basis - k)
+        tol = max(tol, SINGLE_TOLERANCE)
+    allowed = allowed_products(k, ncv, maxiter)
     settings = _ScipyOptions(k=k, tol=max(tol, 0), start=v0, allowed_products=allowed, **options)
     if which in ("SM", "BE"):
         found = (_smallest if which == "SM" else _both_ends)(A, settings)
@@ -110,6 +109,12 @@ def eigsh(
         return found.values[order], found.vectors[:, order]
     # Without vectors, SciPy puts the best last.
     return found.values[order] if which == "BE" else found.values[::-1].copy()
+
+
+def allowed_products(k: int, ncv: int | None, maxiter: int | None) -> int | None:
+    """The products that SciPy would take in `maxiter` restarts."""
+    basis = max(ncv or max(2 * k + 1, 20), k + 1)
+    return None if maxiter is None else basis + maxiter * (basis - k)
 
 
 def _is_single(matrix: Any) -> bool:

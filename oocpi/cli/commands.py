@@ -9,8 +9,8 @@ import typer
 import oocpi
 
 from ..storage.common.errors import printable
+from . import decomposing, solving
 from . import options as flag
-from . import solving
 from .options import Kind, Layout, Precision
 from .progress import reporting
 from .text import describe_store
@@ -23,8 +23,8 @@ def _examples(*commands: str) -> str:
 
 
 app = typer.Typer(
-    help="Dominant eigenpairs of symmetric matrices larger than memory, under a memory budget.",
-    epilog=_examples("demo", "convert graph.mtx graph.zarr --memory 2G", "solve graph.zarr --memory 2G -o pairs.npz"),
+    help="Eigenpairs, SVD and PCA of matrices larger than memory, under a memory budget.",
+    epilog=_examples("demo", "solve graph.mtx --memory 2G -o pairs.npz", "pca cohort.bed -k 10 -o cohort.eigenvec"),
     no_args_is_help=True,
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
@@ -94,7 +94,15 @@ _SOLVE_EXAMPLES = _examples(
     "solve graph.zarr --method switch --fraction 0.2",
 )
 app.command("solve", epilog=_SOLVE_EXAMPLES)(solving.solve)
-app.command("plan", epilog=_examples("plan graph.zarr --memory 512M -k 10"))(solving.plan)
+app.command("svd", epilog=_examples("svd terms.mtx -k 100 --memory 2G -o topics.npz"))(decomposing.svd)
+_PCA_EXAMPLES = _examples(
+    "pca cohort.bed -k 10 -o cohort.eigenvec --plot cohort.png",
+    "pca cells.h5ad -k 50 --features highly_variable --scale -o model.h5",
+)
+app.command("pca", epilog=_PCA_EXAMPLES)(decomposing.pca)
+app.command("project", epilog=_examples("project model.h5 more_cells.h5ad -o scores.csv"))(decomposing.project)
+_PLAN_EXAMPLES = _examples("plan graph.zarr --memory 512M -k 10", "plan cells.h5ad --job pca -k 50")
+app.command("plan", epilog=_PLAN_EXAMPLES)(solving.plan)
 
 
 @app.command(epilog=_examples("info graph.zarr"))

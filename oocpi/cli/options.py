@@ -15,6 +15,7 @@ Which = StrEnum("Which", {name: name for name in ("LM", "LA", "SA")})  # type: i
 Method = StrEnum("Method", "davidson power async zero-fill switch average monte-carlo")
 Transform = StrEnum("Transform", "normalize laplacian normalized-laplacian center pcoa")
 Drawing = StrEnum("Drawing", "convergence coordinates")
+Job = StrEnum("Job", "solve svd pca")
 Decimal = StrEnum("Decimal", "point comma")
 Kind = StrEnum("Kind", "planted graph")
 Precision = StrEnum("Precision", "float64 float32")
@@ -36,6 +37,11 @@ def numbers(text: str, separator: str, flag: str) -> tuple[float, ...]:
         return tuple(map(float, text.split(separator)))
     except ValueError:
         raise typer.BadParameter(f"{text!r} is not a number", param_hint=flag) from None
+
+
+def fractions(text: str | None) -> float | tuple[float, ...] | None:
+    ends = () if text is None else numbers(text, ":", "--fraction")
+    return ends[0] if len(ends) == 1 else ends or None
 
 
 def as_keywords(given: dict[str, Any], *own: str) -> dict[str, Any]:
@@ -131,6 +137,30 @@ MethodFlag = Annotated[
 Start = Annotated[Path | None, _flag(None, "An earlier result, or a vector as .npy or text.", metavar="FILE")]
 CheckpointFlag = Annotated[Path | None, _flag(None, "Save the run here, and resume it if it is there.", metavar="FILE")]
 
+JobFlag = Annotated[Job, _flag(None, "The command to plan for.")]
+Components = Annotated[int, _flag(None, "The number of components.", "-k", min=1)]
+ScaleFlag = Annotated[bool, _flag(None, "For pca: divide each feature by its standard deviation.", "--scale")]
+Transpose = Annotated[bool, _flag(None, "The samples are the source's columns.", "--transpose")]
+Features = Annotated[
+    str | None,
+    _flag(
+        None,
+        "Use only these features: a file with a name, or a number from 1, in each line; or a column of AnnData's var.",
+        metavar="FILE|NAME",
+    ),
+]
+SingularTolerance = Annotated[float, _flag(None, "Stop when ‖Xv − σu‖ and ‖Xᵀu − σv‖ ≤ tol × σ.")]
+GramMethod = Annotated[
+    Method | None,
+    _flag(
+        None,
+        "davidson, power, async, zero-fill, switch, average or monte-carlo.",
+        metavar="NAME",
+        show_choices=False,
+        show_default="davidson, or the formed Gram matrix where that is faster",
+    ),
+]
+
 Fraction = Annotated[
     str | None,
     _flag(
@@ -175,6 +205,16 @@ Backups = Annotated[bool, _flag(_CLUSTER, "Start a late task again on another wo
 Output = Annotated[
     Path | None,
     _flag(_OUTPUT, "Write the eigenpairs: .npz, .npy, .mtx, .h5 or .csv.", "--output", "-o", metavar="FILE"),
+]
+ComponentOutput = Annotated[
+    Path | None,
+    _flag(
+        _OUTPUT,
+        "Write everything as .npz or .h5, or the samples' side as .csv, .npy or PLINK's .eigenvec and .eigenval.",
+        "--output",
+        "-o",
+        metavar="FILE",
+    ),
 ]
 Plot = Annotated[Path | None, _flag(_OUTPUT, "Draw a picture: .png, .svg or .pdf.", metavar="FILE")]
 DrawFlag = Annotated[

@@ -1,5 +1,6 @@
 """The commands `solve` and `plan`."""
 
+import inspect
 import json as json_module
 from collections.abc import Callable
 from typing import Any
@@ -9,13 +10,15 @@ import typer
 import oocpi
 
 from . import options as flag
-from .options import Layout, Method, Which
+from .options import Job, Layout, Method, Which
 from .progress import reporting
 from .text import describe_result
 
+_FOR_DATA = ("job", "scale", "transpose", "features")
+
 
 def _solver_command(action: Callable[[str, dict[str, Any], dict[str, Any]], None]) -> Callable[..., None]:
-    """`solve` and `plan` take the same flags."""
+    """`plan` takes the flags of `solve`, and those that only `svd` and `pca` have."""
 
     def command(
         context: typer.Context,
@@ -58,17 +61,23 @@ def _solver_command(action: Callable[[str, dict[str, Any], dict[str, Any]], None
         draw: flag.DrawFlag = None,
         json: flag.Json = False,
         quiet: flag.Quiet = False,
+        job: flag.JobFlag = Job.solve,
+        scale: flag.ScaleFlag = False,
+        transpose: flag.Transpose = False,
+        features: flag.Features = None,
     ) -> None:
         given, shown = dict(locals()), ("output", "plot", "draw", "json", "quiet")
         keywords = flag.as_keywords(given, "action", "context", "source", *shown)
-        if getattr(context.get_parameter_source("which"), "name", None) == "DEFAULT":
-            del keywords["which"]
-        if fraction is not None:
-            ends = flag.numbers(fraction, ":", "--fraction")
-            keywords["fraction"] = ends[0] if len(ends) == 1 else ends
+        keywords["fraction"] = flag.fractions(fraction)
+        # These are left to the job's own defaults.
+        for name in ("which", *_FOR_DATA, *(() if job == Job.solve else ("k", "method", "transform"))):
+            if getattr(context.get_parameter_source(name), "name", "DEFAULT") == "DEFAULT":
+                del keywords[name]
         action(source, keywords, {name: given[name] for name in shown})
 
-    command.__doc__ = action.__doc__
+    signature = inspect.signature(command)
+    flags = [parameter for name, parameter in signature.parameters.items() if action is _plan or name not in _FOR_DATA]
+    command.__signature__, command.__doc__ = signature.replace(parameters=flags), action.__doc__  # type: ignore[attr-defined]
     return command
 
 
@@ -103,7 +112,11 @@ def _solve(source: str, keywords: dict[str, Any], shown: dict[str, Any]) -> None
 
 
 def _plan(source: str, keywords: dict[str, Any], shown: dict[str, Any]) -> None:
-    """Show where solve would spend the budget, and solve nothing."""
+    """Show where solve, svd or pca would spend the budget, and compute nothing."""
+    job = keywords.get("job", "solve")
+    foreign = {"solve": _FOR_DATA[1:], "svd": ("scale", "which", "transform"), "pca": ("which", "transform")}[job]
+    if name := next((name for name in foreign if name in keywords), None):
+        raise oocpi.InputError(f"--{name} is not a flag of {job}; drop it, or name another --job")
     with reporting(shown["quiet"]) as listener:
         plan = oocpi.plan(source, listener=listener, **keywords)
     print(json_module.dumps(plan.to_dict()) if shown["json"] else plan)

@@ -10,7 +10,16 @@ if TYPE_CHECKING:
 
 
 def _table(lines: list[tuple[str, str]]) -> str:
-    return "\n".join(f"{name:<14}{printable(text)}" for name, text in lines)
+    return "\n".join(f"{name:<13} {printable(text)}" for name, text in lines)
+
+
+def _cost(seconds: float, bytes_read: int, peak_memory: int) -> tuple[str, str]:
+    return "cost", f"{seconds:.1f} s, {format_size(bytes_read)} read, {format_size(peak_memory)} peak memory"
+
+
+def _cluster(counts: dict[str, Any]) -> list[tuple[str, str]]:
+    text = "{workers} workers; tasks late {late_tasks}, repeated {repeated_tasks}, dropped {dropped_tasks}"
+    return [("cluster", text.format(**counts))] if "workers" in counts else []
 
 
 def describe_result(result: "Result") -> str:
@@ -22,19 +31,35 @@ def describe_result(result: "Result") -> str:
         lines.append((name, text if shares is None else f"{text}   {shares[number - 1]:.2%} of the trace"))
     outcome = "converged" if result.converged else "not converged"
     sketched = f" (and {result.sketch_passes} over the sketch)" if result.sketch_passes else ""
-    read, peak = format_size(result.bytes_read), format_size(result.peak_memory)
     lines += [
         (result.method, f"{outcome} after {result.steps} steps, {result.passes:.4g} passes{sketched}"),
-        ("cost", f"{result.seconds:.1f} s, {read} read, {peak} peak memory"),
+        _cost(result.seconds, result.bytes_read, result.peak_memory),
+        *_cluster(result.cluster),
     ]
-    if result.cluster:
-        counts = "{workers} workers; tasks late {late_tasks}, repeated {repeated_tasks}, dropped {dropped_tasks}"
-        lines.append(("cluster", counts.format(**result.cluster)))
     # A transform's first vector is trivial or an axis, and ranks nothing.
     for place, (row, value) in enumerate([] if result.transform else result.largest_entries()):
         name = f"row {row + 1}" if result.labels is None else result.labels[row][:60]
         lines.append(("" if place else "top entries", f"{value:<+12.6f}{name}"))
     return _table(lines)
+
+
+def describe_components(details: dict[str, Any]) -> str:
+    """`details` are what --json prints for an SVD, a PCA or a projection."""
+    lines = [("matrix", "{:,} × {:,}".format(*details["shape"]))]
+    key = next(key for key in ("eigenvalues", "explained_variance", "singular_values") if key in details)
+    name = {"eigenvalues": "eigenvalue", "explained_variance": "variance", "singular_values": "value"}[key]
+    for place, residual in enumerate(details.get("residuals", ())):
+        value, share = details[key][place], details.get("explained_variance_ratio", [None] * (place + 1))[place]
+        text = f"{'unknown' if value is None else f'{value:.12g}':<20}residual "
+        text += "not verified" if residual is None else f"{residual:.1e}"
+        lines.append((f"{name} {place + 1}", text if share is None else f"{text}   {share:.2%} of the variance"))
+    if "method" in details:
+        outcome = "converged" if details["converged"] else "not converged"
+        lines.append((details["method"], f"{outcome} after {details['steps']} steps, {details['passes']:.4g} passes"))
+    else:
+        lines.append(("scores", f"{details['rows']:,} samples on {len(details[key])} components"))
+    lines.append(_cost(details["seconds"], details["bytes_read"], details["peak_memory"]))
+    return _table(lines + _cluster(details))
 
 
 def describe_store(details: dict[str, Any]) -> str:

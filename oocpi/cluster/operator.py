@@ -8,7 +8,7 @@ from ..operators.protocols import Counters, Scale
 from ..storage.common.arrays import Floats, Integers
 from ..storage.manifest import Facts
 from .rounds import Patience, Rounds
-from .worker import COLUMNS, ROWS, WHOLE
+from .work import COLUMNS, FORMED, ROWS, WHOLE
 
 # Each block's rate of arrival is a mean over about this many of its draws, and is not taken below this.
 _MEMORY, _LEAST_RATE = 50, 0.1
@@ -27,8 +27,7 @@ class ClusterOperator:
         return np.maximum(self._arrived / self._asked, _LEAST_RATE)
 
     def product(self, x: Floats, out: Floats) -> None:
-        exact = dataclasses.replace(self._patience, deadline=None, quorum=None)
-        self._multiply(WHOLE, np.arange(len(self.bounds) - 1), x, out, exact)
+        self._exact(WHOLE, np.arange(len(self.bounds) - 1), x, out)
 
     def row_product(self, blocks: Integers, x: Floats, out: Floats) -> Integers:
         return self._partial(ROWS, blocks, x, out)
@@ -40,6 +39,12 @@ class ClusterOperator:
         if len(blocks) == len(self.bounds) - 1 and self._patience.is_exact:
             self.product(x, out)
             return blocks
+        return self._drawn(kind, blocks, x, out)
+
+    def _exact(self, kind: str, blocks: Integers, x: Floats, out: Floats) -> Integers:
+        return self._multiply(kind, blocks, x, out, dataclasses.replace(self._patience, deadline=None, quorum=None))
+
+    def _drawn(self, kind: str, blocks: Integers, x: Floats, out: Floats) -> Integers:
         arrived = self._multiply(kind, blocks, x, out, self._patience)
         for counts, counted in ((self._asked, blocks), (self._arrived, arrived)):
             counts[blocks] *= 1 - 1 / _MEMORY
@@ -64,3 +69,25 @@ class ClusterOperator:
         served = np.sort(np.concatenate(arrived))
         self._counters.passes += len(served) / (len(bounds) - 1)
         return served
+
+
+class ClusterFactor(ClusterOperator):
+    """The Z of an SVD, as a `Factor`."""
+
+    def __init__(self, rounds: Rounds, bounds: Integers, width: int, patience: Patience, counters: Counters) -> None:
+        super().__init__(rounds, bounds, Facts(), patience, counters)
+        self.width = width
+
+    def gram(self, x: Floats, out: Floats) -> None:
+        self.product(x, out)
+
+    def formed(self) -> Floats:
+        gram = np.empty((self.width, self.width))
+        self._exact(FORMED, np.arange(len(self.bounds) - 1), np.empty((0, 0)), gram)
+        return gram
+
+    def forward(self, blocks: Integers, x: Floats, out: Floats, may_drop: bool = False) -> Integers:
+        return (self._drawn if may_drop else self._exact)(ROWS, blocks, x, out)
+
+    def backward(self, blocks: Integers, x: Floats, out: Floats, may_drop: bool = False) -> Integers:
+        return (self._drawn if may_drop else self._exact)(COLUMNS, blocks, x, out)

@@ -8,10 +8,8 @@ from typing import Any
 import numpy as np
 
 from ..operators.cache import BlockCache
-from ..operators.kernels import apply, apply_squared, squared_facts
 from ..operators.lanes import Cancelled, Lanes
 from ..operators.protocols import Counters
-from ..operators.streaming import StreamingOperator
 from ..planning.blas import limit_blas
 from ..planning.planner import spread
 from ..planning.resources import available_memory
@@ -20,8 +18,8 @@ from ..storage.common.arrays import Floats, Integers
 from ..storage.common.budget import Budget
 from ..storage.common.errors import OocpiError, StoreError
 from ..storage.store import Store
+from .work import DataWork, SymmetricWork, Work
 
-WHOLE, ROWS, COLUMNS = "whole", "rows", "columns"
 # A job whose controller has said nothing for this long is dropped; its next task would open it again.
 _IDLE_SECONDS = 600
 
@@ -33,19 +31,19 @@ class _Share:
     """One job's open store on this worker, with as many of the worker's own blocks resident as fit."""
 
     def __init__(self, job: dict[str, Any], worker: Any) -> None:
-        self.store = store = Store(job["path"])
+        self.store = store = Store(job["path"], general="standard" in job)
         if store.identity != job["identity"]:
             store.close()
             raise StoreError(f"{job['path']} is another store here than on the controller, or was replaced")
         limit = worker.memory_manager.memory_limit or available_memory()
         budget = Budget(job["memory"] or limit // 2)
-        self._footprints = store.matrix.footprints(job["whole_blocks"])
+        self._work: Work = (DataWork if "standard" in job else SymmetricWork)(store, job)
+        reader = self._work.reader
+        self._footprints = reader.footprints(job["whole_blocks"])
         buffer = int(self._footprints.max())
 
         def need(lanes: int) -> int:
-            # Beside each lane's sums: the vectors that arrive, and the answer on its way out.
-            vectors = 8 * store.manifest.rows * job["width"] * (lanes + 4)
-            return store.table_bytes + vectors + 2 * lanes * (buffer + store.matrix.scratch)
+            return self._work.need(lanes) + 2 * lanes * (buffer + reader.scratch)
 
         budget.require(need(1), "on a worker", flag="--worker-memory")
         lanes = max(
@@ -54,11 +52,9 @@ class _Share:
         self._room, self._owned = budget.spare(need(lanes)), np.arange(0)
         self.lock, self.timer = threading.Lock(), threading.Timer(0, int)
         self._is_wanted: Callable[[], bool] = lambda: True
-        self._counters, self._cache = Counters(), BlockCache(store.matrix, (), job["whole_blocks"])
+        self._counters, self._cache = Counters(), BlockCache(reader, (), job["whole_blocks"])
         self._lanes = Lanes(lanes, 2, buffer, self._watch)
-        facts = store.manifest.facts
-        facts, kernel = (squared_facts(facts), apply_squared) if job.get("squared") else (facts, apply)
-        self._operator = StreamingOperator(self._cache, self._lanes, facts, self._counters, kernel=kernel)
+        self._work.begin(self._cache, self._lanes, self._counters)
 
     def _watch(self, done: int, total: int) -> None:
         if not self._is_wanted():
@@ -71,13 +67,10 @@ class _Share:
         if not np.array_equal(owned, self._owned):
             self._owned = owned
             self._cache.repin(owned[spread(self._footprints[owned], self._room)].tolist())
-        operator, bounds, before = self._operator, self._operator.bounds, self._counters.bytes_read
-        self._is_wanted, x, out = is_wanted, np.require(x, np.float64, ["C", "A", "W"]), np.empty(x.shape)
+        self._is_wanted, before = is_wanted, self._counters.bytes_read
         with limit_blas(1):
-            {WHOLE: operator.share, ROWS: operator.row_product, COLUMNS: operator.column_product}[kind](blocks, x, out)
-        if kind == ROWS:
-            out = np.hstack([out[:, bounds[block] : bounds[block + 1]] for block in blocks])
-        return out[:, : bounds[blocks[-1] + 1]] if kind == WHOLE else out, self._counters.bytes_read - before
+            part = self._work.multiply(kind, blocks, np.require(x, np.float64, ["C", "A", "W"]))
+        return part, self._counters.bytes_read - before
 
     def close(self) -> None:
         with self.lock:

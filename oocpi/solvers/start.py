@@ -9,7 +9,7 @@ import math
 import os
 import zipfile
 import zlib
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Container, Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import IO, Any
@@ -115,6 +115,12 @@ def _from_file(path: PathLike) -> Start:
     return Start(start.shape, column)
 
 
+def _vectors_among(names: Container[str], suffix: str = "") -> str:
+    """The name of the vectors in the result of a solve, an SVD or a PCA."""
+    known = [name + suffix for name in ("eigenvectors", "right_vectors", "scores")]
+    return next((name for name in known if name in names), known[0])
+
+
 @contextlib.contextmanager
 def _npy_stream(path: Path) -> Iterator[IO[bytes]]:
     with open(path, "rb") as file:
@@ -123,7 +129,7 @@ def _npy_stream(path: Path) -> Iterator[IO[bytes]]:
         if not is_archive:
             yield file
             return
-        with zipfile.ZipFile(file) as archive, archive.open("eigenvectors.npy") as member:
+        with zipfile.ZipFile(file) as archive, archive.open(_vectors_among(archive.namelist(), ".npy")) as member:
             yield member
 
 
@@ -154,12 +160,12 @@ def _from_hdf5(path: Path) -> Start:
 
     def column(number: int) -> Iterator[Array]:
         with h5py.File(path, "r") as file:
-            vectors = file["eigenvectors"]
+            vectors = file[_vectors_among(file)]
             for rows in _spans(len(vectors)):
                 yield vectors[rows].reshape(rows.stop - rows.start, -1)[:, number].copy()
 
     with h5py.File(path, "r") as file:
-        return Start(getattr(file["eigenvectors"], "shape", ()), column)
+        return Start(getattr(file[_vectors_among(file)], "shape", ()), column)
 
 
 def _lines(path: Path, comment: str | None) -> Iterator[str]:

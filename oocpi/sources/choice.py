@@ -28,7 +28,7 @@ def find_source(
     options = request.options
     if isinstance(source, str | os.PathLike) and (store := open_if_store(os.fspath(source))):
         request.cleanup.enter_context(store)
-        if flag := _reading_flag(options):
+        if flag := reading_flag(options):
             raise InputError(f"{request.name} is a store already, so --{flag} cannot apply; pass it to convert")
         if not cluster.on_cluster:
             return StoredMatrix(store, solver, request, distances)
@@ -41,7 +41,7 @@ def find_source(
             "check the name, or convert it to one that all of them can see"
         )
     if is_linear_operator(source):
-        if flag := _reading_flag(options):
+        if flag := reading_flag(options):
             raise InputError(f"an operator has no entries to read, so --{flag} cannot apply; drop it")
         return OperatorMatrix(source, solver, request, distances)
     request.reserve = lambda rows: _reserve(solver.needs(rows, None), request)
@@ -68,7 +68,7 @@ def _reserve(needs: Needs, request: Request) -> int:
     return least_memory(needs)
 
 
-def _reading_flag(options: InputOptions) -> str | None:
+def reading_flag(options: InputOptions) -> str | None:
     """The first option of reading a source that was given."""
     given = (name for name, default in vars(InputOptions()).items() if getattr(options, name) != default)
     return next((name.replace("_", "-") for name in given), None)

@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import os
 import uuid
+from collections.abc import Callable
 from typing import Any
 
 from .. import __version__
@@ -27,7 +28,7 @@ from .protocol import OpenMatrix
 
 _CONNECT_SECONDS = 5
 # An answer is held this many times over as it comes in: as received, and as decoded.
-_COPIES = 2
+ANSWER_COPIES = 2
 
 
 def _connect(address: str) -> Any:
@@ -44,6 +45,28 @@ def _connect(address: str) -> Any:
         ) from None
 
 
+def open_rounds(
+    store: Store,
+    options: ClusterOptions,
+    job: dict[str, Any],
+    window: int,
+    monitor: Monitor,
+    cleanup: contextlib.ExitStack,
+) -> tuple[Rounds, Callable[[], dict[str, int]]]:
+    """The rounds of a job, and what gives their counts. `job` gets what every worker needs to open the store."""
+    client = options.client or cleanup.enter_context(contextlib.closing(_connect(str(options.scheduler))))
+    job |= {
+        "name": uuid.uuid4().hex,
+        "version": __version__,
+        "path": store.path if is_url(store.path) else os.path.abspath(store.path),
+        "identity": store.identity,
+        "memory": options.worker_memory and parse_size(options.worker_memory),
+    }
+    workers = cleanup.enter_context(contextlib.closing(Workers(client, job)))
+    rounds = Rounds(workers, store.matrix.sizes(job["whole_blocks"]), window, monitor.watch)
+    return rounds, lambda: {"workers": len(workers.seen), **dataclasses.asdict(rounds.tally)}
+
+
 class ClusterMatrix:
     def __init__(
         self, store: Store, solver: Solver, request: Request, options: ClusterOptions, distances: bool = False
@@ -51,7 +74,7 @@ class ClusterMatrix:
         self._distances = distances
         self._store, self._request, self._options = store, request, options
         self._needs = solver.needs(store.manifest.rows, store.manifest.facts)
-        self._answer_bytes = _COPIES * 8 * store.manifest.rows * self._needs.width
+        self._answer_bytes = ANSWER_COPIES * 8 * store.manifest.rows * self._needs.width
 
     def layout(self, saved: Choices | None) -> Layout:
         store = self._store
@@ -62,27 +85,12 @@ class ClusterMatrix:
 
     def open(self, layout: Layout, monitor: Monitor, cleanup: contextlib.ExitStack) -> OpenMatrix:
         store, options, plan = self._store, self._options, layout.plan
-        client = options.client or cleanup.enter_context(contextlib.closing(_connect(str(options.scheduler))))
-        job = {
-            "name": uuid.uuid4().hex,
-            "version": __version__,
-            "path": store.path if is_url(store.path) else os.path.abspath(store.path),
-            "identity": store.identity,
-            "memory": options.worker_memory and parse_size(options.worker_memory),
-            "whole_blocks": self._needs.is_sampled,
-            "width": self._needs.width,
-            "squared": self._distances,
-        }
-        workers = cleanup.enter_context(contextlib.closing(Workers(client, job)))
+        job = {"whole_blocks": self._needs.is_sampled, "width": self._needs.width, "squared": self._distances}
         window = 1 + (plan.budget - plan.total) // (2 * self._answer_bytes)
-        rounds = Rounds(workers, store.matrix.sizes(self._needs.is_sampled), window, monitor.watch)
+        rounds, report = open_rounds(store, options, job, window, monitor, cleanup)
         patience = Patience(options.backups, options.deadline, options.quorum)
         facts = squared_facts(store.manifest.facts) if self._distances else store.manifest.facts
         operator = ClusterOperator(rounds, store.matrix.bounds, facts, patience, monitor.counters)
-
-        def report() -> dict[str, int]:
-            return {"workers": len(workers.seen), **dataclasses.asdict(rounds.tally)}
-
         return OpenMatrix(
             operator,
             operator.scale,

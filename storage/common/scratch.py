@@ -33,15 +33,15 @@ def require_scratch(folder: Path, size: int) -> None:
 
 
 class ScratchFile:
-    """`size` bytes, reserved at once. Offsets, lengths and addresses must be whole pages."""
+    """`size` bytes, reserved at once. Offsets, lengths and addresses must be whole pages, unless it is `cached`."""
 
-    def __init__(self, folder: Path, size: int) -> None:
+    def __init__(self, folder: Path, size: int, cached: bool = False) -> None:
         self.folder, self._size, self._lock = folder, size, threading.Lock()
         with self._naming_failure():
             self._file = tempfile.TemporaryFile(buffering=0, dir=folder, prefix=".oocpi-scratch-")  # noqa: SIM115
             self.fileno, self.close = self._file.fileno, weakref.finalize(self, self._file.close)
             self._reserve()
-        if hasattr(os, "O_DIRECT"):
+        if hasattr(os, "O_DIRECT") and not cached:
             import fcntl
 
             # Not every file system has direct transfers.

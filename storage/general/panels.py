@@ -48,7 +48,7 @@ class PackedPanel:
     codes: Bytes
     width: int
 
-    def unpacked(self, first: int, last: int) -> Bytes:
+    def unpacked(self, first: int, last: int) -> Array:
         """The codes of some variants, a byte each."""
         packed = self.codes[first:last, :, None]
         return (packed >> np.arange(0, 8, 2, dtype=np.uint8) & 3).reshape(len(packed), -1)[:, : self.width]

@@ -165,6 +165,8 @@ def test_the_right_to_get_objects_is_enough(service, system, url, layout):
     service.fault = lambda method, path: path not in keys and 403
     assert_solved(DENSE, oocpi.solve(url))
     assert oocpi.verify(url) == []
+    with oocpi.open(url) as matrix:
+        assert (matrix.info()["rows"], matrix.info()["disk_bytes"]) == (len(DENSE), 0)
 
 
 @pytest.mark.parametrize("place", ["environment", "file"])

@@ -6,7 +6,7 @@ from typing import Any
 from oocpi.storage.common.arrays import Array
 from oocpi.storage.labels import Labels
 
-from ..sources import DenseSource, SparseSource
+from .sources import DenseSource, SparseSource
 
 
 @dataclass(kw_only=True)

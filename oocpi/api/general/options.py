@@ -1,0 +1,46 @@
+"""The options of `svd`, `pca` and `project`."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from ...solvers.partial.rules import Rule
+from ..options import Default, JobOptions, SolveOptions
+
+_PLANNED = Default("davidson")
+
+
+@dataclass(frozen=True, kw_only=True)
+class SvdOptions(SolveOptions):
+    """Those of `solve`. Unless `method` is given, the planner may form the Gram matrix and solve it by LAPACK."""
+
+    k: int = 6
+    method: str | Rule = _PLANNED
+    transpose: bool = False
+    features: Any = None
+    which: str = field(default="LA", init=False)
+    transform: str | None = field(default=None, init=False)
+
+    @property
+    def may_form(self) -> bool:
+        return self.method is _PLANNED
+
+    def pass_limit(self, default: float) -> float:
+        """The last pass, which gives the other side's vectors and the residuals, is not the search's to spend."""
+        return max(1, self.max_passes - 1) if self.max_passes else super().pass_limit(default)
+
+    def signature(self) -> dict[str, Any]:
+        return super().signature() | {"job": "svd", "transpose": bool(self.transpose)}
+
+
+@dataclass(frozen=True, kw_only=True)
+class PcaOptions(SvdOptions):
+    k: int = 10
+    scale: bool = False
+
+    def signature(self) -> dict[str, Any]:
+        return super().signature() | {"job": "pca", "scale": bool(self.scale)}
+
+
+@dataclass(frozen=True, kw_only=True)
+class ProjectOptions(JobOptions):
+    transpose: bool = False

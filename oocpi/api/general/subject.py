@@ -1,0 +1,124 @@
+"""From a source and a job's options to the matrix that is decomposed, with the names of its two sides."""
+
+import contextlib
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ...loaders.general.data import Data
+from ...loaders.panel_sources import Pedigree
+from ...loaders.sources import Request
+from ...operators.gram.standard import Standard
+from ...sources.choice import reading_flag
+from ...sources.general.choice import find_data
+from ...sources.general.features import feature_mask
+from ...sources.general.linear_operator import OperatorData
+from ...sources.general.panels import GRAM_FACTS, PanelData
+from ...sources.general.protocol import DataSource
+from ...sources.linear_operator import is_linear_operator
+from ...storage.common.arrays import Array
+from ...storage.common.errors import InputError
+from ...storage.labels import Labels
+from ...storage.remote import is_url
+from ..jobs import begin_job, scratch_for
+from .options import PcaOptions, SvdOptions
+
+
+@dataclass(frozen=True)
+class Sides:
+    """Samples are the rows of the caller's matrix, and features its columns. The lines are features if `along`."""
+
+    along: bool
+    samples: int
+    features: int
+    labels: Labels | None = None
+    feature_labels: Labels | None = None
+    pedigree: Pedigree | None = None
+
+    @classmethod
+    def of(cls, data: Data, transpose: bool) -> "Sides":
+        if transpose and data.pedigree:
+            raise InputError(f"{data.name} holds genotypes, whose samples are known; drop --transpose")
+        order = -1 if transpose else 1
+        (samples, features), names = data.shape[::order], (data.labels, data.column_labels)[::order]
+        return cls(data.by_columns != bool(transpose), samples, features, names[0], names[1], data.pedigree)
+
+
+@dataclass(frozen=True)
+class Subject:
+    """`kept` is a mask over the features, or None for all."""
+
+    source: DataSource
+    request: Request
+    sides: Sides
+    kept: Array | None
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.sides.samples, self.sides.features if self.kept is None else int(self.kept.sum())
+
+
+def find_subject(source: Any, options: SvdOptions, cleanup: contextlib.ExitStack) -> Subject:
+    networked = is_url(source) or options.on_cluster
+    request = begin_job(source, options, cleanup, lambda: scratch_for(source, options), networked)
+    subject = (_operator if is_linear_operator(source) else _entries)(source, options, request)
+    samples, features = subject.shape
+    if isinstance(options, PcaOptions) and samples < 2:
+        raise request.error("has one sample, and a variance needs two; if its columns are the samples, add --transpose")
+    if options.k > min(samples, features):
+        raise InputError(
+            f"-k {options.k} asks for more components than a matrix of {samples:,} × {features:,} has; "
+            f"give -k {min(samples, features)} or less"
+        )
+    return subject
+
+
+def _operator(source: Any, options: SvdOptions, request: Request) -> Subject:
+    if isinstance(options, PcaOptions):
+        raise request.error("is an operator, and pca needs the entries for their variances; centre it and use svd")
+    flag = "scheduler" if options.on_cluster else "features" if options.features is not None else None
+    if flag := flag or reading_flag(options):
+        raise InputError(f"an operator has no entries to read, so --{flag} cannot apply; drop it")
+    data = OperatorData(source, request)
+    samples, features = map(int, source.shape[:: -1 if options.transpose else 1])
+    return Subject(data, request, Sides(data.by_columns != bool(options.transpose), samples, features), None)
+
+
+def _entries(source: Any, options: SvdOptions, request: Request) -> Subject:
+    # The Gram matrix of the long side has zeros at its lower end, which are no singular values.
+    wants_smallest = options.which == "SA"
+    data, store = find_data(source, request, options.k, options.on_cluster, wants_smallest)
+    sides, frame = Sides.of(data, options.transpose), "obs" if options.transpose else "var"
+    kept = feature_mask(options.features, sides.features, sides.feature_labels, source, frame, request)
+    if pedigree := data.pedigree:
+        kept = _autosomal(pedigree, kept, request)
+        if not isinstance(options, PcaOptions):
+            request.note("genotypes are centred and scaled by their allele frequencies, as for pca")
+        standard = Standard(True, centre=True, scale=True, kept=kept, founders=pedigree.founders)
+    elif isinstance(options, PcaOptions):
+        standard = Standard(sides.along, centre=True, scale=options.scale, kept=kept)
+    else:
+        standard = Standard(sides.along, kept=kept)
+    # The names of the chosen features, and the marks that pick them out.
+    names = (sides.feature_labels, pedigree and pedigree.alleles)
+    held = 0 if kept is None else sum(2 * labels.data.nbytes + 16 * len(kept) for labels in names if labels)
+    panels = PanelData(data, standard, options.checkpoint is not None, held)
+    if wants_smallest and panels.extent.width > panels.extent.lines:
+        raise request.error("is cut along its short side, and so cannot give its smallest values; pass it as an array")
+    if store and options.on_cluster:
+        from ...sources.general.cluster import ClusterData
+
+        vectors = options.solver.needs(max(options.k, data.lines), GRAM_FACTS).width
+        return Subject(ClusterData(panels, store, options, vectors, options.is_sampled), request, sides, kept)
+    return Subject(panels, request, sides, kept)
+
+
+def _autosomal(pedigree: Pedigree, kept: Array | None, request: Request) -> Array | None:
+    asked = np.ones_like(pedigree.autosomal) if kept is None else kept
+    chosen = asked & pedigree.autosomal
+    if not chosen.any():
+        raise request.error("has variants only on the sex chromosomes or mitochondria, which a PCA leaves out")
+    if dropped := int(asked.sum() - chosen.sum()):
+        request.note(f"{dropped:,} variants on the sex chromosomes or mitochondria are left out, as PLINK does")
+    return None if chosen.all() else chosen

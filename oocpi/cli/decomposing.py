@@ -1,0 +1,139 @@
+"""The commands `svd`, `pca` and `project`."""
+
+import inspect
+import json as json_module
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+import oocpi
+
+from . import options as flag
+from .progress import reporting
+from .text import describe_components
+
+
+def _require_outputs(sources: list[str], output: Path | None, plot: Path | None, has_scores: bool) -> list[Path]:
+    from ..api.general.outputs import output_files
+    from ..api.plotting import require_plot
+    from ..storage.staging import refuse_overlap
+
+    files = [] if output is None else output_files(output, has_scores)
+    if plot is not None:
+        require_plot(plot)
+    for source in sources:
+        for file in files if plot is None else [*files, plot]:
+            refuse_overlap(source, file)
+    return files
+
+
+def _deliver(result: Any, output: Path | None, plot: Path | None, json: bool) -> None:
+    print(json_module.dumps(result.to_dict()) if json else describe_components(result.to_dict()), flush=True)
+    status = getattr(result, "status", "converged")
+    if output and status != "interrupted":
+        result.save(output)
+    if plot and status != "interrupted":
+        result.plot(plot)
+    if status not in ("converged", "steps"):
+        typer.echo(f"not converged: {result.reason}", err=True)
+        raise typer.Exit(130 if status == "interrupted" else 3)
+
+
+def _decomposing_command(job: str, count: int, summary: str) -> Callable[..., None]:
+    """`svd` and `pca` take the same flags, but for --scale."""
+
+    def command(
+        source: flag.Solvable,
+        memory: flag.Memory = None,
+        k: flag.Components = count,
+        scale: flag.ScaleFlag = False,
+        transpose: flag.Transpose = False,
+        features: flag.Features = None,
+        tol: flag.SingularTolerance = 1e-8,
+        max_passes: flag.MaxPasses = None,
+        method: flag.GramMethod = None,
+        seed: flag.Seed = 0,
+        threads: flag.Threads = None,
+        start: flag.Start = None,
+        checkpoint: flag.CheckpointFlag = None,
+        fraction: flag.Fraction = None,
+        steps: flag.Steps = None,
+        schedule: flag.ScheduleFlag = None,
+        shuffle: flag.Shuffle = False,
+        replicas: flag.Replicas = None,
+        literal: flag.Literal = False,
+        block_rows: flag.BlockRows = None,
+        symmetrize: flag.SymmetrizeFlag = None,
+        dataset: flag.Dataset = None,
+        format: flag.Format = None,
+        nodes: flag.Nodes = None,
+        weight: flag.Weight = None,
+        skip: flag.Skip = None,
+        header: flag.Header = None,
+        decimal: flag.DecimalFlag = None,
+        scratch: flag.Scratch = None,
+        scheduler: flag.Scheduler = None,
+        worker_memory: flag.WorkerMemory = None,
+        deadline: flag.Deadline = None,
+        quorum: flag.Quorum = None,
+        backups: flag.Backups = True,
+        output: flag.ComponentOutput = None,
+        plot: flag.Plot = None,
+        json: flag.Json = False,
+        quiet: flag.Quiet = False,
+    ) -> None:
+        keywords = flag.as_keywords(locals(), "job", "source", "output", "plot", "json", "quiet")
+        keywords["fraction"] = flag.fractions(fraction)
+        for name in ["method"] * (method is None) + ["scale"] * (job == "svd"):
+            del keywords[name]
+        files = _require_outputs([source], output, plot, job == "pca")
+        if checkpoint and checkpoint.resolve() in [file.resolve() for file in files]:
+            raise oocpi.InputError("the output and the checkpoint are the same file; give them different names")
+        try:
+            with reporting(quiet, tol, steps) as listener:
+                result = getattr(oocpi, job)(source, listener=listener, **keywords)
+        except oocpi.Interrupted as interruption:
+            result = interruption.result
+        _deliver(result, output, plot, json)
+
+    signature = inspect.signature(command)
+    parameters = [parameter for name, parameter in signature.parameters.items() if (name, job) != ("scale", "svd")]
+    command.__signature__, command.__doc__ = signature.replace(parameters=parameters), summary  # type: ignore[attr-defined]
+    return command
+
+
+svd = _decomposing_command("svd", 6, "Find the leading singular triplets of any real matrix.")
+pca = _decomposing_command("pca", 10, "Find the principal components of samples in rows, genotypes or single cells.")
+
+
+def project(
+    model: Annotated[str, typer.Argument(help="The .npz or .h5 that pca wrote.", show_default=False)],
+    source: flag.Solvable,
+    memory: flag.Memory = None,
+    transpose: flag.Transpose = False,
+    threads: flag.Threads = None,
+    block_rows: flag.BlockRows = None,
+    symmetrize: flag.SymmetrizeFlag = None,
+    dataset: flag.Dataset = None,
+    format: flag.Format = None,
+    nodes: flag.Nodes = None,
+    weight: flag.Weight = None,
+    skip: flag.Skip = None,
+    header: flag.Header = None,
+    decimal: flag.DecimalFlag = None,
+    scratch: flag.Scratch = None,
+    output: flag.ComponentOutput = None,
+    plot: flag.Plot = None,
+    json: flag.Json = False,
+    quiet: flag.Quiet = False,
+) -> None:
+    """Score new samples on the components of an earlier pca."""
+    keywords = flag.as_keywords(locals(), "output", "plot", "json", "quiet")
+    _require_outputs([model, source], output, plot, has_scores=True)
+    with reporting(quiet) as listener:
+        result = oocpi.project(listener=listener, **keywords)
+    _deliver(result, output, plot, json)
+    if not (output or plot):
+        typer.echo("note: the scores were not kept; add -o FILE to write them", err=True)

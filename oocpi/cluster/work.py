@@ -1,0 +1,86 @@
+"""The kinds of product that a worker takes: with a symmetric matrix, or with the Z of an SVD."""
+
+from typing import Any, Protocol
+
+import numpy as np
+
+from ..loaders.general.stores import stored_data
+from ..operators.cache import BlockCache
+from ..operators.gram.products import PanelProducts, unchanged
+from ..operators.gram.standard import Standard, Standardiser
+from ..operators.kernels import apply, apply_squared, squared_facts
+from ..operators.lanes import Lanes
+from ..operators.protocols import Counters
+from ..operators.streaming import StreamingOperator
+from ..storage.blocks import BlockReader
+from ..storage.common.arrays import Floats, Integers
+from ..storage.store import Store
+
+# What some blocks add to A x, to D A x and to A D x. For Z they stand for ZᵀZ x, D Z x and Zᵀ D x.
+WHOLE, ROWS, COLUMNS = "whole", "rows", "columns"
+# What they add to ZᵀZ itself.
+FORMED = "formed"
+
+
+class Work(Protocol):
+    @property
+    def reader(self) -> BlockReader: ...
+
+    def need(self, lanes: int) -> int:
+        """The bytes beside the read buffers."""
+
+    def begin(self, cache: BlockCache, lanes: Lanes, counters: Counters) -> None: ...
+
+    def multiply(self, kind: str, blocks: Integers, x: Floats) -> Floats:
+        """The part of the product that is not zero by construction."""
+
+
+def _rows_of(blocks: Integers, bounds: Integers, product: Floats) -> Floats:
+    return np.hstack([product[:, bounds[block] : bounds[block + 1]] for block in blocks])
+
+
+class SymmetricWork:
+    def __init__(self, store: Store, job: dict[str, Any]) -> None:
+        self._store, self._job, self.reader = store, job, store.matrix
+
+    def need(self, lanes: int) -> int:
+        # Beside each lane's sums: the vectors that arrive, and the answer on its way out.
+        return self._store.table_bytes + 8 * self._store.manifest.rows * self._job["width"] * (lanes + 4)
+
+    def begin(self, cache: BlockCache, lanes: Lanes, counters: Counters) -> None:
+        facts = self._store.manifest.facts
+        facts, kernel = (squared_facts(facts), apply_squared) if self._job.get("squared") else (facts, apply)
+        self._operator = StreamingOperator(cache, lanes, facts, counters, kernel=kernel)
+
+    def multiply(self, kind: str, blocks: Integers, x: Floats) -> Floats:
+        operator, bounds, out = self._operator, self._operator.bounds, np.empty(x.shape)
+        {WHOLE: operator.share, ROWS: operator.row_product, COLUMNS: operator.column_product}[kind](blocks, x, out)
+        if kind == ROWS:
+            return _rows_of(blocks, bounds, out)
+        return out[:, : bounds[blocks[-1] + 1]] if kind == WHOLE else out
+
+
+class DataWork:
+    """The controller has worked out the job's `standard`, and the memory that it needs."""
+
+    def __init__(self, store: Store, job: dict[str, Any]) -> None:
+        data = stored_data(store, job["path"])
+        self._job, self.reader = job, data.reader
+        self._standardiser = Standardiser(Standard(**job["standard"]), data.kind, data.reader.bounds, data.width)
+
+    def need(self, lanes: int) -> int:
+        return self._job["shared_bytes"] + lanes * self._job["lane_bytes"]
+
+    def begin(self, cache: BlockCache, lanes: Lanes, counters: Counters) -> None:
+        self._products = PanelProducts(cache, lanes, self._standardiser, counters)
+
+    def multiply(self, kind: str, blocks: Integers, x: Floats) -> Floats:
+        products = self._products
+        if kind == FORMED:
+            return products.formed(blocks)
+        out = np.empty((len(x), int(products.bounds[-1]) if kind == ROWS else products.width))
+        if kind == WHOLE:
+            products.sweep(x, unchanged, out, blocks)
+        else:
+            (products.forward if kind == ROWS else products.backward)(blocks, x, out)
+        return _rows_of(blocks, products.bounds, out) if kind == ROWS else out

@@ -1,0 +1,160 @@
+"""Products with Z, whose rows are the lines. Short vectors are (count, width), and long ones (count, lines)."""
+
+from collections.abc import Callable
+from typing import Any, Protocol
+
+import numpy as np
+
+from ...storage.blocks import Block
+from ...storage.common.arrays import Floats, Integers
+from ...storage.general.panels import PanelBlock
+from ..cache import BlockCache
+from ..lanes import Lanes
+from ..protocols import Counters
+from .packed import PackedVectors
+from .plain import InterleavedVectors
+from .standard import Part, Standardiser
+
+# Told a part, and its lines of Z x as (lines, count). It returns the lines that Zᵀ is to multiply.
+Between = Callable[[Part, Floats], Floats]
+
+
+class Factor(Protocol):
+    """Z, in blocks of lines; D selects some. With `may_drop`, late blocks may be left out: those used are returned."""
+
+    @property
+    def bounds(self) -> Integers: ...
+
+    @property
+    def width(self) -> int: ...
+
+    def gram(self, x: Floats, out: Floats) -> None:
+        """out = ZᵀZ x"""
+
+    def formed(self) -> Floats:
+        """ZᵀZ, on and above the diagonal, from one pass."""
+
+    def forward(self, blocks: Integers, x: Floats, out: Floats, may_drop: bool = False) -> Integers:
+        """out = D Z x"""
+
+    def backward(self, blocks: Integers, x: Floats, out: Floats, may_drop: bool = False) -> Integers:
+        """out = Zᵀ D x"""
+
+    def arrival_rates(self) -> Floats:
+        """For each block, the share of its recent draws in which it arrived in time."""
+
+
+class Passing(Protocol):
+    """A factor that shows its long vectors as they pass, so that they need not be held."""
+
+    def sweep(self, x: Floats | None, between: Between, out: Floats | None) -> None:
+        """out = Zᵀ between(Z x). Either product is left out where its vectors are None."""
+
+
+def unchanged(part: Part, t: Floats) -> Floats:
+    return t
+
+
+class PanelProducts:
+    """Z on this machine. Each block is read once for both of its products."""
+
+    def __init__(self, cache: BlockCache, lanes: Lanes, standardiser: Standardiser, counters: Counters) -> None:
+        self._cache, self._lanes, self._standardiser, self._counters = cache, lanes, standardiser, counters
+        self.bounds, self.width = standardiser.bounds, standardiser.width
+        self._all = np.arange(len(self.bounds) - 1)
+        self._layout: Any = PackedVectors if standardiser.kind == "genotypes" else InterleavedVectors
+
+    def gram(self, x: Floats, out: Floats) -> None:
+        self.sweep(x, unchanged, out)
+
+    def forward(self, blocks: Integers, x: Floats, out: Floats, may_drop: bool = False) -> Integers:
+        def keep(part: Part, t: Floats) -> Floats:
+            out[:, part.start : part.stop] = t.T
+            return t
+
+        out[:] = 0
+        self.sweep(x, keep, None, blocks)
+        return blocks
+
+    def backward(self, blocks: Integers, x: Floats, out: Floats, may_drop: bool = False) -> Integers:
+        self.sweep(None, lambda part, t: x[:, part.start : part.stop].T, out, blocks)
+        return blocks
+
+    def arrival_rates(self) -> Floats:
+        return np.ones(len(self._all))
+
+    def sweep(self, x: Floats | None, between: Between, out: Floats | None, blocks: Integers | None = None) -> None:
+        """See `Passing`."""
+        factors, offsets = self._standardiser.factors, self._standardiser.offsets
+        count, arranged, lowering = 0, None, None
+        if x is not None:
+            x = x if factors is None else x * factors
+            count, arranged, lowering = len(x), self._layout.arranged(x), None if offsets is None else x @ offsets
+            del x
+        lanes = range(0 if out is None else self._lanes.count)
+        sums = [self._layout.zeros(len(out), self.width) for _ in lanes] if out is not None else []
+        lifted = np.zeros((len(lanes), 0 if out is None else len(out)))
+
+        def work(lane: int, part: Part) -> None:
+            t, weights = np.empty((0, 0)), None if part.weights is None else part.weights[:, None]
+            if arranged is not None:
+                t = part.lines.forward(arranged, count)
+                if part.lifts is not None and lowering is not None:
+                    t -= part.lifts[:, None] * lowering
+                if weights is not None:
+                    t *= weights
+            t = between(part, t)
+            if sums:
+                t = t if weights is None else t * weights
+                part.lines.backward(t, sums[lane])
+                if part.lifts is not None:
+                    lifted[lane] += part.lifts @ t
+
+        self._run(self._all if blocks is None else blocks, work)
+        if out is None:
+            return
+        for other in sums[1:]:
+            sums[0] += other
+        self._layout.restore(sums[0], out)
+        for vector, lift in zip(out, lifted.sum(axis=0), strict=True):
+            if offsets is not None:
+                vector -= lift * offsets
+            if factors is not None:
+                vector *= factors
+
+    def formed(self, blocks: Integers | None = None) -> Floats:
+        factors, offsets, lanes = self._standardiser.factors, self._standardiser.offsets, range(self._lanes.count)
+        grams = [np.zeros((self.width, self.width)) for _ in lanes]
+        # With a the weights and p the lifts, these are Bᵀ(a²p) and Σ a²p².
+        crossed, lifted = np.zeros((len(lanes), self.width, 1)), np.zeros(len(lanes))
+
+        def work(lane: int, part: Part) -> None:
+            if part.lifts is not None:
+                pulls = part.lifts if part.weights is None else part.lifts * part.weights**2
+                part.lines.backward(pulls[:, None], crossed[lane])
+                lifted[lane] += pulls @ part.lifts
+            part.lines.add_gram(part.weights, grams[lane])
+
+        self._run(self._all if blocks is None else blocks, work)
+        gram = grams.pop()
+        while grams:
+            gram += grams.pop()
+        if offsets is not None:
+            cross = crossed.sum(axis=0)[:, 0] - lifted.sum() / 2 * offsets
+            for row, entries in enumerate(gram):
+                entries -= cross[row] * offsets + offsets[row] * cross
+        if factors is not None:
+            gram *= factors
+            gram *= factors[:, None]
+        return gram
+
+    def _run(self, blocks: Integers, work: Callable[[int, Part], None]) -> None:
+        def standardised(lane: int, block: Block) -> None:
+            assert isinstance(block, PanelBlock)
+            work(lane, self._standardiser.part(block))
+
+        before = self._lanes.bytes_read
+        # A block that has none of the chosen features is not read.
+        self._lanes.run(self._cache, blocks[np.diff(self.bounds)[blocks] > 0], False, standardised)
+        self._counters.bytes_read += self._lanes.bytes_read - before
+        self._counters.passes += len(blocks) / len(self._all)

@@ -1,0 +1,219 @@
+"""From a panel as it is stored to its part of Z, the matrix with its features chosen, centred and scaled.
+
+With B the lines less whatever is subtracted outright, Z = diag(weights) (B − lifts offsetsᵀ) diag(factors).
+Only sparse data has lifts and offsets, which is how it stays sparse.
+"""
+
+import threading
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from ...storage.common.arrays import Array, Floats, Integers
+from ...storage.common.sizes import MIB
+from ...storage.general.panels import DensePanel, PackedPanel, Panel, PanelBlock, SparsePanel
+from .moments import Moments, combined
+from .packed import PackedLines, count_dosages, sample_mask
+from .plain import DenseLines, SparseLines
+
+# A mean this many deviations from zero would cancel digits if it were taken off after the product. Such a feature
+# has fewer than 1% zeros, so centring it outright costs next to nothing.
+_HEAVY = 10
+# Statistics of lines are kept up to this size. The rest are taken again in each pass.
+REMEMBERED_BYTES = 8 * MIB
+
+
+@dataclass(frozen=True)
+class Standard:
+    """What is done to the entries. The features are the lines if `along`, and otherwise the places in a line.
+
+    `kept` is a mask over the features. Entries are multiplied by `unit`, a power of two, before anything else.
+    `mean`, `deviation` and `heavy` are those of the kept features; lines find their own where none are given.
+    `founders` are the samples that give allele frequencies.
+    """
+
+    along: bool
+    centre: bool = False
+    scale: bool = False
+    kept: Array | None = None
+    unit: float = 1.0
+    mean: Floats | None = None
+    deviation: Floats | None = None
+    heavy: Array | None = None
+    founders: Array | None = None
+
+
+class Statistics(NamedTuple):
+    """For some features. `squares` is each one's part of ‖Z‖², before it is scaled."""
+
+    mean: Floats
+    deviation: Floats
+    squares: Floats
+
+    @classmethod
+    def of(cls, parts: list[Moments], samples: int) -> "Statistics":
+        mean, squares = combined(parts, samples)
+        return cls(mean, np.sqrt(squares / max(samples - 1, 1)), squares)
+
+    @property
+    def heavy(self) -> Array:
+        return np.abs(self.mean) > _HEAVY * self.deviation
+
+
+def inverse(deviation: Floats) -> Floats:
+    """A feature without spread adds nothing to Z."""
+    return np.divide(1.0, deviation, out=np.zeros_like(deviation), where=deviation > 0)
+
+
+class Lines(Protocol):
+    """B, with vectors of the short side in the layout of its kernel, and those of the long side as (lines, count)."""
+
+    def forward(self, x: Floats, count: int) -> Floats:
+        """B x"""
+
+    def backward(self, t: Floats, y: Floats) -> None:
+        """y += Bᵀ t"""
+
+    def add_gram(self, weights: Floats | None, gram: Floats) -> None:
+        """gram += Bᵀ diag(weights)² B, on and above the diagonal at least."""
+
+
+@dataclass(frozen=True)
+class Part:
+    """Lines `start` to `stop` of Z."""
+
+    start: int
+    stop: int
+    lines: Lines
+    weights: Floats | None = None
+    lifts: Floats | None = None
+    statistics: Statistics | None = None
+
+
+class Standardiser:
+    """`bounds` and `width` count only the kept features. Safe to share between lanes."""
+
+    def __init__(self, standard: Standard, kind: str, bounds: Integers, width: int) -> None:
+        self.standard, self.kind, self.bounds, self.width = standard, kind, bounds, width
+        kept = standard.kept
+        self._places = None if kept is None or standard.along else np.flatnonzero(kept)
+        if self._places is not None:
+            self.width = len(self._places)
+        elif kept is not None:
+            self.bounds = np.append(0, np.cumsum(np.add.reduceat(kept, bounds[:-1], dtype=np.int64)))
+        self.factors = self.offsets = None
+        if not standard.along and standard.scale and standard.deviation is not None:
+            self.factors = inverse(standard.deviation)
+        if kind == "sparse" and standard.along and standard.centre:
+            self.offsets = np.ones(width)
+        elif kind == "sparse" and standard.mean is not None:
+            self.offsets = standard.mean if standard.heavy is None else np.where(standard.heavy, 0.0, standard.mean)
+        if standard.founders is not None:
+            self._masks = [sample_mask(mask) for mask in (standard.founders, np.ones(width, bool))]
+        self._remembered: dict[int, Statistics] = {}
+        self._own = threading.local()
+
+    def chosen(self, block: PanelBlock) -> tuple[Array | range, Array | range]:
+        """The stored numbers of a block's kept lines, and of the kept places in each."""
+        kept = self.standard.kept
+        if kept is not None and self.standard.along:
+            return block.start + np.flatnonzero(kept[block.start : block.stop]), range(self.width)
+        return range(block.start, block.stop), range(self.width) if self._places is None else self._places
+
+    def select(self, block: PanelBlock) -> Panel:
+        panel, (lines, places) = block.panel, self.chosen(block)
+        index: Any = None
+        if len(lines) < block.stop - block.start:
+            index = np.asarray(lines) - block.start
+        elif self._places is not None:
+            index = (slice(None), places)
+        if index is None:
+            return panel
+        if isinstance(panel, SparsePanel):
+            return SparsePanel.of(panel.to_scipy()[index])
+        if isinstance(panel, PackedPanel):
+            return PackedPanel(panel.codes[index], panel.width)
+        return DensePanel(panel.values[index])
+
+    def in_units(self, panel: Panel) -> Panel:
+        if self.standard.unit == 1 or isinstance(panel, PackedPanel):
+            return panel
+        values = np.multiply(panel.values, self.standard.unit, dtype=np.float64)
+        if isinstance(panel, DensePanel):
+            return DensePanel(values)
+        return SparsePanel(panel.pointers, panel.indices, values, panel.width)
+
+    def line_statistics(self, index: int, panel: Panel) -> Statistics:
+        """Those of a selected panel whose lines are the features."""
+        standard, (start, stop) = self.standard, self.bounds[index : index + 2]
+        if standard.mean is not None and standard.deviation is not None:
+            return Statistics(standard.mean[start:stop], standard.deviation[start:stop], np.empty(0))
+        if index in self._remembered:
+            return self._remembered[index]
+        if isinstance(panel, PackedPanel):
+            statistics = self._allele_statistics(panel)
+        else:
+            moments = Moments(stop - start)
+            if isinstance(panel, DensePanel):
+                moments.add_dense(panel.values.T)
+            else:
+                moments.add_sparse(
+                    np.repeat(np.arange(stop - start, dtype="u4"), np.diff(panel.pointers)), panel.values
+                )
+            statistics = Statistics.of([moments], self.width)
+        if 32 * stop <= REMEMBERED_BYTES:
+            self._remembered[index] = statistics
+        return statistics
+
+    def _allele_statistics(self, panel: PackedPanel) -> Statistics:
+        """The mean is 2p and the deviation √(2p(1 − p)), as Hardy and Weinberg would have it."""
+        founders = everyone = count_dosages(panel, self._masks[0])
+        if not np.array_equal(self._masks[0], self._masks[1]):
+            everyone = count_dosages(panel, self._masks[1])
+        copies = np.arange(3.0)
+        mean = founders @ copies / np.maximum(founders.sum(axis=1), 1)
+        return Statistics(mean, np.sqrt(mean * (1 - mean / 2)), (everyone * (copies - mean[:, None]) ** 2).sum(axis=1))
+
+    def part(self, block: PanelBlock) -> Part:
+        """It is valid until the same thread asks for another."""
+        standard, (start, stop) = self.standard, map(int, self.bounds[block.index : block.index + 2])
+        panel = self.in_units(self.select(block))
+        mean, heavy, weights, statistics = standard.mean, standard.heavy, None, None
+        if standard.along and standard.centre:
+            statistics = self.line_statistics(block.index, panel)
+            # Means that are given are another matrix's, and say nothing of this one's zeros.
+            mean, heavy = statistics.mean, statistics.heavy if standard.mean is None else None
+            weights = inverse(statistics.deviation) if standard.scale else None
+        if isinstance(panel, PackedPanel):
+            assert mean is not None
+            return Part(start, stop, PackedLines(panel, mean), weights, None, statistics)
+        if isinstance(panel, DensePanel):
+            return Part(start, stop, DenseLines(self._centred(panel.values, mean)), weights, None, statistics)
+        if mean is None:
+            return Part(start, stop, SparseLines(panel))
+        outright = np.where(heavy, mean, 0.0) if heavy is not None and heavy.any() else np.zeros(1)
+        if outright.any():
+            ones = np.ones(self.width if standard.along else stop - start)
+            panel = _less_outer(panel, *((outright, ones) if standard.along else (ones, outright)))
+        lifts = mean - outright if standard.along else np.ones(stop - start)
+        return Part(start, stop, SparseLines(panel), weights, lifts, statistics)
+
+    def _centred(self, values: Array, mean: Floats | None) -> Floats:
+        if mean is None and values.dtype == np.float64:
+            return values
+        # Fresh memory would cost a page fault for every 512 entries.
+        if not hasattr(self._own, "space"):
+            self._own.space = np.empty(int(np.diff(self.bounds).max()) * self.width)
+        order = "F" if values.strides[0] < values.strides[1] else "C"
+        out: Floats = self._own.space[: values.size].reshape(values.shape, order=order)
+        out[:] = values
+        if mean is not None:
+            out -= mean[:, None] if self.standard.along else mean
+        return out
+
+
+def _less_outer(panel: SparsePanel, down: Floats, across: Floats) -> SparsePanel:
+    from scipy.sparse import csr_array
+
+    return SparsePanel.of(panel.to_scipy() - csr_array(down[:, None]) @ csr_array(across[None]))

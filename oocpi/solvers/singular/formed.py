@@ -1,0 +1,93 @@
+"""The Gram matrix formed in one pass and solved by LAPACK, where the short side is short enough."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...engine.runs import CONVERGED, Estimate, Pairs, Snapshot, Verdict
+from ...planning.blas import limit_blas
+from ...planning.needs import Choices, Room
+from ...storage.common.arrays import Floats
+from ...storage.common.sizes import MIB
+
+
+@dataclass(frozen=True)
+class FormedNeeds:
+    """Each lane holds `copies` matrices of `rows` rows."""
+
+    rows: int
+    width: int
+    copies: int
+
+    method = "gram"
+    is_sampled = False
+    uses_sketch = False
+
+    def least(self) -> Choices:
+        return Choices()
+
+    least_resident = least
+
+    def vector_bytes(self, choices: Choices) -> int:
+        # LAPACK works on a copy, in buffers of its own.
+        matrices = max(2, choices.lanes * self.copies) * self.rows + 2 * self.width + 64
+        return 8 * self.rows * matrices + min(16 * MIB, 16 * self.rows**2)
+
+    def lane_bytes(self, height: int) -> int:
+        return 0
+
+    def choose(self, room: Room) -> Choices:
+        return room.grow(self.least(), "lanes", room.useful_lanes)
+
+    def steps_are_partial(self, choices: Choices, blocks: int) -> bool:
+        return False
+
+
+class FormedRun:
+    """A `Run` of one step. `form` gives the upper triangle. The residuals are left to the pass that follows."""
+
+    why_stagnant = ""
+
+    def __init__(self, form: Callable[[], Floats], rows: int, count: int, largest: bool, threads: int) -> None:
+        self._form, self._largest, self._threads = form, largest, threads
+        self._values, self._vectors = np.full(count, np.nan), np.zeros((count, rows))
+        self.steps = 0
+
+    @property
+    def verdict(self) -> Verdict | None:
+        return CONVERGED if self.steps else None
+
+    @property
+    def estimate(self) -> Estimate:
+        return Estimate(float(self._values[0]), np.nan, False)
+
+    def cost(self) -> float:
+        return 1.0
+
+    def advance(self) -> None:
+        gram, (count, rows) = self._form().T, self._vectors.shape
+        from scipy.linalg import eigh
+
+        first, order = (rows - count, -1) if self._largest else (0, 1)
+        with limit_blas(self._threads):
+            values, vectors = eigh(gram, subset_by_index=(first, first + count - 1), check_finite=False)
+            if len(values) != count:
+                # Bisection can miscount where the subset ends within a cluster.
+                values, vectors = eigh(gram, driver="ev", overwrite_a=True, check_finite=False)
+        self._values[:], self._vectors[:] = values[::order][:count], vectors.T[::order][:count]
+        self.steps = 1
+
+    def current(self) -> Floats:
+        return self._vectors[0].copy()
+
+    def conclude(self, passes_left: float) -> Pairs:
+        return Pairs(self._values, self._vectors, np.full(len(self._values), np.nan))
+
+    def snapshot(self) -> Snapshot:
+        return {"values": self._values, "vectors": self._vectors, "steps": self.steps}
+
+    def restore(self, snapshot: Snapshot) -> None:
+        snapshot["values"].load(self._values)
+        snapshot["vectors"].load(self._vectors)
+        self.steps = snapshot["steps"]

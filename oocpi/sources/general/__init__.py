@@ -1,0 +1,3 @@
+"""From a source of any shape to the products of its data matrix."""
+
+__all__: list[str] = []

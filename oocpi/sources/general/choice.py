@@ -1,0 +1,81 @@
+"""How a matrix of any shape is best reached: a store as it is, a file where it lies, or a temporary store."""
+
+import contextlib
+import os
+from collections.abc import Iterator
+from typing import Any
+
+from ...loaders.conversion.drafts import write_draft
+from ...loaders.general.data import Data
+from ...loaders.general.opening import in_panels, is_symmetric, open_general
+from ...loaders.general.regrouping import RegroupedLines
+from ...loaders.general.stores import stored_data
+from ...loaders.panel_sources import GenotypeSource
+from ...loaders.sources import DenseSource, Request, SparseSource
+from ...planning.resources import release_memory
+from ...storage.common.errors import InputError
+from ...storage.common.sizes import MIB
+from ...storage.store import Store, open_if_store
+from ..choice import reading_flag
+
+# More than a job needs beside its vectors. Blocks grow only with what is left after that, so the budget that a refusal
+# names does not make them larger and so fall short itself.
+_FIXED_BYTES = 24 * MIB
+
+
+def find_data(
+    source: Any, request: Request, count: int, on_cluster: bool = False, strictly_long: bool = False
+) -> tuple[Data, Store | None]:
+    """The matrix, and the store if it was given as one, for a job on `count` components.
+
+    A source is read in place along its short side too, if the vectors fit and it need not be `strictly_long`.
+    """
+    if isinstance(source, str | os.PathLike) and (store := open_if_store(os.fspath(source), general=True)):
+        request.cleanup.enter_context(store)
+        if flag := reading_flag(request.options):
+            raise InputError(f"{request.name} is a store already, so --{flag} cannot apply; pass it to convert")
+        return stored_data(store, request.name), store
+    if on_cluster:
+        raise InputError(
+            f"workers open the matrix themselves, and {request.name} is not a store; "
+            "check the name, or use `oocpi convert --general` to make one that all of them can see"
+        )
+    opened = open_general(source, request)
+    width = opened.rows if isinstance(opened, GenotypeSource) else min(opened.rows, opened.columns)
+    # A narrow search's basis and the vectors of the last pass, and the small matrices of both.
+    vectors = 4 * count + 48
+    request.expect(8 * vectors * (width + 16 * vectors) + request.held + _FIXED_BYTES)
+    if is_symmetric(opened, request):
+        return _converted(opened, request), None
+    data = in_panels(opened, request, 0 if strictly_long else request.budget.working // (16 * vectors))
+    if isinstance(data.reader, RegroupedLines):
+        return _converted(data, request), None
+    data.held += request.held
+    if isinstance(source, str | os.PathLike) and os.path.isfile(source):
+        request.cleanup.enter_context(_unchanged(os.fspath(source), request))
+    return data, None
+
+
+def _converted(source: DenseSource | SparseSource | Data, request: Request) -> Data:
+    store = request.cleanup.enter_context(Store(write_draft(source, request, ".h5"), general=True))
+    source.labels = source.column_labels = None
+    if store.matrix.sizes(True).sum() > request.budget.working // 100:
+        release_memory()
+    data = stored_data(store, request.name)
+    # The store's own identity depends on its blocks, and so on the budget.
+    data.origin, data.identity = source.origin, None
+    return data
+
+
+@contextlib.contextmanager
+def _unchanged(path: str, request: Request) -> Iterator[None]:
+    """A file that is read in place has no checksums, so its stamp is all that shows a change."""
+
+    def stamp() -> tuple[int, ...] | None:
+        status = os.stat(path) if os.path.exists(path) else None
+        return status and (status.st_ino, status.st_size, status.st_mtime_ns)
+
+    before = stamp()
+    yield
+    if stamp() != before:
+        raise request.error("changed while it was being read; run again")

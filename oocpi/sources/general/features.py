@@ -1,0 +1,116 @@
+"""Choosing features: by a mask, by number, by name, from a file, or by a column of AnnData's `var`."""
+
+import contextlib
+import os
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from ...loaders.candidates import reading_as
+from ...loaders.sources import Request
+from ...storage.backends import has_hdf5_signature, has_zarr_metadata
+from ...storage.common.arrays import Array
+from ...storage.common.errors import InputError
+from ...storage.labels import Labels
+
+_USUAL_COLUMN = "highly_variable"
+
+
+def kept_labels(labels: Labels | None, kept: Array | None) -> Labels | None:
+    if labels is None or kept is None:
+        return labels
+    return Labels(labels.data[np.repeat(kept, np.diff(np.flatnonzero(labels.data == 0), prepend=-1))])
+
+
+def feature_mask(
+    features: Any, count: int, labels: Labels | None, source: Any, frame: str, request: Request
+) -> Array | None:
+    """A mask over `count` features, or None for all. `frame` is the AnnData frame that describes them."""
+    if features is None:
+        if (usual := _column(source, frame, _USUAL_COLUMN, request)) is not None and usual.shape == (count,):
+            request.note(f"all {count:,} features are used; for scanpy's choice, pass --features {_USUAL_COLUMN}")
+        return None
+    given, first = features, 0
+    if isinstance(features, str | os.PathLike):
+        name = os.fspath(features)
+        given = _column(source, frame, name, request)
+        if given is None:
+            given, first = _listed(name, labels, request), 1
+        elif given.dtype != bool:
+            raise InputError(f"the column {frame}/{name} is not one of true and false; --features needs one that is")
+    given = np.asarray(given)
+    if given.dtype == bool:
+        if given.shape != (count,):
+            raise InputError(f"--features has {given.size:,} marks, but {request.name} has {count:,} features")
+        mask = given.copy()
+    elif given.dtype.kind in "iu" or not given.size:
+        numbers, mask = given.astype(np.int64).ravel() - first, np.zeros(count, bool)
+        if len(wrong := numbers[(numbers < 0) | (numbers >= count)]):
+            raise InputError(f"--features has {wrong[0] + first}, but they run from {first} to {count - 1 + first}")
+        if len(np.unique(numbers)) < len(numbers):
+            raise InputError("--features has a number twice; list each feature once, or give a mask of true and false")
+        mask[numbers] = True
+    else:
+        mask = _named([str(name) for name in given.ravel().tolist()], labels, request)
+    if not mask.any():
+        raise InputError("--features chooses no feature; list at least one")
+    return mask
+
+
+def _named(names: list[str], labels: Labels | None, request: Request) -> Array:
+    if labels is None:
+        raise request.error("has no names for its features; give --features their numbers")
+    wanted = set(names)
+    mask = np.fromiter((label in wanted for label in labels), bool, len(labels))
+    if absent := wanted.difference(labels):
+        example = next(name for name in names if name in absent)
+        raise request.error(
+            f"lacks {len(absent):,} of the features asked for, such as {example!r}; its own are like {labels[0]!r}"
+        )
+    return mask
+
+
+def _listed(path: str, labels: Labels | None, request: Request) -> Any:
+    """A name in each line or, where they are not the features' names, a number from 1."""
+    try:
+        with open(path, encoding="utf-8-sig") as file:
+            names = [name for line in file if (name := line.strip())]
+    except (OSError, UnicodeError) as error:
+        raise InputError(
+            f"--features {path} is neither a text file nor a column of {request.name}'s var; check the name"
+        ) from error
+    are_numbers = all(name.isdecimal() for name in names) and not (labels and any(map(str.isdecimal, labels)))
+    return [int(name) for name in names] if are_numbers else names
+
+
+@contextlib.contextmanager
+def _root(source: Any) -> Iterator[Any]:
+    path = os.fspath(source) if isinstance(source, str | os.PathLike) else ""
+    if has_hdf5_signature(path):
+        from ...storage.backends.hdf5_store import open_file
+
+        with open_file(path) as file:
+            yield file
+    elif path and has_zarr_metadata(path):
+        import zarr
+
+        yield zarr.open(path, mode="r")
+    else:
+        yield None
+
+
+def _column(source: Any, frame: str, name: str, request: Request) -> Array | None:
+    with reading_as("AnnData", request), _root(source) as root:
+        table = root.get(frame) if hasattr(root, "get") else None
+        if table is None:
+            return None
+        if hasattr(table, "dtype"):
+            # Before anndata 0.7 a frame was one array of records.
+            return np.asarray(table[...][name]) if name in (table.dtype.names or ()) else None
+        column = table.get(name) if "/" not in name and name.strip(".") else None
+        if column is None or hasattr(column, "dtype"):
+            return None if column is None else np.asarray(column[...])
+        if "mask" in column and column["values"].dtype == bool:
+            return column["values"][...] & ~column["mask"][...]
+        return np.zeros(0)

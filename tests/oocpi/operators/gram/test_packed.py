@@ -1,0 +1,26 @@
+"""The kernels on packed genotypes, against the same products with the calls unpacked."""
+
+import numpy as np
+import pytest
+
+from oocpi.operators.gram.packed import PackedLines, PackedVectors, count_dosages, sample_mask
+from oocpi.storage.general.panels import DOSAGES, PackedPanel
+
+
+@pytest.mark.parametrize("count", [1, 8, 19])
+@pytest.mark.parametrize(("variants", "samples"), [(1, 1), (17, 31), (5, 33), (2100, 70), (35, 5203)])
+def test_products(variants, samples, count):
+    """Every byte occurs, and so do missing calls in the padding. The larger sizes cross the edges of tiles."""
+    rng = np.random.default_rng(0)
+    panel = PackedPanel(rng.integers(0, 256, (variants, -(-samples // 4)), np.uint8), samples)
+    calls, mean = DOSAGES[panel.unpacked(0, variants)], rng.uniform(0, 2, variants)
+    centred, lines = np.nan_to_num(calls - mean[:, None]), PackedLines(panel, mean)
+    x, t = rng.normal(size=(count, samples)), rng.normal(size=(variants, count))
+    np.testing.assert_allclose(lines.forward(PackedVectors.arranged(x), count), centred @ x.T, atol=1e-11)
+    sums, out = PackedVectors.zeros(count, samples), np.empty_like(x)
+    lines.backward(t, sums)
+    PackedVectors.restore(sums, out)
+    np.testing.assert_allclose(out, t.T @ centred, atol=1e-11)
+    chosen = rng.random(samples) < 0.7
+    wanted = [(calls[:, chosen] == copies).sum(axis=1) for copies in range(3)]
+    np.testing.assert_array_equal(count_dosages(panel, sample_mask(chosen)).T, wanted)
