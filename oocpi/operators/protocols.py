@@ -71,6 +71,13 @@ class Sweeper(Protocol):
 
 
 @runtime_checkable
+class OffCentre(Protocol):
+    @property
+    def centre(self) -> float:
+        """A number c on the diagonal that sweeps leave out: they use the triangle of A − c, and still set out = A d."""
+
+
+@runtime_checkable
 class HasDiagonal(Protocol):
     def diagonal(self) -> Floats | None:
         """A new array, or None if it cannot be had. It may take a read of the matrix, which is not a pass."""

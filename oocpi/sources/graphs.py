@@ -26,12 +26,11 @@ def graph_matrix(plain: OpenMatrix, task: Task, is_normalized: bool, is_laplacia
     if is_normalized and not facts.nonnegative:
         _require_positive(degrees, components, plain, task)
     form, workspace = GraphForm.of(degrees, is_normalized, is_laplacian), Workspace(rows)
-    # The solver sweeps only towards the end of the spectrum that is far from zero, which a Laplacian's is not.
-    is_swept = isinstance(plain.operator, Sweeper) and not is_laplacian
-    operator = (SweptGraphOperator if is_swept else GraphOperator)(plain.operator, form, workspace)
-    sketch = GraphSketch(cast(Operator, plain.sketch), form, workspace) if plain.sketch else None
     is_low_end = task.problem.which == "SA"
     seeks_trivial = is_low_end == is_laplacian
+    is_swept = isinstance(plain.operator, Sweeper) and (is_normalized or (is_low_end and facts.nonnegative))
+    operator = (SweptGraphOperator if is_swept else GraphOperator)(plain.operator, form, workspace)
+    sketch = GraphSketch(cast(Operator, plain.sketch), form, workspace) if plain.sketch else None
     # Degrees are those of the scaled matrix, whose factor cancels in S A S but not in S alone.
     factors = form.factors
     if factors is not None and plain.scale.exponent:
@@ -52,7 +51,7 @@ def graph_matrix(plain: OpenMatrix, task: Task, is_normalized: bool, is_laplacia
     )
     if not (seeks_trivial and facts.nonnegative):
         return opened
-    known = _known_pairs(form, components, task)
+    known = _known_pairs(form, degrees, components, task)
     if known is None or not task.can_reduce:
         return opened
     workspace = Workspace(rows)
@@ -75,9 +74,9 @@ def _require_positive(degrees: Floats, components: Array | None, plain: OpenMatr
         )
 
 
-def _known_pairs(form: GraphForm, components: Array | None, task: Task) -> KnownPairs | None:
+def _known_pairs(form: GraphForm, degrees: Floats, components: Array | None, task: Task) -> KnownPairs | None:
     """A pair for each of the k largest components. Where those are not known, all linked nodes count as one."""
-    is_lone = form.degrees == 0
+    is_lone = degrees == 0
     owners = (np.cumsum(is_lone) * is_lone).astype(np.uint32) if components is None else components
     # Without edges a node has the eigenvalue 0, which is the first of a Laplacian but not of S A S.
     sizes = np.bincount(owners if form.is_laplacian else owners[~is_lone])
@@ -87,10 +86,10 @@ def _known_pairs(form: GraphForm, components: Array | None, task: Task) -> Known
     _note_components(count, components is not None, int(is_lone.sum()) * form.is_laplacian, form, task)
     chosen = np.argsort(-sizes, kind="stable")[: min(count, k)]
     del sizes
-    numbers = np.full(int(owners.max()) + 1, len(chosen), np.uint32)
+    numbers = np.full(int(owners.max()) + 1, len(chosen), np.min_scalar_type(len(chosen)))
     numbers[chosen] = np.arange(len(chosen))
     owners = numbers[owners]
-    squares = np.ones(len(owners)) if form.factors is None else np.where(is_lone, 1.0, form.degrees)
+    squares = np.ones(len(owners)) if form.factors is None else np.where(is_lone, 1.0, degrees)
     squares[owners == len(chosen)] = 0
     entries = np.sqrt(squares, out=squares)
     # A running sum over millions of rows would leave a vector's length further from 1 than rounding must.
@@ -98,14 +97,14 @@ def _known_pairs(form: GraphForm, components: Array | None, task: Task) -> Known
         own = owners == number
         np.divide(entries, np.sqrt(np.square(entries[own]).sum()), out=entries, where=own)
     vectors = KnownVectors(owners, entries, len(chosen))
-    return KnownPairs(vectors, float(not form.is_laplacian), _residuals(form, owners, entries, len(chosen)))
+    return KnownPairs(vectors, float(not form.is_laplacian), _residuals(form, degrees, owners, entries, len(chosen)))
 
 
-def _residuals(form: GraphForm, owners: Array, entries: Floats, count: int) -> Floats:
+def _residuals(form: GraphForm, degrees: Floats, owners: Array, entries: Floats, count: int) -> Floats:
     """The pass gave A 1 = d, and so the product of each known vector, since no edge leaves a component."""
     if form.factors is None or form.is_laplacian:
         return np.zeros(count)
-    errors = form.factors * form.degrees
+    errors = form.factors * degrees
     errors *= form.factors
     errors -= 1
     errors *= entries

@@ -9,7 +9,7 @@ from typing import Any
 
 from ..engine.runs import Run
 from ..loaders.sources import Request
-from ..operators.protocols import Monitor, Multiplier, Operator
+from ..operators.protocols import Monitor, Multiplier, Operator, Scale
 from ..planning.needs import Choices, Needs
 from ..planning.plan import Layout
 from ..solvers.problem import Problem
@@ -26,20 +26,23 @@ from .protocol import MatrixSource, OpenMatrix, Task
 class Transform:
     """`which` is the default end, and `takes_distances` has the source multiply by its squared entries.
 
-    The operator holds `held_vectors` throughout, and `copies` of the vectors of a product.
+    The operator holds `held_vectors` throughout, and `copies` of the vectors of a product. With `sweeps`, Davidson's
+    steps take one more copy, and a vector of row weights.
     """
 
     which: str
     wrap: Callable[[OpenMatrix, Task], OpenMatrix]
-    held_vectors: int
+    held_vectors: float
     copies: int
     takes_distances: bool = False
+    sweeps: bool = False
+    is_normalized: bool = False
 
 
 def _graph(which: str, is_normalized: bool, is_laplacian: bool) -> Transform:
-    # Degrees, factors, known vectors with their owners, and the row weights of a sweep.
     wrap = functools.partial(graph_matrix, is_normalized=is_normalized, is_laplacian=is_laplacian)
-    return Transform(which, wrap, 3 + is_normalized + (not is_laplacian), 2 + is_normalized)
+    # The degrees or the factors, and the known vectors with their owners, which take a byte or two for each row.
+    return Transform(which, wrap, 2.25, 2, sweeps=True, is_normalized=is_normalized)
 
 
 TRANSFORMS = {
@@ -66,10 +69,11 @@ class _TransformedNeeds:
     def vector_bytes(self, choices: Choices) -> int:
         transform, vector = self.transform, 8 * self.rows
         width = choices.width if self.needs.method == "davidson" else self.needs.width
-        solving = self.needs.vector_bytes(choices) + vector * transform.copies * width
+        sweeping = (width + 1) * (transform.sweeps and choices.basis > 0)
+        solving = self.needs.vector_bytes(choices) + vector * (transform.copies * width + sweeping)
         # The answer is held twice at the end: as eigenvectors and as coordinates. Two more are on their way there.
         answering = vector * (2 + 2 * self.problem.k * (not choices.scratch_bytes))
-        return max(solving, answering) + vector * transform.held_vectors
+        return max(solving, answering) + int(vector * transform.held_vectors)
 
     def lane_bytes(self, height: int) -> int:
         """The squares of a sparse tile take up to 2 MiB."""
@@ -93,8 +97,12 @@ class TransformedSolver:
         return self.solver.default_pass_limit
 
     def needs(self, rows: int, facts: Facts | None) -> Needs:
-        # The facts of the stored matrix say nothing of the transformed one.
-        return _TransformedNeeds(self.solver.needs(rows, None), self.transform, self.problem, rows)
+        # Little is known of the transformed matrix before its first pass. But without loops the diagonal of a
+        # normalised graph is constant, which bounds of ±1 tell the solver, and no preconditioner takes memory.
+        has_no_loops = facts is not None and facts.nonnegative and facts.lowest == -facts.highest
+        is_plain = self.transform.is_normalized and has_no_loops and not Scale.may_apply(facts)
+        expected = Facts(False, 1.0, -1.0, 1.0) if is_plain else None
+        return _TransformedNeeds(self.solver.needs(rows, expected), self.transform, self.problem, rows)
 
     def begin(self, choices: Choices, operator: Operator, sketch: Multiplier | None) -> Run:
         return self.solver.begin(choices, operator, sketch)

@@ -14,9 +14,9 @@ from .around import Around, Workspace, row_runs
 
 @dataclass(frozen=True)
 class GraphForm:
-    """`factors` are the diagonal of S, or None for the identity."""
+    """It holds one vector: the `factors` on the diagonal of S, or the `degrees` where S is the identity."""
 
-    degrees: Floats
+    degrees: Floats | None
     factors: Floats | None
     is_laplacian: bool
 
@@ -24,11 +24,12 @@ class GraphForm:
     def of(cls, degrees: Floats, is_normalized: bool, is_laplacian: bool) -> "GraphForm":
         if not is_normalized:
             return cls(degrees, None, is_laplacian)
-        return cls(degrees, np.power(degrees, -0.5, where=degrees > 0, out=np.zeros_like(degrees)), is_laplacian)
+        return cls(None, np.power(degrees, -0.5, where=degrees > 0, out=np.zeros_like(degrees)), is_laplacian)
 
     def facts(self, plain: Facts) -> Facts:
         """From those of A. The largest entry is given as the size of the terms that a product adds up."""
         if self.factors is None:
+            assert self.degrees is not None
             least, most = float(self.degrees.min()), float(self.degrees.max())
             bounds = (0.0, 2 * most) if plain.nonnegative else (least - plain.highest, most - plain.lowest)
             return Facts(False, max(plain.largest_entry, most, -least), *bounds)
@@ -44,11 +45,17 @@ class GraphForm:
 
 
 @vectorised
-def _finish(degrees: Floats, factors: Floats | None, scaled: Floats, out: Floats) -> None:
-    """From out = A e to S (D − A) e."""
+def _finish_plain(degrees: Floats, x: Floats, out: Floats) -> None:
+    """From out = A x to (D − A) x."""
     for row in range(len(out)):
-        difference = degrees[row] * scaled[row] - out[row]
-        out[row] = difference if factors is None else factors[row] * difference
+        out[row] = degrees[row] * x[row] - out[row]
+
+
+@vectorised
+def _finish_normalized(factors: Floats, scaled: Floats, out: Floats) -> None:
+    """From out = A e to S (D − A) e. S D is the inverse of S, but for lone nodes, where e is zero."""
+    for row in range(len(out)):
+        out[row] = scaled[row] / max(factors[row], 1e-300) - factors[row] * out[row]
 
 
 class GraphOperator(Around):
@@ -56,21 +63,25 @@ class GraphOperator(Around):
         super().__init__(inner, form.facts(inner.facts))
         self._form, self._workspace = form, workspace
 
-    def _scaled(self, x: Floats) -> Floats:
+    def _scaled(self, x: Floats, may_overwrite: bool = False) -> Floats:
         factors = self._form.factors
-        return x if factors is None else np.multiply(x, factors, out=self._workspace.take(len(x)))
+        if factors is None:
+            return x
+        return np.multiply(x, factors, out=x if may_overwrite else self._workspace.take(len(x)))
 
     def _complete(self, scaled: Floats, out: Floats, rows: slice = slice(None)) -> None:
         form = self._form
-        factors = None if form.factors is None else form.factors[rows]
-        if form.is_laplacian:
-            for vector, product in zip(scaled, out, strict=True):
-                _finish(form.degrees[rows], factors, vector[rows], product[rows])
-        elif factors is not None:
-            out[:, rows] *= factors
+        for vector, product in zip(scaled[:, rows], out[:, rows], strict=True):
+            if form.factors is None:
+                assert form.degrees is not None
+                _finish_plain(form.degrees[rows], vector, product)
+            elif form.is_laplacian:
+                _finish_normalized(form.factors[rows], vector, product)
+            else:
+                product *= form.factors[rows]
 
-    def product(self, x: Floats, out: Floats) -> None:
-        scaled = self._scaled(x)
+    def product(self, x: Floats, out: Floats, may_overwrite: bool = False) -> None:
+        scaled = self._scaled(x, may_overwrite)
         self.inner.product(scaled, out)
         self._complete(scaled, out)
 
@@ -92,32 +103,44 @@ class GraphOperator(Around):
 
     def diagonal(self) -> Floats | None:
         form, diagonal = self._form, self._inner_diagonal()
-        if diagonal is None:
+        if form.factors is None:
+            assert form.degrees is not None
             # Loops are rare, and a preconditioner need not be exact.
-            return form.degrees.copy() if form.factors is None else None
-        if form.is_laplacian:
-            np.subtract(form.degrees, diagonal, out=diagonal)
-        if form.factors is not None:
+            return form.degrees - (0.0 if diagonal is None else diagonal)
+        if diagonal is not None:
             diagonal *= form.factors
             diagonal *= form.factors
+            if form.is_laplacian:
+                np.subtract(form.factors > 0, diagonal, out=diagonal)
         return diagonal
 
 
 class SweptGraphOperator(GraphOperator):
-    """S A S, over a matrix that can sweep."""
+    """The same over a matrix that can sweep. A Laplacian's sweeps serve its small values."""
+
+    @property
+    def centre(self) -> float:
+        """See `OffCentre`."""
+        form = self._form
+        return float(form.is_laplacian) if form.degrees is None else float(form.degrees.mean())
 
     def sweep(self, directions: Floats, weights: Floats, out: Floats, row_weights: Floats | None = None) -> None:
-        """With e = S d, the sweep d = r + w S L S d is that of A itself: e = S r + w S² L e."""
-        factors = self._form.factors
-        assert factors is not None
+        """With e = S d and the lower triangle T, the sweep d = r ± w S T S d is that of A: e = S r ± w S² T e."""
+        form, scaled = self._form, self._scaled(directions)
         assert isinstance(self.inner, Sweeper)
-        scaled = self._scaled(directions)
         with np.errstate(all="ignore"):
-            squares = np.square(factors)
-            squares *= 1.0 if row_weights is None else row_weights
-            self.inner.sweep(scaled, weights, out, squares)
-            np.divide(scaled, factors, out=directions, where=factors > 0)
-            out *= factors
+            if form.factors is None:
+                assert form.degrees is not None
+                # The weights stand for a diagonal of `centre` throughout. Gauss–Seidel divides by the true one.
+                own = np.divide(self.centre, form.degrees, where=form.degrees > 0, out=np.ones_like(form.degrees))
+                np.multiply(scaled, own, out=scaled, where=weights[:, None] != 0)
+            else:
+                own = np.square(form.factors)
+            own *= 1.0 if row_weights is None else row_weights
+            self.inner.sweep(scaled, -weights if form.is_laplacian else weights, out, own)
+            if form.factors is not None:
+                np.divide(scaled, form.factors, out=directions, where=form.factors > 0)
+            self._complete(scaled, out)
 
 
 class GraphSketch(GraphOperator):

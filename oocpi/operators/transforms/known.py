@@ -6,9 +6,9 @@ import numpy as np
 
 from ...storage.common.arrays import Array, Floats, Integers
 from ...storage.common.compiled import vectorised
-from ..protocols import Rounding, Sweeper
+from ..protocols import Rounding
 from .around import Workspace
-from .graphs import GraphOperator, GraphSketch
+from .graphs import GraphOperator, GraphSketch, SweptGraphOperator
 
 
 @vectorised
@@ -21,11 +21,11 @@ def _overlaps(owners: Array, entries: Floats, x: Floats, sums: Floats) -> None:
             total += entries[row] * x[row]
         sums[0] += total
         return
-    owner = 0
+    owner = np.int64(0)
     for row in range(len(x)):
         if owners[row] != owner:
             sums[owner] += total
-            owner, total = owners[row], 0.0
+            owner, total = np.int64(owners[row]), 0.0
         total += entries[row] * x[row]
     sums[owner] += total
 
@@ -111,7 +111,7 @@ class ReducedOperator:
 
     def product(self, x: Floats, out: Floats) -> None:
         vectors, products = self._expanded(x)
-        self._whole.product(vectors, products)
+        self._whole.product(vectors, products, may_overwrite=True)
         self._known.reduce(products, out, self._keeps_orthogonal)
 
     def row_product(self, blocks: Integers, x: Floats, out: Floats) -> Integers:
@@ -127,9 +127,14 @@ class ReducedOperator:
 
 
 class SweptReducedOperator(ReducedOperator):
+    _whole: SweptGraphOperator
+
+    @property
+    def centre(self) -> float:
+        return self._whole.centre
+
     def sweep(self, directions: Floats, weights: Floats, out: Floats, row_weights: Floats | None = None) -> None:
         """What a sweep adds of the known vectors, its product has too, and both lose it in being reduced."""
-        assert isinstance(self._whole, Sweeper)
         vectors, products = self._expanded(directions)
         self._whole.sweep(
             vectors, weights, products, None if row_weights is None else self._known.with_pivots(row_weights)

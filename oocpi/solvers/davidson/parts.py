@@ -4,7 +4,7 @@ import dataclasses
 
 import numpy as np
 
-from ...operators.protocols import Multiplier, Operator, Sketch, Sweeper
+from ...operators.protocols import Multiplier, OffCentre, Operator, Sketch, Sweeper
 from ...planning.needs import Choices
 from ...planning.resources import vector_folder
 from ...storage.common.arguments import PathLike
@@ -72,7 +72,8 @@ class Parts:
                 _put_independent(start, vectors)
 
         is_swept = isinstance(self._operator, Sweeper)
-        directions: Directions = SweepDirections(self._exact) if is_swept else ResidualDirections()
+        centre = self._operator.centre if isinstance(self._operator, OffCentre) else 0.0
+        directions: Directions = SweepDirections(self._exact, centre) if is_swept else ResidualDirections()
         directions = JacobiDirections(self.jacobi, directions)
         if self._sketched:
             directions = SketchDirections(

@@ -19,17 +19,19 @@ _TURN = 10
 
 
 class SweepDirections:
-    def __init__(self, operator: Sweeper) -> None:
-        self._operator = operator
+    """Values and shifts are counted from `centre`; see `OffCentre`."""
+
+    def __init__(self, operator: Sweeper, centre: float = 0.0) -> None:
+        self._operator, self._centre = operator, centre
 
     def extend(self, search: Davidson) -> None:
         ritz, basis, count = search.ritz, search.basis, search.pending
         state = search.state
         if ritz is None or state.sweeps_failed or (state.steps - state.least_excess_step) // _TURN % 2:
             return search.take(count)
-        values, residuals = ritz.values[search.active], search.residuals[search.active]
+        values, residuals = ritz.values[search.active] - self._centre, search.residuals[search.active]
         shifts = values + np.copysign(residuals, values)
-        usable = (residuals < _USABLE * np.abs(values)) & (np.abs(shifts) >= _OUTER * ritz.norm)
+        usable = (residuals < _USABLE * np.abs(values)) & (np.abs(shifts) >= _OUTER * (ritz.norm - self._centre))
         is_drifting = basis.worst_drift > min(_MOST_DRIFT, _MOST_OF_RESIDUAL * residuals.min() / ritz.norm)
         if not usable.any() or is_drifting or residuals.max() < NEAR_ROUNDING * rounding_floor(ritz.norm):
             return search.take(count)

@@ -166,6 +166,27 @@ def test_partial_products_bounds_diagonal_and_sketch_are_those_of_the_transforme
         assert 0 < np.abs(rounded - expected).max() <= sketch.rounding().step
 
 
+@pytest.mark.parametrize("name", GRAPH_TRANSFORMS)
+def test_a_sweep_gives_the_product_of_its_direction_and_leaves_one_of_weight_zero(name):
+    matrix, x = untidy_graph(), np.random.default_rng(4).normal(size=(2, 209))
+    options = SolveOptions(transform=name, method="power", block_rows=32, listener=lambda event: None)
+    with contextlib.ExitStack() as cleanup:
+        source = _find_matrix(matrix, options, _request(None, options, cleanup))
+        operator = source.open(source.layout(None), Engine(options, 1, 0), cleanup).operator
+        operator.sweep(directions := x.copy(), np.array([-0.1, 0]), out := np.empty_like(x))
+    np.testing.assert_allclose(out, directions @ transformed(matrix, name), atol=1e-12)
+    np.testing.assert_allclose(directions[1], x[1])
+    assert not np.allclose(directions[0], x[0])
+
+
+@pytest.mark.parametrize("name", GRAPH_TRANSFORMS)
+def test_sweeps_spare_passes(name, monkeypatch):
+    swept = oocpi.solve(mesh(24), transform=name, k=3, block_rows=48)
+    monkeypatch.setattr("oocpi.solvers.davidson.sweeps._USABLE", 0)
+    assert swept.converged
+    assert swept.passes < 0.95 * oocpi.solve(mesh(24), transform=name, k=3, block_rows=48).passes
+
+
 @pytest.mark.parametrize("name", ENDS)
 @pytest.mark.parametrize("block_rows", [1, 10])
 def test_a_partial_method(name, block_rows):
