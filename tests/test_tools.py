@@ -26,7 +26,9 @@ def test_the_reproduction_keeps_the_papers_ranking(tmp_path):
 
 @pytest.mark.skipif(sys.platform != "linux", reason="forks a process that has threads")
 def test_a_short_soak(tmp_path):
-    assert "corruption refused" in tool("soak.py", "--kills", 4, "--corruptions", 12, "--scratch", tmp_path)
+    printed = tool("soak.py", "--kills", 4, "--corruptions", 12, "--on-disk", 3, "--scratch", tmp_path)
+    assert "corruption refused" in printed
+    assert "run on disk killed" in printed
 
 
 def test_a_slice_of_the_differential_check():

@@ -1,17 +1,20 @@
-"""Random kills and random corruptions, with real processes and real files.
+"""Random kills, corruptions and failures of scratch files, with real processes and real files. Linux only.
 
 It exits with 1 after a wrong answer, a traceback, a crash, a hang or a lost store.
 """
 
 import argparse
+import contextlib
 import json
 import multiprocessing
 import os
+import resource
 import shutil
 import signal
 import sys
 import time
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -23,8 +26,11 @@ from measuring import files_in, scratch
 import oocpi
 import oocpi.engine.checkpoint
 from oocpi.cli import main as command_line
+from oocpi.solvers.davidson.needs import DavidsonNeeds
 
 _METHODS = (("--method", "davidson"), ("--method", "switch", "--fraction", 0.3))
+_ON_DISK = (("solve", {"which": "LA"}), ("solve", {"transform": "normalize"}))
+_TOO_LATE = "finished before the kill"
 
 
 class Failure(Exception):
@@ -41,6 +47,7 @@ class Ending:
     code: int
     printed: str
     seconds: float
+    errors: str
 
 
 def _child(folder: Path, command: tuple[object, ...]) -> None:
@@ -49,25 +56,31 @@ def _child(folder: Path, command: tuple[object, ...]) -> None:
     sys.argv = ["oocpi", *map(str, command)]
     # Saves so frequent that many a kill lands in one.
     oocpi.engine.checkpoint.MIN_INTERVAL, oocpi.engine.checkpoint._SPACING = 0.0, 2
+    if "--scratch" in command:
+        # A matrix whose basis could not fit any budget would take too long for hundreds of trials.
+        DavidsonNeeds.choose = lambda needs, room: needs._on_disk()
     command_line()
 
 
-def run(folder: Path, *command: object, kill: tuple[float, int] | None = None) -> Ending:
-    """The process is forked from this one, so that a kill falls within the job and not in Python's imports."""
+def run(folder: Path, *command: object, harm: tuple[float, Callable[[int], object]] | None = None) -> Ending:
+    """`harm` is a delay, and what is then done to the process, given its id.
+
+    The process is forked from this one, so that the harm falls within the job and not in Python's imports.
+    """
     process = multiprocessing.get_context("fork").Process(target=_child, args=(folder, command))
     began = time.perf_counter()
     process.start()
-    if kill:
-        process.join(0.01 + kill[0])
+    if harm:
+        process.join(0.01 + harm[0])
         if process.is_alive():
-            os.kill(process.pid, kill[1])
+            harm[1](process.pid)
     process.join(60)
     hung = process.is_alive()
     process.kill()
     errors = (folder / "err").read_text()
     require(not hung and "Traceback" not in errors, f"{command} {'hung' if hung else 'failed'}:\n{errors}")
-    require(kill or process.exitcode in (0, 1), f"{command} ended with {process.exitcode}:\n{errors}")
-    return Ending(process.exitcode, (folder / "out").read_text(), time.perf_counter() - began)
+    require(harm or process.exitcode in (0, 1), f"{command} ended with {process.exitcode}:\n{errors}")
+    return Ending(process.exitcode, (folder / "out").read_text(), time.perf_counter() - began, errors)
 
 
 def make_sources(folder: Path) -> dict[Path, float]:
@@ -107,7 +120,7 @@ class Soak:
 
     def kill(self, command: tuple[object, ...], seconds: float) -> bool:
         number = self.rng.choice([signal.SIGKILL, signal.SIGKILL, signal.SIGTERM, signal.SIGINT])
-        ending = run(self.folder, *command, kill=(self.rng.uniform(0, seconds), number))
+        ending = run(self.folder, *command, harm=(self.rng.uniform(0, seconds), lambda pid: os.kill(pid, number)))
         require(ending.code in (0, 130, -number), f"{command} ended with {ending.code} on signal {number}")
         return ending.code != 0
 
@@ -123,7 +136,7 @@ class Soak:
             require(is_near(oocpi.solve(store).eigenvalues[0], *allowed), "the store holds another matrix")
         oocpi.convert(np.eye(2), store, force=True).close()
         require(not list(store.parent.glob(".*")), "the next run did not clean up")
-        return "conversion killed" if killed else "finished before the kill"
+        return "conversion killed" if killed else _TOO_LATE
 
     def kill_solve(self) -> str:
         (store, value), method = self.fresh_copy(), _METHODS[self.rng.integers(len(_METHODS))]
@@ -135,7 +148,7 @@ class Soak:
         resumed = run(self.folder, *command)
         require(resumed.code == 0 and is_near(json.loads(resumed.printed)["eigenvalues"][0], value), "a wrong answer")
         require(output.read_bytes() == expected, "the resumed run differs from the uninterrupted one")
-        return "solve killed" if killed else "finished before the kill"
+        return "solve killed" if killed else _TOO_LATE
 
     def corrupt(self) -> str:
         (store, value), rng = self.fresh_copy(), self.rng
@@ -169,18 +182,108 @@ class Soak:
         return "corruption refused"
 
 
+class ScratchSoak:
+    """Jobs whose vectors are on disk. Whatever befalls one, it or the run after it must give the same bytes."""
+
+    def __init__(self, soak: Soak) -> None:
+        self.soak, self.rng, self.trial = soak, soak.rng, soak.folder / "on-disk"
+        self.scratch, self.output, self.checkpoint = (self.trial / name for name in ("scratch", "out.csv", "run"))
+        source, store = soak.folder / "graph.edges", soak.folder / "graph.h5"
+        pairs = (6000 * self.rng.random((40_000, 2)) ** 3).astype(int)
+        np.savetxt(source, 3 * pairs, "%d")
+        oocpi.convert(source, store, listener=lambda event: None).close()
+        flags = (store, "-k", 3, "--json", "--scratch", self.scratch, "-o", self.output)
+        self.jobs: dict[tuple[object, ...], tuple[float, bytes]] = {}
+        for job, keywords in _ON_DISK:
+            command = (job, *flags, *(f"--{name}={value}" for name, value in keywords.items()))
+            # This run in memory also loads the kernels, for the forked ones.
+            ample = getattr(oocpi, job)(store, k=3, listener=lambda event: None, **keywords).to_dict()
+            name = "eigenvalues" if job == "solve" else "singular_values"
+            self.clear()
+            whole = run(soak.folder, *command)
+            require(np.allclose(json.loads(whole.printed)[name], ample[name], 1e-8), f"{command} differs on disk")
+            self.jobs[command] = whole.seconds, self.output.read_bytes()
+
+    def clear(self) -> None:
+        shutil.rmtree(self.trial, ignore_errors=True)
+        self.scratch.mkdir(parents=True)
+
+    def draw(self) -> tuple[tuple[object, ...], float, bytes]:
+        self.clear()
+        command = list(self.jobs)[self.rng.integers(len(self.jobs))]
+        return command + ("--checkpoint", self.checkpoint) * int(self.rng.random() < 0.6), *self.jobs[command]
+
+    def recover(self, command: tuple[object, ...], expected: bytes) -> None:
+        require(run(self.soak.folder, *command).code == 0, f"{command} did not recover")
+        require(self.output.read_bytes() == expected, f"{command} gave another answer when it was run again")
+        left = {path.name for path in self.trial.rglob("*")} - {"scratch", "out.csv", "run"}
+        require(not left, f"{command} left {left}")
+
+    def kill(self) -> str:
+        command, seconds, expected = self.draw()
+        killed = self.soak.kill(command, seconds)
+        self.recover(command, expected)
+        return "run on disk killed" if killed else _TOO_LATE
+
+    def _harm(self, what: str, harm: Callable[[int], object], messages: tuple[str, ...]) -> str:
+        command, seconds, expected = self.draw()
+        ending = run(self.soak.folder, *command, harm=(self.rng.uniform(0, seconds), harm))
+        if ending.code == 0:
+            require(self.output.read_bytes() == expected, f"a wrong answer from {command} after a {what}")
+            return f"{what} harmless"
+        is_explained = ending.code == 1 and any(message in ending.errors for message in messages)
+        require(is_explained, f"{command} ended with {ending.code} after a {what}:\n{ending.errors}")
+        require(not self.output.exists(), f"{command} left an output after a {what}")
+        self.recover(command, expected)
+        return f"{what} refused"
+
+    def fill_disk(self) -> str:
+        """A limit on the size of files makes every write beyond it fail, even within space that was reserved."""
+        size = int(2 ** self.rng.uniform(12, 21))
+
+        def limit(process: int) -> None:
+            with contextlib.suppress(ProcessLookupError):
+                resource.prlimit(process, resource.RLIMIT_FSIZE, (size, size))
+
+        return self._harm("full disk", limit, ("make room there", "is full"))
+
+    def damage(self) -> str:
+        def spoil(process: int) -> None:
+            # The files have no names, so they are reached through the process, which may close them at any time.
+            with contextlib.suppress(OSError):
+                links = Path(f"/proc/{process}/fd").iterdir()
+                files = [link for link in links if link.readlink().parent == self.scratch.resolve()]
+                if files:
+                    self._spoil(files[self.rng.integers(len(files))])
+
+        return self._harm("damaged scratch file", spoil, ("a scratch file in",))
+
+    def _spoil(self, path: Path) -> None:
+        with open(path, "r+b", buffering=0) as file:
+            place, kind = int(self.rng.integers(path.stat().st_size + 1)), self.rng.integers(4)
+            if kind == 0:
+                file.truncate(place)
+            else:
+                file.seek(place)
+                file.write(self.rng.bytes(64**kind // 64))
+            os.fsync(file.fileno())
+
+
 def main() -> int:
     options = argparse.ArgumentParser(description=__doc__)
     options.add_argument("--kills", type=int, default=200, help="processes to stop before they finish")
     options.add_argument("--corruptions", type=int, default=500)
+    options.add_argument("--on-disk", type=int, default=300, help="kills, full disks and damage, with vectors on disk")
     options.add_argument("--seed", type=int, default=0)
     options.add_argument("--scratch", type=Path, default=Path.cwd())
     given, counts = options.parse_args(), Counter[str]()
     with scratch(given.scratch) as folder:
         soak = Soak(folder, given.seed)
+        on_disk = ScratchSoak(soak)
         for goal, trials in (
             (given.kills, (soak.kill_conversion, soak.kill_solve)),
             (given.corruptions, (soak.corrupt,)),
+            (given.on_disk, (on_disk.kill, on_disk.fill_disk, on_disk.damage)),
         ):
             while goal:
                 try:
@@ -189,7 +292,7 @@ def main() -> int:
                     print(f"FAILED: {failure}", flush=True)
                     outcome = "FAILED"
                 counts[outcome] += 1
-                goal -= outcome != "finished before the kill"
+                goal -= outcome != _TOO_LATE
     for outcome, count in sorted(counts.items()):
         print(f"{count:5} {outcome}")
     return int("FAILED" in counts)
