@@ -12,6 +12,11 @@ def _thread_pools() -> Any:
     return ThreadpoolController()
 
 
+def blas_threads() -> int:
+    """As many as BLAS may use at present."""
+    return int(max((pool["num_threads"] for pool in _thread_pools().select(user_api="blas").info()), default=1))
+
+
 def limit_blas(threads: int) -> contextlib.AbstractContextManager[Any]:
     """BLAS threads each take buffers of their own, and spin on cores that the lanes need."""
     return _thread_pools().limit(limits=threads, user_api="blas")

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..loaders.sources import Request
 from ..operators.protocols import Monitor, Scale
+from ..planning.blas import blas_threads, limit_blas
 from ..planning.needs import Choices, Costs, Elsewhere, Shape
 from ..planning.plan import Layout
 from ..planning.planner import make_layout
@@ -38,12 +39,15 @@ class ProductOperator:
         self._source, self._request, self._monitor = source, request, monitor
         self.bounds: Integers = np.array([0, source.shape[0]])
         self.scale, self.facts = Scale(), Facts(False, 0.0, -math.inf, math.inf)
+        # The solver restricts BLAS for its own sake, and the caller's code must not pay for that.
+        self._threads = blas_threads()
 
     def product(self, x: Floats, out: Floats) -> None:
         for number, vector in enumerate(x):
             self._monitor.watch(number, len(x))
-            # This is a copy, which the operator is free to overwrite.
-            product = np.asarray(self._source.matvec(vector * self.scale.before))
+            with limit_blas(self._threads):
+                # This is a copy, which the operator is free to overwrite.
+                product = np.asarray(self._source.matvec(vector * self.scale.before))
             if product.size != len(vector):
                 raise self._request.error(f"gave {product.size} numbers for a vector of {len(vector)}; check matvec")
             if product.dtype.kind not in "biuf":

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from scipy.sparse import csgraph, linalg
+from threadpoolctl import ThreadpoolController
 
 import oocpi
 from tests.support import graph, make_store, mesh, spiked
@@ -107,6 +108,18 @@ def test_a_linear_operator_gets_flat_vectors_that_it_may_overwrite(which):
 
     found = oocpi.eigsh(linalg.LinearOperator((120, 120), matvec, dtype=float), 4, which=which)
     assert_pairs(MATRIX, *found, linalg.eigsh(MATRIX, 4, which=which)[0])
+
+
+def test_an_operator_keeps_the_callers_threads():
+    pools, seen = ThreadpoolController().select(user_api="blas"), set()
+
+    def matvec(x):
+        seen.update(pool["num_threads"] for pool in pools.info())
+        return MATRIX @ x
+
+    with pools.limit(limits=2):
+        oocpi.eigsh(linalg.LinearOperator((120, 120), matvec, dtype=float), 1)
+    assert seen <= {2}
 
 
 def test_an_operator_in_single_precision():
