@@ -45,7 +45,7 @@ def _find_matrix(source: Any, options: SolveOptions, request: Request) -> Matrix
     transform = TRANSFORMS[options.transform]
     planned = TransformedSolver(solver, transform, options)
     plain = find_source(source, planned, request, options, identify, transform.takes_distances)
-    return TransformedMatrix(plain, transform, options, request, solver.is_sampled, options.rule is None)
+    return TransformedMatrix(plain, transform, options, request, solver.is_sampled, options.rule is None, identify)
 
 
 @taking(SolveOptions)

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..loaders.sources import Request
 from ..operators.protocols import Operator, Rounding
-from ..operators.transforms.around import Workspace
+from ..operators.transforms.around import SummingOnTheWay, Workspace
 from ..operators.transforms.centring import CentredOperator, CentredSketch, squaring_stretch
 from ..operators.transforms.distances import DistanceCensus
 from ..storage.common.arrays import Floats
@@ -41,8 +41,25 @@ def principal_coordinates(squared: OpenMatrix, task: Task) -> OpenMatrix:
     _require_zero_diagonal((stored.lowest + stored.highest) / 2, stored, request)
     if not (stored.nonnegative or squared.observed):
         raise request.error(f"has negative entries, which no distance is. {_REMEDY}")
-    census = DistanceCensus(rows, not stored.nonnegative)
-    means = squared.row_sums(census.look) / rows
+    census, embedding = DistanceCensus(rows, not stored.nonnegative), Embedding(by_roots=True)
+    stretch = squaring_stretch(stored.largest_entry, rows)
+
+    def learn(sums: Floats) -> None:
+        _require_distances(squared, census, sums / rows, task)
+        embedding.trace = math.fsum(sums / rows) / 2
+
+    # With a sketch there are so few exact passes that one more would show. But the first product then differs from
+    # the others, so a run that is to resume bit for bit does without this.
+    if squared.sketch and squared.observed and not task.is_saved:
+        operator = SummingOnTheWay(squared.operator, squared.observed(census.look), learn)
+        return _wrapped(dataclasses.replace(squared, operator=operator), -0.5, None, stretch, embedding)
+    learn(sums := squared.row_sums(census.look))
+    return _wrapped(squared, -0.5, sums / rows, stretch, embedding)
+
+
+def _require_distances(squared: OpenMatrix, census: DistanceCensus, means: Floats, task: Task) -> None:
+    """`means` are those of the rows' squared entries."""
+    rows, stored, request = len(means), squared.stored_facts, task.request
     if squared.observed:
         _require_zero_diagonal(census.largest_diagonal, stored, request)
         if census.smallest < -_AS_GOOD_AS_ZERO * stored.largest_entry:
@@ -57,8 +74,6 @@ def principal_coordinates(squared: OpenMatrix, task: Task) -> OpenMatrix:
             f"puts {task.row_name(int(means.argmin()))} far nearer to all other rows than they are to each other, "
             f"which distances cannot do, so it looks like similarities with their diagonal removed. {_REMEDY}"
         )
-    embedding = Embedding(by_roots=True, trace=math.fsum(means) / 2)
-    return _wrapped(squared, -0.5, means, squaring_stretch(stored.largest_entry, rows), embedding)
 
 
 def _require_zero_diagonal(entry: float, stored: Facts, request: Request) -> None:

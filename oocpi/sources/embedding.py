@@ -18,13 +18,13 @@ _LEAST_NEW = 1e-6
 _ROUNDING = 1e-12
 
 
-@dataclass(frozen=True)
+@dataclass
 class Embedding:
     """Coordinates are the eigenvectors times `row_factors`, or with `by_roots` times the roots of their values.
 
-    `trace` is that of the operator, if its shares are wanted. With `has_trivial_axis`, the first coordinate is the
-    same for all rows of a connected graph. `component_value` is the eigenvalue that each component has, where
-    those could not be counted beforehand, and `norm` the operator's size.
+    `trace` is that of the operator, if its shares are wanted; the run's first pass may set it. With
+    `has_trivial_axis`, the first coordinate is the same for all rows of a connected graph. `component_value` is the
+    eigenvalue that each component has, where those could not be counted beforehand, and `norm` the operator's size.
     """
 
     row_factors: Floats | None = None

@@ -56,13 +56,17 @@ class OpenMatrix:
 
 @dataclass(frozen=True)
 class Task:
-    """What a transform is told of the job. With `can_reduce`, it may keep known pairs from the solver."""
+    """What a transform is told of the job.
+
+    With `can_reduce`, it may keep known pairs from the solver. A run that `is_saved` has a checkpoint.
+    """
 
     problem: Problem
     request: Request
     labels: Callable[[], Labels | None]
     is_sampled: bool
     can_reduce: bool
+    is_saved: bool
 
     def row_name(self, row: int) -> str:
         labels = self.labels()

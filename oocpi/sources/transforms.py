@@ -50,7 +50,8 @@ TRANSFORMS = {
     "laplacian": _graph("SA", is_normalized=False, is_laplacian=True),
     "normalized-laplacian": _graph("SA", is_normalized=True, is_laplacian=True),
     "center": Transform("LA", centred, 2, 1),
-    "pcoa": Transform("LA", principal_coordinates, 2, 1, takes_distances=True),
+    # Its first product may be stacked on a vector of ones.
+    "pcoa": Transform("LA", principal_coordinates, 4, 3, takes_distances=True),
 }
 
 
@@ -118,6 +119,7 @@ class TransformedMatrix:
     request: Request
     is_sampled: bool
     can_reduce: bool
+    is_saved: bool
 
     def layout(self, saved: Choices | None) -> Layout:
         return self.source.layout(saved)
@@ -126,7 +128,7 @@ class TransformedMatrix:
         opened = self.source.open(layout, monitor, cleanup)
         if not isinstance(opened, OpenMatrix):
             return dataclasses.replace(self, source=opened)
-        task = Task(self.problem, self.request, self.labels, self.is_sampled, self.can_reduce)
+        task = Task(self.problem, self.request, self.labels, self.is_sampled, self.can_reduce, self.is_saved)
         return self.transform.wrap(opened, task)
 
     def labels(self) -> Labels | None:

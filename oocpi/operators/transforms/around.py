@@ -1,10 +1,12 @@
 """What the transforms share: the operator that they wrap, and room for the vectors on their way to it."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from ...storage.common.arrays import Floats, Integers
 from ...storage.manifest import Facts
-from ..protocols import HasDiagonal, Operator, Rounding, Sketch, Straggling
+from ..protocols import HasDiagonal, Multiplier, Operator, Rounding, Sketch, Straggling
 
 
 class Workspace:
@@ -33,6 +35,32 @@ class Around:
     def _inner_rounding(self) -> Rounding:
         assert isinstance(self.inner, Sketch)
         return self.inner.rounding()
+
+
+class SummingOnTheWay(Around):
+    """The same matrix. Its first whole product is taken by `first`, and carries a vector of ones for `report`."""
+
+    def __init__(self, inner: Operator, first: Multiplier, report: Callable[[Floats], None]) -> None:
+        super().__init__(inner, inner.facts)
+        self._first: Multiplier | None = first
+        self._report = report
+
+    def diagonal(self) -> Floats | None:
+        return self._inner_diagonal()
+
+    def row_product(self, blocks: Integers, x: Floats, out: Floats) -> Integers:
+        return self.inner.row_product(blocks, x, out)
+
+    def column_product(self, blocks: Integers, x: Floats, out: Floats) -> Integers:
+        return self.inner.column_product(blocks, x, out)
+
+    def product(self, x: Floats, out: Floats) -> None:
+        if self._first is None:
+            return self.inner.product(x, out)
+        vectors = np.vstack([x, np.ones(x.shape[1])])
+        self._first.product(vectors, products := np.empty_like(vectors))
+        out[:], self._first = products[:-1], None
+        self._report(products[-1])
 
 
 def row_runs(bounds: Integers, blocks: Integers) -> list[slice]:

@@ -243,6 +243,14 @@ def test_pcoa_recovers_planted_points():
     np.testing.assert_allclose(result.explained_variance_ratio, [*(singular**2 / (singular**2).sum()), 0], atol=1e-10)
 
 
+def test_pcoa_takes_a_pass_of_its_own_only_for_a_checkpoint(tmp_path):
+    free, saved = (oocpi.solve(DISTANCES, transform="pcoa", k=2, checkpoint=path) for path in (None, tmp_path / "run"))
+    expected = transformed(DISTANCES, "pcoa")
+    assert free.passes == saved.passes - 1
+    for result in (free, saved):
+        assert result.explained_variance_ratio == pytest.approx(np.linalg.eigvalsh(expected)[:-3:-1] / expected.trace())
+
+
 def test_a_negative_value_has_no_axis():
     result, notes = solved(DISTANCES, transform="pcoa", which="SA", k=2)
     assert "2 of the eigenvalues are negative" in notes
