@@ -81,6 +81,16 @@ _TEXT = (
     _Foreign(
         "a gSpan graph", "keep only the lines that start with e, and pass --nodes 2,3", rb"t (# )?\d+[ \d]*\s+v 0 "
     ),
+    _Foreign(
+        "a printout of a sparse matrix",
+        "save it with scipy.io.mmwrite, or with MATLAB's save",
+        rb"(<[^<>]*sparse[^<>]*>\s*Coords\s+Values\s*)?(\(\d+, ?\d+\)[ \t]+[-+\d.e]+\s+){2}",
+    ),
+    _Foreign(
+        "Cytoscape's edge table, with both nodes in one column",
+        "export the network as SIF, or split the column of names into a source and a target",
+        rb"(?=[^\r\n]*\bSUID\b)(?![^\r\n]*(source|target|from|node))[^\r\n]*[\r\n]+[^\r\n]*\S \([^()\r\n]+\) \S",
+    ),
     _Foreign("YAML", _BY_HAND, suffix="ya?ml"),
     _Foreign("RDF", _BY_HAND, rb"@(prefix|base)\s"),
     _Foreign("Ligra's adjacency format", _BY_HAND, rb"(Weighted)?AdjacencyGraph\s"),

@@ -91,9 +91,16 @@ class Columns:
             if self.width >= 2 * span and self.numeric[:span] == self.numeric[span : 2 * span]:
                 same = sum(a == b for a, b in zip(self.cells[0], self.cells[span], strict=False))
                 shared = 2 * same > self.lines >= RUN if self.numeric[0] else self.overlap(0, span)
-                if shared and all(map(self.may_be_nodes, range(2 * span))):
+                relation = self.is_one_word(1) and not self.overlap(1, 1 + span)
+                if shared and not relation and all(map(self.may_be_nodes, range(2 * span))):
                     return span
-        return 1
+        return 2 if self._are_degrees_of_freedom() else 1
+
+    def _are_degrees_of_freedom(self) -> bool:
+        """Whether a line is a mesh node and one of its few directions, twice, and a value."""
+        if self.width != 5 or not all(map(self.are_whole, range(4))) or not self.overlap(0, 2):
+            return False
+        return self.distinct[1] == self.distinct[3] and 2 * len(self.pairs(0, 1)) <= self.lines
 
 
 def column_of(asked: str, header: list[bytes]) -> int:

@@ -66,6 +66,7 @@ SETTLED = {
     "seconds first": ("", "{s} {i} {j}", False),
     "layers": ("", "{layer} {i} {j} {w}", True),
     "numbered relation": ("", "{i} 0 {j}", False),
+    "Cytoscape's attributes": ("Score\n", "n{i} (pp) n{j} = {w}", True),
     "days": ("source,target,day\n", "{i},{j},{w}", False),
     "year as a name": ("a,b,2020\n", "{i},{j},{w}", True),
     "pandas, counted from 1": ("0,1\n", "{i},{j}", False),
@@ -146,6 +147,8 @@ def test_names_that_differ_in_case_get_a_note(tmp_path):
         ("a,b,$1.50\nb,c,$2.00\nc,d,$7.25\n", "currency or a unit in column 3"),
         ("a,b,3 km\nb,c,12 km\nc,d,7 km\n", "currency or a unit in column 3"),
         (",to,size\n0,a,0.5\n1,b,0.25\n2,c,1.5\n3,a,0.1\n4,b,0.2\n", "column 3 holds fractions"),
+        ("  (0, 1)\t0.5\n  (1, 0)\t0.5\n", "printout of a sparse matrix"),
+        ('"SUID","name","weight"\n"71","a (pp) b","2"\n"72","b (pp) c","3"\n', "Cytoscape's edge table"),
         ("1 2:1 3:1\n1 1:1 3:1\n0 1:1 2:1\n", "LIBSVM"),
         ("1 Ann\n2 Bo\n3 Cy\n#\n1 2\n2 3\n", "Trivial Graph Format"),
         ("6\na\nb 1\nc 2 3\nd 4 5 6\ne 1 2 3 4\nf 1 2 3 4 5\n", "one triangle"),
@@ -177,6 +180,14 @@ def test_tables_as_sql_shells_draw_them(tmp_path, head, form, foot):
 @pytest.mark.parametrize("name", ["a.metis", "a.tgf"])
 def test_an_edge_list_under_the_name_of_another_format(tmp_path, name):
     check(loaded(write(tmp_path, "", "{i} {j} {w}").rename(tmp_path / name), tmp_path)[0], True)
+
+
+def test_degrees_of_freedom_are_offered_as_nodes(tmp_path):
+    path = tmp_path / "a.txt"
+    path.write_text("".join(f"{i // 2},{i % 2}, {j // 2},{j % 2}, {w}.0\n" for i, j, w in EDGES))
+    with pytest.raises(oocpi.InputError, match=r"pass --nodes 1\+2,3\+4 --weight 5"):
+        loaded(path, tmp_path, format="edges")
+    check(loaded(path, tmp_path, nodes="1+2,3+4", weight=5)[0], True)
 
 
 def test_whole_numbers_that_order_the_lines_may_be_times(tmp_path):
