@@ -81,7 +81,7 @@ Nodes = Annotated[
     _flag(
         _INPUT,
         "An edge list's two node columns, by name or number from 1. Join the columns of one node with +, "
-        "as in chrom1+start1,chrom2+start2.",
+        "as in chrom1+start1,chrom2+start2. For a data table: the column that names the rows, or none.",
         metavar="A,B",
     ),
 ]
