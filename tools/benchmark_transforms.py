@@ -102,9 +102,11 @@ def prepare_neighbours(folder: Path, shrink: int, dimensions: int) -> None:
     """Uniform points in a box with unequal sides, in random order, linked as by scikit-learn's spectral embedding."""
     rows = 10**6 // shrink
     points = np.random.default_rng(0).uniform(size=(rows, dimensions)) * np.linspace(1, 0.6, dimensions)
-    nearest = KDTree(points).query(points, _NEIGHBOURS + 1, workers=-1)[1][:, 1:].ravel().astype(np.int32)
-    graph = sp.csr_array((np.ones(len(nearest)), (np.arange(rows, dtype=np.int32).repeat(_NEIGHBOURS), nearest)))
-    graph.resize(rows, rows)
+    tree = KDTree(points, leafsize=32)
+    # Queries in the tree's own order stay in the cache.
+    order = tree.indices.astype(np.int32)
+    nearest = tree.query(points[order], _NEIGHBOURS + 1, workers=-1)[1][:, 1:].ravel().astype(np.int32)
+    graph = sp.csr_array((np.ones(len(nearest)), (order.repeat(_NEIGHBOURS), nearest)), (rows, rows))
     graph = (graph + graph.T) / 2
     oocpi.convert(graph, folder / "matrix.zarr").close()
     sp.save_npz(folder / "normalised.npz", _normalised(graph), compressed=False)

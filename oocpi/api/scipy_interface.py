@@ -85,6 +85,8 @@ def eigsh(
         raise Unsupported(
             f"which={which!r} with mode={mode!r} is not supported; use {', '.join(_WHICH)} in normal mode"
         )
+    # SciPy takes a limit that is written as 1e4.
+    maxiter = int(maxiter) if isinstance(maxiter, float) and math.isfinite(maxiter) else maxiter
     for name, count in (("k", k), ("maxiter", maxiter), ("ncv", ncv)):
         require_count(name, count, 1)
     if rng is not None:

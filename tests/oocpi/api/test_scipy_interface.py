@@ -90,8 +90,9 @@ def test_smallest_moduli_of_an_indefinite_matrix_are_refused(values):
         oocpi.eigsh(np.diag(values), 1, which="SM")
 
 
-def test_maxiter_counts_restarts():
-    assert oocpi.eigsh(sp.diags_array(np.arange(1.0, 1001)), 1, maxiter=50, tol=1e-8)[0] == pytest.approx([1000])
+@pytest.mark.parametrize("maxiter", [50, 5e1])
+def test_maxiter_counts_restarts(maxiter):
+    assert oocpi.eigsh(sp.diags_array(np.arange(1.0, 1001)), 1, maxiter=maxiter, tol=1e-8)[0] == pytest.approx([1000])
 
 
 def test_more_pairs_than_a_dense_matrix_has():
