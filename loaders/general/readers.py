@@ -29,8 +29,8 @@ from .data import TALLEST, bin_lines, sparse_bounds
 
 # Entries that are taken from a library at once.
 _SLICE = 2**18
-# The kernels make tables over the samples for each block, which fewer variants than this would not repay.
-_FEWEST_VARIANTS = 64
+# The kernels take variants in groups, and pad the last ones of each block.
+_FEWEST_VARIANTS = 32
 
 
 def panel_bytes(request: Request) -> int:

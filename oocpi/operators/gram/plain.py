@@ -6,7 +6,7 @@ from ...storage.common.arrays import Array, Floats, Integers
 from ...storage.common.compiled import vectorised
 from ...storage.general.panels import SparsePanel
 from ..simd import add_multiple
-from .simd import SLOTS, aligned_zeros
+from .registers import SLOTS, aligned_zeros
 
 _EIGHT, _FOUR = (0,) * SLOTS, (0,) * 4
 # Entries whose products with each other are taken together. They stay in the second-level cache.

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any, cast
 
 from ...loaders.sources import Request
+from ...operators.gram.plain import padded_count
 from ...operators.gram.products import Passing
 from ...planning.needs import Choices, Elsewhere, Needs, Room, Shape
 from ...planning.plan import Layout
@@ -19,18 +20,16 @@ from ...storage.blocks import MAX_LANES
 from ...storage.common.arguments import PathLike
 from ...storage.common.budget import Budget
 from ...storage.common.errors import BudgetError
-from ...storage.common.sizes import MIB, ceil_div, round_up
+from ...storage.common.sizes import MIB, ceil_div
 from .protocol import DataSource, Extent
-
-# The kernels pad their vectors to a multiple of this.
-_GROUPS = {"dense": 1, "operator": 1, "sparse": 4, "genotypes": 8}
 
 
 def product_bytes(extent: Extent, vectors: int, lanes: int) -> int:
     """The vectors as scaled and as arranged; and in each lane their sums, a block's addition, and its lines."""
-    group = _GROUPS[extent.kind]
-    padded = vectors if vectors < 3 and extent.kind == "sparse" else round_up(vectors, group)
-    return 8 * padded * (extent.width * (2 + lanes + lanes * (group == 1)) + lanes * 6 * extent.height)
+    padded = padded_count(vectors) if extent.kind == "sparse" else vectors
+    # The kernel for genotypes has eight sums for each line.
+    of_width, of_height = {"sparse": (1, 6), "genotypes": (1, 12)}.get(extent.kind, (2, 6))
+    return 8 * padded * (extent.width * (3 + lanes * of_width) + lanes * of_height * extent.height)
 
 
 @dataclass(frozen=True)

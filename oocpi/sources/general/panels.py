@@ -26,11 +26,13 @@ from .survey import survey
 # What is known of a Gram matrix before its data has been seen.
 GRAM_FACTS = Facts(False, 1.0, 0.0, math.inf)
 # Nominal seconds for an entry on two cores: once in a pass, and for each vector in it.
-_ENTRY_COSTS = {"dense": (6e-10, 4e-11), "sparse": (1.2e-9, 2e-10), "genotypes": (2e-10, 1e-11)}
+_ENTRY_COSTS = {"dense": (6e-10, 4e-11), "sparse": (1.2e-9, 2e-10), "genotypes": (1.5e-11, 5e-11)}
 # Nominal seconds for a pair of entries in a line of a dense or a sparse panel, and for a width cubed in LAPACK.
 _DENSE_PAIR, _SPARSE_PAIR, _TRIDIAGONAL = 2e-11, 3e-10, 5e-11
 # Nominal seconds to unpack a genotype, and for a step's work on one entry of one pair.
 _UNPACKING, _BASIS_ENTRY = 2e-9, 2e-8
+# Genotypes as they are unpacked for a formed Gram matrix.
+_UNPACKED_BYTES = 6 * MIB
 # Python's own time for a block, and the passes that a search takes on a usual spectrum.
 _BLOCK_SECONDS, _USUAL_PASSES = 1e-4, 25
 
@@ -67,9 +69,9 @@ class PanelData:
         blocks = len(data.reader.bounds) - 1
         bounds = self.standardiser.bounds if on_long_side else nominal_bounds(width, blocks)
         panel, height = int(data.reader.sizes(True).max()), int(np.diff(data.reader.bounds).max())
-        # A dense panel in float64, perhaps twice; a sparse one as SciPy centres it; the tables and tiles for genotypes.
-        working = {"dense": 16 * height * width, "sparse": 5 * panel, "genotypes": min(6 * MIB, 96 * panel + MIB)}
-        per_lane = working[data.kind] + (standard.kept is not None) * 2 * panel + 160 * height
+        # A dense panel in float64, perhaps twice; a sparse one as SciPy centres it; the last few variants, padded.
+        working = {"dense": 16 * height * width, "sparse": 5 * panel, "genotypes": 4 * width + _UNPACKED_BYTES}
+        per_lane = working[data.kind] + (standard.kept is not None) * 2 * panel + 256 * height
         tables = data.held + self._held + 1024 * blocks + (0 if standard.kept is None else 9 * len(standard.kept))
         if standard.centre and standard.along:
             tables += min(32 * data.lines, REMEMBERED_BYTES) + 24 * width

@@ -1,0 +1,162 @@
+"""Values of eight float64 or eight 64-bit words, which numba lacks. Loads and stores are not checked.
+
+LLVM lowers them for any processor. With AVX-512, a look-up in a small table is a single instruction.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core.cgutils import get_or_insert_function
+from numba.extending import intrinsic, models, register_model
+
+from ...storage.common.arrays import Floats
+
+# The float64 values in a cache line, and in the widest registers.
+SLOTS = 8
+_DOUBLES, _WORDS = ir.VectorType(ir.DoubleType(), SLOTS), ir.VectorType(ir.IntType(64), SLOTS)
+
+
+class _Register(types.Type):
+    """Named "doubles" or "words"."""
+
+
+@register_model(_Register)
+class _RegisterModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: Any) -> None:
+        super().__init__(manager, kind, _DOUBLES if kind.name == "doubles" else _WORDS)
+
+
+def aligned_zeros(*shape: int) -> Floats:
+    """An array that starts on a cache line, so that no register's worth of it lies across two."""
+    size = math.prod(shape)
+    memory = np.zeros(size + SLOTS)
+    first = -memory.ctypes.data % (8 * SLOTS) // 8
+    return memory[first : first + size].reshape(shape)
+
+
+def _address(context: Any, builder: Any, signature: Any, arguments: Any, vector: Any) -> Any:
+    data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
+    return builder.bitcast(builder.gep(data, [arguments[1]]), vector.as_pointer())
+
+
+def _spread(builder: Any, vector: Any, value: Any) -> Any:
+    first = builder.insert_element(ir.Constant(vector, None), value, ir.IntType(32)(0))
+    return builder.shuffle_vector(first, first, ir.Constant(ir.VectorType(ir.IntType(32), SLOTS), None))
+
+
+def _chosen(builder: Any, table: Any, words: Any, bit: int = 0) -> Any:
+    """table[the two bits of each word from `bit` on], by selections alone."""
+    low, high = (
+        builder.icmp_unsigned("!=", builder.and_(words, _WORDS([mask << bit] * SLOTS)), _WORDS(None)) for mask in (1, 2)
+    )
+    a, b, c, d = (_spread(builder, _DOUBLES, builder.extract_element(table, ir.IntType(32)(n))) for n in range(4))
+    return builder.select(high, builder.select(low, d, c), builder.select(low, b, a))
+
+
+def _permutes(context: Any) -> bool:
+    return "+avx512f" in context.codegen().magic_tuple()[2].split(",")
+
+
+def _shuffled(builder: Any, table: Any, places: list[int]) -> Any:
+    return builder.shuffle_vector(table, table, ir.VectorType(ir.IntType(32), SLOTS)(places))
+
+
+def _permuted(builder: Any, first: Any, second: Any, words: Any) -> Any:
+    """Entry (the low four bits of each word) of the sixteen in two registers."""
+    kind = ir.FunctionType(_DOUBLES, [_DOUBLES, _WORDS, _DOUBLES])
+    permute = get_or_insert_function(builder.module, kind, "llvm.x86.avx512.vpermi2var.pd.512")
+    return builder.call(permute, [first, words, second])
+
+
+@intrinsic
+def load(typing: Any, array: Any, at: Any) -> Any:
+    """Doubles from entry `at` of a float64 array, or little-endian words from byte `at` of an array of bytes."""
+    is_real = array.dtype == types.float64
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.load(_address(context, builder, signature, arguments, _DOUBLES if is_real else _WORDS), align=1)
+
+    return _Register("doubles" if is_real else "words")(array, types.intp), generate
+
+
+@intrinsic
+def store(typing: Any, array: Any, at: Any, values: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        builder.store(arguments[2], _address(context, builder, signature, arguments, _DOUBLES), align=8)
+
+    return types.void(array, types.intp, values), generate
+
+
+@intrinsic
+def shifted(typing: Any, words: Any, bits: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.lshr(arguments[0], _spread(builder, _WORDS, arguments[1]))
+
+    return words(words, types.int64), generate
+
+
+@intrinsic
+def paired(typing: Any, first: Any, second: Any, bit: Any) -> Any:
+    """Nibbles made of the two bits from `bit` on of each nibble of `first`, and above them those of `second`."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        shift, mask = _spread(builder, _WORDS, arguments[2]), _WORDS([0x3333333333333333] * SLOTS)
+        low, high = (builder.and_(builder.lshr(words, shift), mask) for words in arguments[:2])
+        return builder.or_(low, builder.shl(high, _WORDS([2] * SLOTS)))
+
+    return first(first, second, types.int64), generate
+
+
+@intrinsic
+def add_pair(typing: Any, total: Any, terms: Any, words: Any) -> Any:
+    """total + terms[bits 0 and 1 of each word] + terms[4 + bits 2 and 3].
+
+    The sixteen sums depend on `terms` alone, so the compiler takes them out of a loop.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        total, terms, words = arguments
+        if not _permutes(context):
+            second = _chosen(builder, _shuffled(builder, terms, [4, 5, 6, 7] * 2), words, 2)
+            return builder.fadd(total, builder.fadd(_chosen(builder, terms, words), second))
+        firsts = _shuffled(builder, terms, [0, 1, 2, 3] * 2)
+        low, high = (builder.fadd(firsts, _shuffled(builder, terms, [n] * 4 + [n + 1] * 4)) for n in (4, 6))
+        return builder.fadd(total, _permuted(builder, low, high, words))
+
+    return total(total, terms, words), generate
+
+
+@intrinsic
+def add_products(typing: Any, total: Any, values: Any, words: Any, first: Any, second: Any) -> Any:
+    """total + values[bits 0 and 1 of each word] × first + values[bits 2 and 3] × second"""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        total, values, words, *factors = arguments
+        if _permutes(context):
+            lows, *highs = (_shuffled(builder, values, p) for p in ([0, 1, 2, 3] * 2, [0] * 4 + [1] * 4, [2] * 4 + [3] * 4))
+            found = [_permuted(builder, lows, lows, words), _permuted(builder, highs[0], highs[1], words)]
+        else:
+            found = [_chosen(builder, values, words, bit) for bit in (0, 2)]
+        for value, factor in zip(found, factors, strict=True):
+            total = builder.fadd(total, builder.fmul(value, factor, flags=("contract",)), flags=("contract",))
+        return total
+
+    return total(total, values, words, first, second), generate
+
+
+@intrinsic
+def load_word(typing: Any, data: Any, at: Any) -> Any:
+    """One word from byte `at` on."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.load(_address(context, builder, signature, arguments, ir.IntType(64)), align=1)
+
+    return types.uint64(data, types.intp), generate
+
+
+@intrinsic
+def count_ones(typing: Any, word: Any) -> Any:
+    return types.uint64(types.uint64), lambda context, builder, signature, arguments: builder.ctpop(arguments[0])
