@@ -59,6 +59,9 @@ class Backend(Protocol):
 
     def create_container(self, path: str) -> Builder: ...
 
+    def extend_container(self, path: str) -> Builder:
+        """An existing one, for more arrays and a new manifest."""
+
 
 _MODULES = {".zarr": "zarr_store", ".h5": "hdf5_store", ".hdf5": "hdf5_store"}
 

@@ -1,6 +1,7 @@
 """Stores as HDF5 files."""
 
 import contextlib
+import functools
 import importlib
 import io
 import os
@@ -117,9 +118,9 @@ class NewFile:
     HDF5 cannot close a file after one of its own writes has failed, and then crashes when Python exits.
     """
 
-    def __init__(self, path: str | os.PathLike[str], **options: Any) -> None:
-        self._sink = _Sink(path, "x+")
-        self.file = h5py.File(self._sink, "w", **options)
+    def __init__(self, path: str | os.PathLike[str], exists: bool = False, **options: Any) -> None:
+        self._sink = _Sink(path, "r+" if exists else "x+")
+        self.file = h5py.File(self._sink, "r+" if exists else "w", **options)
 
     def check(self) -> None:
         if self._sink.error:
@@ -134,12 +135,12 @@ class NewFile:
 
 
 class Hdf5Builder(NewFile):
-    def __init__(self, path: str) -> None:
+    def __init__(self, path: str, exists: bool = False) -> None:
         self.path = path
         # The 1.10 file format checksums HDF5's own metadata.
         versions = ("v110", "v110")
         super().__init__(
-            path, libver=versions, alignment_threshold=64 * KIB, alignment_interval=PAGE, rdcc_nbytes=2 * MIB
+            path, exists, libver=versions, alignment_threshold=64 * KIB, alignment_interval=PAGE, rdcc_nbytes=2 * MIB
         )
 
     def create(
@@ -169,3 +170,4 @@ class Hdf5Builder(NewFile):
 
 open_container = Hdf5Container
 create_container = Hdf5Builder
+extend_container = functools.partial(Hdf5Builder, exists=True)

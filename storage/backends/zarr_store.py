@@ -1,77 +1,72 @@
 """Stores as Zarr version 3 groups."""
 
+import functools
+import json
 import os
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-import zarr
-from zarr.codecs import BytesCodec, Crc32cCodec, ShardingCodec
-from zarr.storage import FsspecStore, LocalStore
 
 from ..checksums import Damage
 from ..common.sizes import round_up
 from ..files import Extent, read_spans, sync_file
-from ..remote import file_system, is_url, storage_options
+from ..remote import file_system, is_url
 from . import GROUP_KEY, MANIFEST_KEY, Locator
+from .zarr_metadata import RawArray, local_metadata
 
 NAME = "zarr"
 
 
-class _RenewingStore(FsspecStore):
-    """Takes its session anew for each request, so that a store which is open follows renewed credentials."""
-
-    @property
-    def fs(self) -> Any:
-        return file_system(f"{self._protocol}://", asynchronous=True)
-
-    @fs.setter
-    def fs(self, system: Any) -> None:
-        self._protocol = system.protocol if isinstance(system.protocol, str) else system.protocol[0]
-
-
-def _zarr_store(path: str, read_only: bool) -> Any:
-    if not is_url(path):
-        return LocalStore(path, read_only=read_only)
-    system = file_system(path)
-    if "file" in system.protocol:
-        return LocalStore(system._strip_protocol(path), read_only=read_only)
-    if not system.async_impl:
-        return FsspecStore.from_url(path, storage_options(path) | {"use_listings_cache": False}, read_only)
-    return _RenewingStore(file_system(path, asynchronous=True), read_only, system._strip_protocol(path))
-
-
 class ZarrContainer:
+    """A local store that is as oocpi wrote it is read without the library."""
+
     def __init__(self, path: str) -> None:
-        # Without the right to list, S3 refuses a missing key, and so the search for Zarr 2's files would fail.
-        root: Any = zarr.open(_zarr_store(path, True), mode="r", zarr_format=3 if is_url(path) else None)
-        self.root, group = root, root.attrs.get(GROUP_KEY)
-        self.path = f"{path}/{group}" if group else path
-        self.arrays: Any = self.root[str(group)] if group else self.root
+        self._root_path = path
+        self._root: Any = None
+        metadata = None if is_url(path) else local_metadata(path)
+        self._attributes = metadata.get("attributes", {}) if metadata else self._library().attrs
+        self._group = self._attributes.get(GROUP_KEY)
+        self.path = f"{path}/{self._group}" if self._group else path
+
+    def _library(self) -> Any:
+        from .zarr_library import open_to_read
+
+        if self._root is None:
+            self._root = open_to_read(self._root_path)
+        return self._root
+
+    def _library_array(self, name: str) -> Any:
+        return self._library()[f"{self._group}/{name}" if self._group else name]
+
+    def _raw(self, name: str) -> RawArray | None:
+        metadata = None if is_url(self.path) else local_metadata(f"{self.path}/{name}")
+        if metadata is None:
+            # Through JSON, which turns the library's own types into those of the file.
+            described = self._library_array(name).metadata.to_dict()
+            metadata = json.loads(json.dumps(described, default=lambda member: getattr(member, "value", None)))
+        return RawArray.of(metadata)
 
     def manifest(self) -> str | None:
-        return self.root.attrs.get(MANIFEST_KEY)
+        return self._attributes.get(MANIFEST_KEY)
 
     def array(self, name: str) -> Any:
-        return self.arrays[name]
+        if is_url(self.path) or (raw := self._raw(name)) is None:
+            return self._library_array(name)
+        return _LocalArray(f"{self.path}/{name}", raw, lambda: self._library_array(name))
 
     def locator(self, name: str) -> Locator | None:
-        array = self.arrays[name]
-        codecs = array.metadata.codecs if array.metadata.zarr_format == 3 else ()
-        size = int(np.prod(array.chunks)) * array.dtype.itemsize
-
-        def file_of(position: tuple[int, ...]) -> str:
-            return f"{self.path}/{name}/{array.metadata.encode_chunk_key(position)}"
-
-        if _is_raw(codecs):
-            return lambda position: Extent(file_of(position), 0, size)
-        if not _is_raw_shard(codecs):
+        if (raw := self._raw(name)) is None:
             return None
-        grid = tuple(shard // chunk for shard, chunk in zip(array.shards, array.chunks, strict=True))
+        size = raw.chunk_bytes
+        if raw.shards is None:
+            return lambda position: Extent(f"{self.path}/{name}/{raw.key(position)}", 0, size)
+        grid = tuple(shard // chunk for shard, chunk in zip(raw.shards, raw.chunks, strict=True))
         indexes: dict[str, Any] = {}
 
         def locate(position: tuple[int, ...]) -> Extent:
             shard, inner = zip(*map(divmod, position, grid), strict=True)
-            path = file_of(shard)
+            path = f"{self.path}/{name}/{raw.key(shard)}"
             if path not in indexes:
                 indexes[path] = _shard_index(path, grid)
             offset, length = map(int, indexes[path][inner])
@@ -82,26 +77,24 @@ class ZarrContainer:
         return locate
 
     def close(self) -> None:
-        self.root.store.close()
+        if self._root is not None:
+            self._root.store.close()
 
 
-def _is_raw(codecs: Any) -> bool:
-    return (
-        len(codecs) == 1
-        and isinstance(codecs[0], BytesCodec)
-        and codecs[0].to_dict().get("configuration") != {"endian": "big"}
-    )
+class _LocalArray:
+    """Stands for the library's array, which it opens only to read anything but a table of one chunk."""
 
+    def __init__(self, path: str, raw: RawArray, opened: Callable[[], Any]) -> None:
+        self.shape, self.dtype, self.chunks = raw.shape, raw.dtype, raw.chunks
+        self._opened = functools.cache(opened)
+        is_one_file = raw.shards is None and raw.chunks == raw.shape
+        self._only_file = f"{path}/{raw.key((0,) * len(raw.shape))}" if is_one_file else None
 
-def _is_raw_shard(codecs: Any) -> bool:
-    if len(codecs) != 1 or not isinstance(shard := codecs[0], ShardingCodec):
-        return False
-    return (
-        _is_raw(shard.codecs)
-        and _is_raw(shard.index_codecs[:1])
-        and [type(codec) for codec in shard.index_codecs[1:]] == [Crc32cCodec]
-        and getattr(shard.index_location, "value", shard.index_location) == "end"
-    )
+    def __getitem__(self, index: Any) -> Any:
+        # Another tool may have left out a chunk of zeros.
+        if index is ... and self._only_file and os.path.isfile(self._only_file):
+            return np.fromfile(self._only_file, self.dtype).reshape(self.shape)
+        return self._opened()[index]
 
 
 def _shard_index(path: str, grid: tuple[int, ...]) -> Any:
@@ -116,9 +109,13 @@ def _shard_index(path: str, grid: tuple[int, ...]) -> Any:
 
 
 class ZarrBuilder:
-    def __init__(self, path: str) -> None:
-        self.path = path
-        self.root = zarr.open_group(_zarr_store(path, False), mode="w-", zarr_format=3)
+    def __init__(self, path: str, exists: bool = False) -> None:
+        from .zarr_library import open_to_write
+
+        self.path, self._exists = path, exists
+        self.root = open_to_write(path, exists)
+        group = self.root.attrs.get(GROUP_KEY)
+        self._arrays: Any = self.root[str(group)] if group else self.root
         self._settled: set[str] = set()
 
     def create(
@@ -127,7 +124,7 @@ class ZarrBuilder:
         shards = None
         if along is not None:
             shards = tuple(round_up(shape[axis], c) if axis == along else c for axis, c in enumerate(chunks))
-        return self.root.create_array(
+        return self._arrays.create_array(
             name,
             shape=shape,
             dtype=dtype,
@@ -135,6 +132,8 @@ class ZarrBuilder:
             shards=shards,
             compressors=None,
             fill_value=0,
+            # An upgrade that was killed may have left the array half written.
+            overwrite=self._exists,
             # One folder for all of an array's files, rather than a folder for each block.
             chunk_key_encoding={"name": "default", "separator": "."},
             # A chunk of zeros is written too, so that a missing one always means damage.
@@ -159,3 +158,4 @@ class ZarrBuilder:
 
 open_container = ZarrContainer
 create_container = ZarrBuilder
+extend_container = functools.partial(ZarrBuilder, exists=True)

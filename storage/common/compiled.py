@@ -13,6 +13,7 @@ import numba
 from numba.core import serialize
 from numba.core.caching import FunctionCache
 from numba.core.compiler_lock import global_compiler_lock
+from numba.core.runtime import rtsys
 
 from .fingerprints import fingerprint
 
@@ -102,9 +103,12 @@ class _ForgivingCache:
     def __getattr__(self, name: str) -> Any:
         return getattr(self._cache, name)
 
-    def load_overload(self, *arguments: Any) -> Any:
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        # numba would first load all that compiling needs, SciPy included, which takes half a second.
+        # Machine code needs only the runtime.
         try:
-            return self._cache.load_overload(*arguments)
+            rtsys.initialize(context)
+            return self._cache._load_overload(signature, context)
         except Exception:  # unpickling can raise anything
             return None
 

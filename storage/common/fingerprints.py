@@ -32,8 +32,12 @@ def _is_own(value: Any) -> bool:
     return str(module).partition(".")[0] not in _LIBRARIES
 
 
+def _is_method(owner: object, member: object) -> bool:
+    return isinstance(owner, type) and not issubclass(owner, tuple) and isinstance(member, FunctionType)
+
+
 def _parts(value: Any, names: tuple[str, ...], seen: list[object]) -> Iterator[object]:
-    """Values whose reprs describe `value`. Of a module or a class, only the attributes in `names` count."""
+    """Values whose reprs describe `value`. Of a module or a class, only methods and the attributes in `names` count."""
     members: Any = ()
     if isinstance(value, FunctionType | ModuleType | type):
         yield getattr(value, "__module__", None), value.__name__
@@ -47,6 +51,8 @@ def _parts(value: Any, names: tuple[str, ...], seen: list[object]) -> Iterator[o
             names = tuple(_names(value.__code__))
             members = _ingredients(value, names)
         else:
+            # Methods call one another through `self`, which no list of names would follow.
+            names += tuple(name for name, member in vars(value).items() if _is_method(value, member))
             members = [(name, getattr(value, name)) for name in (*names, "_fields") if hasattr(value, name)]
     elif isinstance(value, numba.core.dispatcher.Dispatcher):
         members = value.py_func, value.targetoptions, value.locals
