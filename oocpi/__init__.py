@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from .api.result import Interrupted, Result
     from .api.scipy_interface import eigsh
     from .api.solving import solve
-    from .api.stores import convert, export, generate, verify
+    from .api.stores import convert, export, generate, upgrade, verify
     from .engine.steps import Step
     from .planning.plan import Plan
     from .solvers.partial.rules import Rule, State
@@ -43,7 +43,7 @@ _HOMES = {
     "api.result": ("Interrupted", "Result"),
     "api.scipy_interface": ("eigsh",),
     "api.solving": ("solve",),
-    "api.stores": ("convert", "export", "generate", "verify"),
+    "api.stores": ("convert", "export", "generate", "upgrade", "verify"),
     "engine.steps": ("Step",),
     "planning.plan": ("Plan",),
     "solvers.partial.rules": ("Rule", "State"),
@@ -89,6 +89,7 @@ __all__ = [
     "solve",
     "svd",
     "svds",
+    "upgrade",
     "verify",
 ]
 

@@ -72,7 +72,16 @@ class SketchPiece:
         return self.row_offset + len(self.diagonal)
 
 
-Piece = DensePiece | SparsePiece | SketchPiece
+@dataclass(frozen=True, slots=True)
+class LayerPiece:
+    """codes[n] is the finer layer n + 1 of rows that stop at `end`. A product needs their `sketch` too."""
+
+    end: int
+    codes: Array
+    sketch: SketchPiece | None = None
+
+
+Piece = DensePiece | SparsePiece | SketchPiece | LayerPiece
 
 
 @dataclass(frozen=True, slots=True)

@@ -174,7 +174,7 @@ class DenseReader:
 
 
 def panel_of(block: Block, rows: int) -> Array:
-    """The rows of a dense block that was read whole, as an ordinary two-dimensional array."""
+    """The rows of a dense block, as far as they were read, as an ordinary two-dimensional array."""
     piece = block.inner[0]
     assert isinstance(piece, DensePiece)
     panel = piece.tiles[0].T if piece.transposed else np.hstack(list(piece.tiles))

@@ -2,7 +2,7 @@
 
 import json
 import math
-from dataclasses import asdict, dataclass, field, fields
+from dataclasses import asdict, dataclass, field, fields, replace
 from typing import Any
 
 import numpy as np
@@ -12,8 +12,8 @@ from .common.arrays import Array
 from .common.errors import StoreError
 
 # A store carries the lowest version that can describe it, so that older releases open all that they can.
-SYMMETRIC_VERSION, GENERAL_VERSION = 1, 2
-FORMAT_VERSION = GENERAL_VERSION
+SYMMETRIC_VERSION, GENERAL_VERSION, LAYERED_VERSION = 1, 2, 3
+FORMAT_VERSION = LAYERED_VERSION
 # Row and column numbers are 32 bits wide in spill files and tiles.
 MAX_ROWS = 2**32 - 1
 LAYOUTS = ("rows", "columns")
@@ -73,6 +73,14 @@ class Manifest:
     @property
     def shape(self) -> tuple[int, int]:
         return self.rows, self.columns or self.rows
+
+    def with_tables(self, tables: dict[str, str]) -> "Manifest":
+        """That of the same symmetric matrix with these tables, in the lowest version that can describe them."""
+        version = LAYERED_VERSION if "layer_checksums" in tables else SYMMETRIC_VERSION
+        return replace(self, tables=tables, version=version)
+
+    def without_layers(self) -> "Manifest":
+        return self.with_tables({name: value for name, value in self.tables.items() if name != "layer_checksums"})
 
     def to_json(self) -> str:
         content = {name: value for name, value in asdict(self).items() if value is not None}

@@ -20,17 +20,17 @@ from .streams import StreamReader, StreamWriter, chunk_size
 SKETCH_MIN_ROWS = 256
 # Entries that share a scale, at most. A row of them and its parts of two vectors stay in the L1 cache.
 MAX_WIDTH = 1024
-_NOISE_OFFSETS = 2**16
+NOISE_OFFSETS = 2**16
 
 
-def _shape(start: int, stop: int) -> tuple[int, int, int]:
+def codes_shape(start: int, stop: int) -> tuple[int, int, int]:
     """Tiles, rows and width of the codes of a block."""
     tiles = ceil_div(stop, MAX_WIDTH)
     return tiles, stop - start, round_up(ceil_div(stop, tiles), 32)
 
 
 def sketch_size(start: int, stop: int) -> int:
-    tiles, height, width = _shape(start, stop)
+    tiles, height, width = codes_shape(start, stop)
     return height * (8 + tiles * (8 + width))
 
 
@@ -39,7 +39,7 @@ def sketch_sizes(bounds: Integers) -> Integers:
 
 
 def _piece(data: Bytes, start: int, stop: int) -> SketchPiece:
-    tiles, height, width = _shape(start, stop)
+    tiles, height, width = codes_shape(start, stop)
     numbers = data[: 8 * height * (1 + tiles)].view(np.float64)
     codes = data[numbers.nbytes :].view(np.int8).reshape(tiles, height, width)
     return SketchPiece(start, numbers[:height], numbers[height:].reshape(tiles, height), codes)
@@ -50,10 +50,10 @@ def sketch_block(data: Bytes, start: int, stop: int) -> Block:
 
 
 @functools.cache
-def _noise() -> Array:
+def noise_table() -> Array:
     """Evenly spaced values in random order, so that the table has no bias of its own. It wraps round."""
-    values = (np.random.default_rng(0).permutation(_NOISE_OFFSETS) + 0.5) / _NOISE_OFFSETS
-    return np.resize(values, _NOISE_OFFSETS + MAX_WIDTH)
+    values = (np.random.default_rng(0).permutation(NOISE_OFFSETS) + 0.5) / NOISE_OFFSETS
+    return np.resize(values, NOISE_OFFSETS + MAX_WIDTH)
 
 
 def hidden_at_most(largest_entry: float, rows: int) -> float:
@@ -62,7 +62,13 @@ def hidden_at_most(largest_entry: float, rows: int) -> float:
     For an eigenvector v, vᵀ(S − A)v is a sum of rounding errors of at most one step each. By Hoeffding's
     inequality it passes five steps with a chance of e⁻²⁵. The other term is the resolution of the noise.
     """
-    return (5 + rows / _NOISE_OFFSETS) * largest_entry / 127
+    return (5 + rows / NOISE_OFFSETS) * largest_entry / 127
+
+
+@vectorised
+def noise_offset(row: int, tile: int, tiles: int) -> int:
+    """Where a row's tile begins in the table of noise. The factor is Knuth's, for multiplicative hashing."""
+    return ((row * tiles + tile) * 2654435761 >> 13) % NOISE_OFFSETS
 
 
 @vectorised
@@ -84,18 +90,19 @@ def _quantise(panel: Array, bits: Array, mask: int, start: int, noise: Array, sc
             scale = scale if scale > 1e-307 else 0.0
             scales[tile, local] = scale
             inverse = 1 / scale if scale else 0.0
-            dither = noise[((row * tiles + tile) * 2654435761 >> 13) % _NOISE_OFFSETS :]
+            dither = noise[noise_offset(row, tile, tiles) :]
             for column in range(len(values)):
                 out[column] = np.int32(np.floor(values[column] * inverse + dither[column]))
             out[len(values) :] = 0
 
 
-def quantise(panel: Array, start: int, data: Bytes) -> None:
+def quantise(panel: Array, start: int, data: Bytes) -> SketchPiece:
     """Sketch the contiguous rows in `panel`, the first of which is row `start`, into `data`."""
     piece = _piece(data, start, start + len(panel))
     piece.diagonal[:] = panel.diagonal(start)
     bits = panel.view(f"i{panel.itemsize}")
-    _quantise(panel, bits, int(np.iinfo(bits.dtype).max), start, _noise(), piece.scales, piece.codes)
+    _quantise(panel, bits, int(np.iinfo(bits.dtype).max), start, noise_table(), piece.scales, piece.codes)
+    return piece
 
 
 class SketchWriter:
@@ -104,11 +111,12 @@ class SketchWriter:
         self._stream = StreamWriter(builder, "sketch", chunk)
         self._checksums: list[int] = []
 
-    def write(self, start: int, panel: Array) -> None:
+    def write(self, start: int, panel: Array) -> SketchPiece:
         data = np.empty(sketch_size(start, start + len(panel)), np.uint8)
-        quantise(panel, start, data)
+        piece = quantise(panel, start, data)
         self._stream.write(data)
         self._checksums.append(checksum(data))
+        return piece
 
     def finish(self) -> Array:
         self._stream.flush()

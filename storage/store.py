@@ -19,7 +19,8 @@ from .dense import DenseReader
 from .files import buffer_sizes
 from .general.stream import PanelReader
 from .labels import Labels
-from .manifest import Manifest
+from .layers import LayerReader, layer_readers
+from .manifest import LAYERED_VERSION, Manifest
 from .remote import is_url, reaching, storage_options
 from .sketch import SketchReader
 from .sparse import SparseReader
@@ -99,7 +100,9 @@ class Store:
                     f"{path} was converted with --general, and is not known to be symmetric; "
                     "use `oocpi svd` or `oocpi pca`, or convert its source without that flag"
                 )
-            self.identity = text_checksum(text)
+            # Layers do not change the matrix, so a checkpoint from before an upgrade must still know it.
+            is_layered = self.manifest.version == LAYERED_VERSION
+            self.identity = text_checksum(self.manifest.without_layers().to_json() if is_layered else text)
             self._open_readers()
             cleanup.pop_all()
 
@@ -117,6 +120,11 @@ class Store:
         if "sketch_checksums" in self.manifest.tables:
             sketch = SketchReader(self._container, bounds, self.table("sketch_checksums"))
             self.sketch = _NamingReader(self, sketch, "sketch of block")
+        # Reader n gives the first n + 1 layers.
+        self.layers: list[BlockReader] = []
+        if "layer_checksums" in self.manifest.tables:
+            readers = layer_readers(self._container, bounds, self.table("layer_checksums"))
+            self.layers = [_NamingReader(self, reader, "layers of block") for reader in readers]
         # The tables, and about as much again for the chunk offsets and the lists made from them.
         self.table_bytes = 4 * tiles.nbytes + 1024 * len(bounds)
         names = [name for name in _NAME_TABLES if name in self.manifest.tables]
@@ -175,7 +183,7 @@ class _NamingReader:
     """A reader whose failures name the store and the block."""
 
     def __init__(
-        self, store: Store, reader: DenseReader | SparseReader | PanelReader | SketchReader, noun: str
+        self, store: Store, reader: DenseReader | SparseReader | PanelReader | SketchReader | LayerReader, noun: str
     ) -> None:
         self._store, self._reader, self._noun = store, reader, noun
         self.bounds, self.scratch = reader.bounds, reader.scratch

@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 from collections.abc import Mapping, Sequence
 
-from .backends import backend_for_name
+from .backends import Builder, backend_for_name
 from .checksums import checksum
 from .common.arrays import Array
 from .common.sizes import MIB
@@ -14,6 +14,16 @@ from .manifest import GENERAL_VERSION, Facts, Manifest
 from .remote import is_url
 
 TABLE_CHUNK = 4 * MIB
+
+
+def write_table(builder: Builder, name: str, table: Array) -> str:
+    """Returns its checksum, as the manifest holds it."""
+    row_bytes = table.itemsize * (table.shape[1] if table.ndim > 1 else 1)
+    chunks = (max(1, min(len(table), TABLE_CHUNK // row_bytes)), *table.shape[1:])
+    array = builder.create(name, table.shape, table.dtype, chunks)
+    for first in range(0, len(table), chunks[0]):
+        array[first : first + chunks[0]] = table[first : first + chunks[0]]
+    return f"{checksum(table):016x}"
 
 
 class StoreWriter:
@@ -44,18 +54,14 @@ class StoreWriter:
     ) -> None:
         """Write the tables and then the manifest."""
         tables = {**tables, "labels": labels.data} if labels is not None else tables
-        for name, table in tables.items():
-            row_bytes = table.itemsize * (table.shape[1] if table.ndim > 1 else 1)
-            chunks = (max(1, min(len(table), TABLE_CHUNK // row_bytes)), *table.shape[1:])
-            array = self.builder.create(name, table.shape, table.dtype, chunks)
-            for first in range(0, len(table), chunks[0]):
-                array[first : first + chunks[0]] = table[first : first + chunks[0]]
-        sums = {name: f"{checksum(table):016x}" for name, table in tables.items()}
+        sums = {name: write_table(self.builder, name, table) for name, table in tables.items()}
         rows = int(tables["bounds"][-1])
         manifest = Manifest(kind, rows, self.layout, dtype, entries, tile_width, self._facts, sums, [*notes])
         if general_shape:
             rows, columns = general_shape
             manifest = dataclasses.replace(manifest, rows=rows, columns=columns, version=GENERAL_VERSION)
+        else:
+            manifest = manifest.with_tables(sums)
         self.builder.finish(manifest.to_json())
         self.builder.close()
 

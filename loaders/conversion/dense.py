@@ -12,6 +12,7 @@ import numpy as np
 from oocpi.storage.common.arrays import Array, raw_bytes
 from oocpi.storage.common.sizes import ceil_div
 from oocpi.storage.dense import DenseWriter, Grid, block_height, panel_facts
+from oocpi.storage.layers import LayerWriter, stored_layers
 from oocpi.storage.manifest import Facts
 from oocpi.storage.sketch import SKETCH_MIN_ROWS, SketchWriter
 from oocpi.storage.staging import require_space
@@ -31,35 +32,46 @@ class _NotExact(Exception):
     """The source differs from its transpose in at least one bit."""
 
 
-def convert_dense(source: DenseSource, request: Request, begin: Callable[[], StoreWriter]) -> None:
-    """`begin` starts an empty store, discarding any that it started before."""
+def convert_dense(source: DenseSource, request: Request, begin: Callable[[], StoreWriter], is_temporary: bool) -> None:
+    """`begin` starts an empty store, discarding any that it started before.
+
+    A temporary store gets no layers, which take longer to write than they save in one solve.
+    """
     rows, options = source.rows, request.options
     height = min(options.block_rows or block_height(rows, source.dtype.itemsize, request.block_bytes), rows)
     grid = Grid.choose(rows, height, source.dtype, options.layout)
+    layers = 0 if is_temporary else stored_layers(grid.dtype)
     if source.triangle is None:
         try:
-            return _write(_exact_panels(source, request, height), source, request, grid, begin())
+            return _write(_exact_panels(source, request, height), source, request, grid, layers, begin())
         except _NotExact:
             pass
-    _write(_Mirroring(source, request, height).panels(), source, request, grid, begin())
+    _write(_Mirroring(source, request, height).panels(), source, request, grid, layers, begin())
 
 
-def _write(panels: Panels, source: DenseSource, request: Request, grid: Grid, store: StoreWriter) -> None:
+def _write(
+    panels: Panels, source: DenseSource, request: Request, grid: Grid, layer_count: int, store: StoreWriter
+) -> None:
     matrix = DenseWriter(store.builder, grid)
     row_bytes = grid.rows * grid.dtype.itemsize
-    sketch = None
+    sketch = layers = None
     if grid.rows >= SKETCH_MIN_ROWS:
         sketch = SketchWriter(store.builder, grid.bounds, request.block_bytes // 4)
+    if sketch and layer_count:
+        layers = LayerWriter(store.builder, grid.bounds, layer_count, request.block_bytes // 2)
     for index, (panel, facts) in enumerate(panels):
         start = index * grid.height
         matrix.write(index, panel)
-        if sketch:
-            sketch.write(start, panel)
+        piece = sketch.write(start, panel) if sketch else None
+        if piece and layers:
+            layers.write(panel, piece)
         store.record(facts, panel.nbytes)
         request.progress("writing", (start + len(panel)) * row_bytes, grid.rows * row_bytes)
     tables = {"bounds": grid.bounds, "tiles": matrix.checksums}
     if sketch:
         tables["sketch_checksums"] = sketch.finish()
+    if layers:
+        tables["layer_checksums"] = layers.finish()
     store.finish("dense", grid.dtype.name, grid.rows**2, grid.width, tables, source.labels, request.notes)
 
 

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 from oocpi.storage.common.errors import StoreError
+from oocpi.storage.layers import stored_layers
 from oocpi.storage.staging import require_space
 from oocpi.storage.store import is_store
 from oocpi.storage.writer import StoreWriter
@@ -30,14 +31,20 @@ def require_replaceable(target: Path, force: bool) -> None:
         raise StoreError(f"{target} already exists; pass --force to replace it, or choose another name")
 
 
-def write_draft(source: DenseSource | SparseSource | Data, request: Request, suffix: str) -> Path:
+def write_draft(
+    source: DenseSource | SparseSource | Data, request: Request, suffix: str, is_temporary: bool = False
+) -> Path:
     """Write the store in the request's work folder, and return its path."""
     draft = request.folder / f"draft{suffix}"
     if isinstance(source, DenseSource):
-        require_space(request.folder, source.rows**2 * source.dtype.itemsize + source.rows**2 // 2)
+        # The sketch and each layer take a byte for each entry of the triangle.
+        entry_bytes = source.dtype.itemsize + (1 if is_temporary else 1 + stored_layers(source.dtype)) / 2
+        require_space(request.folder, int(source.rows**2 * entry_bytes))
     elif isinstance(source, Data):
         require_space(request.folder, int(source.reader.sizes(True).sum()))
-    write_store(source, request, str(draft), lambda: shutil.rmtree(draft) if draft.is_dir() else draft.unlink())
+    write_store(
+        source, request, str(draft), lambda: shutil.rmtree(draft) if draft.is_dir() else draft.unlink(), is_temporary
+    )
     # The folder may live on as a temporary store.
     for path in request.folder.glob("*.spill"):
         path.unlink()
@@ -45,7 +52,11 @@ def write_draft(source: DenseSource | SparseSource | Data, request: Request, suf
 
 
 def write_store(
-    source: DenseSource | SparseSource | Data, request: Request, path: str, discard: Callable[[], None]
+    source: DenseSource | SparseSource | Data,
+    request: Request,
+    path: str,
+    discard: Callable[[], None],
+    is_temporary: bool = False,
 ) -> None:
     """`discard` removes what is at `path`, if conversion has to start over."""
     writers: list[StoreWriter] = []
@@ -61,7 +72,7 @@ def write_store(
         if isinstance(source, Data):
             write_general(source, request, begin())
         elif isinstance(source, DenseSource):
-            convert_dense(source, request, begin)
+            convert_dense(source, request, begin, is_temporary)
         else:
             convert_sparse(source, request, begin)
     except BaseException:

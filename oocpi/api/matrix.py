@@ -58,6 +58,7 @@ class Matrix:
             "matrix_bytes": int(sizes.sum()),
             "triangle_bytes": int(store.matrix.sizes(False).sum()),
             "sketch_bytes": int(store.sketch.sizes(False).sum()) if store.sketch else 0,
+            "layer_bytes": int(store.layers[-1].sizes(False).sum()) if store.layers else 0,
             "disk_bytes": self._disk_bytes(),
             "nonnegative": manifest.facts.nonnegative,
             "largest_entry": manifest.facts.largest_entry,

@@ -1,4 +1,4 @@
-"""The public jobs that write or check files: convert, export, generate and verify."""
+"""The public jobs that write or check files: convert, upgrade, export, generate and verify."""
 
 import contextlib
 import os
@@ -15,6 +15,7 @@ from ..loaders.general.data import Data
 from ..loaders.general.opening import in_panels, is_symmetric, open_general
 from ..loaders.sources import DenseSource, Request, SparseSource
 from ..loaders.writing import file_kind, output_stream, write_source
+from ..planning.resources import make_budget, restrain_allocator
 from ..storage.backends import backend_for_name
 from ..storage.common.arguments import PathLike, require_choice, require_count
 from ..storage.common.errors import InputError
@@ -23,6 +24,7 @@ from ..storage.remote import is_url
 from ..storage.remote_staging import remove, require_replaceable_url, staged_group
 from ..storage.staging import publish, refuse_overlap, remove_leftovers, staged_file
 from ..storage.store import Store, is_store
+from ..storage.upgrade import add_layers, lacks_layers, upgrade_bytes
 from ..storage.verify import find_damage
 from .jobs import begin_job, scratch_for
 from .matrix import Matrix
@@ -73,6 +75,24 @@ def _write_store(source: DenseSource | SparseSource | Data, request: Request, st
     # The name may have been taken in the meantime.
     require_replaceable(Path(store), force)
     publish(draft, Path(os.path.realpath(store)), force)
+
+
+def upgrade(
+    store: PathLike, *, memory: int | str | None = None, whole_process: bool = False, listener: Listener = log_notes
+) -> bool:
+    """Add to a dense store of format 1 the layers that make solving it faster.
+
+    Returns whether the store was changed: one that has layers, or no use for any, is left as it is. If this is
+    killed, the store is sound in one format or the other. Its checkpoints resume in both.
+    """
+    if whole_process:
+        restrain_allocator()
+    budget = make_budget(memory, whole_process, is_url(store))
+    with Store(store, general=True) as opened:
+        if is_lacking := lacks_layers(opened):
+            budget.require(upgrade_bytes(opened), "to upgrade this store")
+            add_layers(opened, listener)
+    return is_lacking
 
 
 def export(store: PathLike, file: PathLike, *, force: bool = False, listener: Listener = log_notes) -> None:

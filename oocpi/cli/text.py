@@ -64,6 +64,10 @@ def describe_components(details: dict[str, Any]) -> str:
 
 def describe_store(details: dict[str, Any]) -> str:
     sketch = f", with a sketch of {format_size(details['sketch_bytes'])}" if details["sketch_bytes"] else ""
+    if details["layer_bytes"]:
+        sketch += f" and finer layers of {format_size(details['layer_bytes'])}"
+    elif sketch:
+        sketch += "; `oocpi upgrade` would add finer layers, for faster solves"
     values = "none negative" if details["nonnegative"] else "some negative"
     kind = f"dense {details['dtype']}" if details["kind"] == "dense" else "sparse"
     size = f"{details['rows']:,} rows"

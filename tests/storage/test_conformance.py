@@ -76,7 +76,11 @@ def test_info_and_facts(case):
     with oocpi.open(path) as opened:
         info = opened.info()
     full = dense(matrix)
-    assert (info["rows"], info["layout"], info["format_version"]) == (len(full), layout, 1)
+    assert (info["rows"], info["layout"], info["format_version"]) == (
+        len(full),
+        layout,
+        3 if info["sketch_bytes"] else 1,
+    )
     assert info["entries"] == (matrix.nnz if sp.issparse(matrix) else full.size)
     assert (info["nonnegative"], info["largest_entry"]) == (full.min() >= 0, np.abs(full).max())
     assert info["blocks"] >= 64

@@ -92,12 +92,12 @@ def test_an_edited_manifest(store):
 
 def test_a_newer_format_asks_for_an_upgrade(store):
     def change(root):
-        content = json.loads(root.attrs["oocpi"])["content"] | {"version": 2}
+        content = json.loads(root.attrs["oocpi"])["content"] | {"version": 99}
         checksum = xxhash.xxh3_64_hexdigest(json.dumps(content, sort_keys=True).encode())
         root.attrs["oocpi"] = json.dumps({"checksum": checksum, "content": content})
 
     edit(store, change)
-    with pytest.raises(oocpi.StoreError, match="store format 2.*upgrade oocpi"):
+    with pytest.raises(oocpi.StoreError, match="store format 99.*upgrade oocpi"):
         oocpi.solve(store)
 
 
@@ -107,8 +107,12 @@ def test_any_file_that_is_missing_or_cut_short(store, harm):
     for path in files:
         content = path.read_bytes()
         path.unlink() if harm == "missing" else path.write_bytes(content[: 5 * (harm == "truncated")])
-        with pytest.raises(oocpi.OocpiError, match="is damaged|does not exist|not a store|is empty|no line that reads"):
-            oocpi.solve(store)
+        if path.parent.name == "layers" and path.name != "zarr.json":
+            # A matrix that fits the budget is solved without them.
+            assert oocpi.verify(store)[0].startswith("layers of block")
+        else:
+            with pytest.raises(oocpi.OocpiError, match="is damaged|does not exist|not a store|is empty|no line that"):
+                oocpi.solve(store)
         path.write_bytes(content)
 
 

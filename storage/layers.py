@@ -1,0 +1,112 @@
+"""The finer layers of a dense matrix: what its sketch leaves out, in further codes of 8 bits each.
+
+The layers share the sketch's scales. An entry is about scale × Σ codeₙ / DIVISORS[n], where code₀ is the sketch's.
+"""
+
+import numpy as np
+
+from .backends import Builder, Container
+from .blocks import Block, LayerPiece, SketchPiece
+from .checksums import Damage, checksum
+from .common.arrays import Array, Bytes, Integers
+from .common.compiled import vectorised
+from .sketch import NOISE_OFFSETS, codes_shape, noise_offset, noise_table
+from .streams import StreamReader, StreamWriter, chunk_size
+
+# The sketch and the first layer are rounded at random, which leaves up to a step either way, and 127 finer steps span
+# that. The check for hidden eigenvalues may use these two, and needs errors of mean zero. The others are rounded to
+# nearest, which leaves half a step.
+RATIOS = (127, 127, 254)
+DIVISORS = (1, 127, 127 * 127, 127 * 127 * 254)
+RANDOM_LAYERS = 1
+
+
+def stored_layers(dtype: np.dtype[np.floating]) -> int:
+    """Three reach a residual of 1e-8. A third layer of float32 would make a read as long as the exact one."""
+    return 3 if dtype.itemsize == 8 else 2
+
+
+def layer_sizes(bounds: Integers) -> Integers:
+    """Bytes of one layer of each block."""
+    return np.array([np.prod(shape) for shape in map(codes_shape, bounds[:-1].tolist(), bounds[1:].tolist())], np.int64)
+
+
+def layer_codes(data: Bytes, start: int, stop: int) -> Array:
+    return data.view(np.int8).reshape(-1, *codes_shape(start, stop))
+
+
+def layer_block(data: Bytes, start: int, stop: int) -> Block:
+    return Block(start, stop, (LayerPiece(stop, layer_codes(data, start, stop)),), ())
+
+
+@vectorised
+def _refine(panel: Array, start: int, noise: Array, scales: Array, coarse: Array, layers: Array) -> None:
+    tiles, height, width = coarse.shape
+    rest = np.empty(width)
+    for local in range(height):
+        row = start + local
+        for tile in range(tiles):
+            values, codes = panel[local, min(tile * width, row) : min((tile + 1) * width, row)], coarse[tile, local]
+            inverse = 1 / scales[tile, local] if scales[tile, local] else 0.0
+            # Half the table away from the sketch's own noise, so that the two roundings are independent.
+            dither = noise[(noise_offset(row, tile, tiles) + NOISE_OFFSETS // 2) % NOISE_OFFSETS :]
+            for column in range(len(values)):
+                rest[column] = values[column] * inverse - codes[column]
+            for number in range(len(layers)):
+                out, ratio, randomness = layers[number, tile, local], RATIOS[number], 1.0 * (number < RANDOM_LAYERS)
+                for column in range(len(values)):
+                    steps = rest[column] * ratio
+                    code = np.int32(np.floor(steps + 0.5 + randomness * (dither[column] - 0.5)))
+                    out[column], rest[column] = code, steps - code
+                out[len(values) :] = 0
+
+
+def refine(panel: Array, sketch: SketchPiece, data: Bytes) -> None:
+    """Fill `data` with layers of the contiguous rows in `panel`, whose sketch is given."""
+    layers = layer_codes(data, sketch.row_offset, sketch.end)
+    _refine(panel, sketch.row_offset, noise_table(), sketch.scales, sketch.codes, layers)
+
+
+class LayerWriter:
+    def __init__(self, builder: Builder, bounds: Integers, count: int, largest_chunk: int) -> None:
+        sizes = layer_sizes(bounds)
+        self._stream = StreamWriter(builder, "layers", chunk_size(count * int(sizes.sum()), largest_chunk))
+        self._count, self._buffer = count, np.empty(count * sizes.max(), np.uint8)
+        self._checksums: list[list[int]] = []
+
+    def write(self, panel: Array, sketch: SketchPiece) -> None:
+        data = self._buffer[: self._count * sketch.codes.size]
+        refine(panel, sketch, data)
+        self._stream.write(data)
+        self._checksums.append([checksum(layer) for layer in np.split(data, self._count)])
+
+    def finish(self) -> Array:
+        self._stream.flush()
+        return np.array(self._checksums, np.uint64)
+
+
+class LayerReader:
+    """Reads the first `count` layers of a block, which lie end to end."""
+
+    def __init__(self, stream: StreamReader, bounds: Integers, sizes: Integers, checksums: Array, count: int) -> None:
+        self.bounds, self.scratch = bounds, stream.scratch
+        self._stream, self._checksums, self._sizes = stream, checksums[:, :count], count * sizes
+        self._offsets = checksums.shape[1] * (np.cumsum(sizes) - sizes)
+
+    def sizes(self, whole: bool) -> Integers:
+        return self._sizes
+
+    def read(self, index: int, whole: bool, buffer: Bytes) -> Block:
+        offset, checksums = int(self._offsets[index]), self._checksums[index]
+        data = self._stream.read(offset, offset + int(self._sizes[index]), buffer)
+        for number, (layer, expected) in enumerate(zip(data.reshape(len(checksums), -1), checksums, strict=True)):
+            if checksum(layer) != expected:
+                raise Damage(f"layer {number + 1} does not match its checksum")
+        return layer_block(data, int(self.bounds[index]), int(self.bounds[index + 1]))
+
+
+def layer_readers(container: Container, bounds: Integers, checksums: Array) -> list[LayerReader]:
+    """One for the first layer, one for the first two, and so on."""
+    sizes, stored = layer_sizes(bounds), checksums.shape[1]
+    stream = StreamReader(container, "layers", stored * int(sizes.sum()))
+    return [LayerReader(stream, bounds, sizes, checksums, count + 1) for count in range(min(stored, len(RATIOS)))]
