@@ -1,6 +1,7 @@
 """The blocks of a matrix that stay in memory once they have been read."""
 
 from collections.abc import Sequence
+from concurrent.futures import Future
 
 import numpy as np
 
@@ -9,16 +10,23 @@ from ..storage.files import allocate
 
 
 class BlockCache:
-    """A reader, and the `pinned` blocks of it that stay in memory once read (whole if `pin_whole`)."""
+    """A reader, and the `pinned` blocks of it that stay in memory once read (whole if `pin_whole`).
 
-    def __init__(self, reader: BlockReader, pinned: Sequence[int] = (), pin_whole: bool = False) -> None:
-        self.reader, self.pin_whole = reader, pin_whole
+    None is kept during the first `idle_passes`.
+    """
+
+    def __init__(
+        self, reader: BlockReader, pinned: Sequence[int] = (), pin_whole: bool = False, idle_passes: int = 0
+    ) -> None:
+        self.reader, self.pin_whole, self.idle_passes = reader, pin_whole, idle_passes
         self.sizes = {whole: reader.sizes(whole).tolist() for whole in (False, True)}
         self.footprints = {whole: reader.footprints(whole).tolist() for whole in (False, True)}
         sizes = [self.footprints[pin_whole][index] for index in pinned]
         arena, ends = allocate(sum(sizes)), np.cumsum(sizes)
         self.homes = {index: arena[end - size : end] for index, size, end in zip(pinned, sizes, ends, strict=True)}
         self.resident: dict[int, Block] = {}
+        # Pinned blocks that are being read before any pass has asked for them.
+        self.loading: dict[int, Future[Block]] = {}
 
     def repin(self, pinned: Sequence[int]) -> None:
         """Change the pinned blocks. Those that stay pinned stay resident."""

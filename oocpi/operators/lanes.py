@@ -6,7 +6,7 @@ lanes but never on timing.
 
 import threading
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from dataclasses import dataclass
 
@@ -47,6 +47,7 @@ class Lanes:
         self._rings = [Ring(depth * buffer_bytes) for _ in range(count)]
         self._workers = ThreadPoolExecutor(max(1, count - 1), "oocpi-lane")
         self._readers = ThreadPoolExecutor(count * _READS_AHEAD, "oocpi-read")
+        self._loaders = ThreadPoolExecutor(count, "oocpi-load")
         self._turn = threading.Condition()
         self._cancelled, self._reached = False, 0
         self._done, self._read = [0] * count, [0] * count
@@ -54,6 +55,18 @@ class Lanes:
     @property
     def bytes_read(self) -> int:
         return sum(self._read)
+
+    def preload(self, caches: Sequence[BlockCache]) -> None:
+        """Start to read their pinned blocks, so that the disk is busy while kernels load or the sketch is used."""
+        for cache in caches:
+            # The plan has no room for the scratch memory of further reads.
+            if not (cache.idle_passes or cache.reader.scratch):
+                whole = cache.pin_whole
+                cache.loading = {
+                    index: self._loaders.submit(cache.reader.read, index, whole, home)
+                    for index, home in cache.homes.items()
+                    if cache.sizes[whole][index] >= DIRECT_MINIMUM
+                }
 
     def run(self, cache: BlockCache, blocks: Integers, whole: bool, work: Work) -> None:
         """Call work(lane, block) for each of `blocks`."""
@@ -75,6 +88,8 @@ class Lanes:
         for error in (other.exception() for other in others):
             if error and not isinstance(error, Cancelled):
                 raise error
+        if not whole:
+            cache.idle_passes = max(0, cache.idle_passes - 1)
 
     def share_out(self, rows: int, work: Callable[[slice], None]) -> None:
         """Call work(span) on a span of the rows for each lane."""
@@ -144,17 +159,20 @@ class Lanes:
             ring.clear()
 
     def _begin(self, cache: BlockCache, index: int, whole: bool, keeps: bool, ring: Ring) -> _Read | None:
-        pinned = keeps and index in cache.homes
+        pinned = keeps and index in cache.homes and not cache.idle_passes
         whole = cache.pin_whole if pinned else whole
         buffer = cache.homes[index] if pinned else ring.take(cache.footprints[whole][index])
         if buffer is None:
             return None
+        if pinned and index in cache.loading:
+            return _Read(index, whole, buffer, cache.loading.pop(index))
         # Handing a small read to another thread takes longer than doing it.
         ahead = self._depth > 1 and cache.sizes[whole][index] >= DIRECT_MINIMUM
         future = self._readers.submit(cache.reader.read, index, whole, buffer) if ahead else None
         return _Read(index, whole, buffer, future)
 
     def close(self) -> None:
+        self._loaders.shutdown(cancel_futures=True)
         self._workers.shutdown()
         self._readers.shutdown()
         self._rings = []

@@ -101,6 +101,12 @@ class Sketch(Multiplier, Protocol):
         """Known once a product has been taken."""
 
 
+@runtime_checkable
+class Layered(Sketch, Protocol):
+    def refined(self, layers: int) -> Sketch:
+        """The sketch with this many of its finer layers, at most `Choices.layers`. Its products are still not exact."""
+
+
 @dataclass(frozen=True)
 class Scale:
     """Solvers work on A / 2**exponent, so that squares of norms neither overflow nor vanish.

@@ -1,17 +1,15 @@
 """The operator of a matrix that is read block by block on this machine."""
 
-import math
-
 import numpy as np
 
 from ..storage.blocks import Block, SparsePiece
 from ..storage.common.arrays import Floats, Integers
 from ..storage.manifest import Facts
 from .cache import BlockCache
-from .inspection import fill_diagonal, rounding_sums
+from .inspection import fill_diagonal
 from .kernels import Kernel, apply, apply_square
 from .lanes import Lanes, Work
-from .protocols import Counters, Rounding, Scale
+from .protocols import Counters, Scale
 from .sums import Group, Reserve, Sums
 
 # Steps towards the solution within a block's own square, during a sweep. A second saves no passes on a mesh.
@@ -19,7 +17,7 @@ _REFINEMENTS = 1
 
 
 class StreamingOperator:
-    """With `is_sketch`, products are counted as sketch passes. `kernel` multiplies by one piece."""
+    """`kernel` multiplies by one piece."""
 
     def __init__(
         self,
@@ -27,14 +25,12 @@ class StreamingOperator:
         lanes: Lanes,
         facts: Facts,
         counters: Counters,
-        is_sketch: bool = False,
         kernel: Kernel = apply,
     ) -> None:
-        self._cache, self._lanes, self._counters, self._is_sketch = cache, lanes, counters, is_sketch
+        self._cache, self._lanes, self._counters = cache, lanes, counters
         self._kernel, self._reserve = kernel, Reserve()
         # Learnt from the first pass. Interleaving changes no bit of a product, only its time.
         self._is_sparse = False
-        self._steps: Floats | None = None
         self.scale = Scale.of(facts)
         self.facts = self.scale.applied(facts)
         self.bounds = cache.reader.bounds
@@ -78,8 +74,7 @@ class StreamingOperator:
             overlapping=mirrored,
             interleaved=not whole and self._interleaves(x, out),
         )
-        is_first_look = self._is_sketch and self._steps is None
-        self._read(self._noting_steps(work) if is_first_look else work, blocks, whole)
+        self._read(work, blocks, whole)
         self._finish(sums, out, blocks)
 
     def _interleaves(self, x: Floats, out: Floats) -> bool:
@@ -134,26 +129,6 @@ class StreamingOperator:
         self._read(lambda lane, block: fill_diagonal(block, diagonal), self._all)
         return diagonal * self.scale.before * self.scale.after
 
-    def rounding(self) -> Rounding:
-        """See `Sketch`."""
-        if self._steps is None:
-            self._read(self._noting_steps(lambda lane, block: None), self._all)
-        assert self._steps is not None
-        largest, squares = self._steps
-        # An entry that is rounded at random has a mean square error of step² / 6, and stands twice in the matrix.
-        return Rounding(float(largest.max()), math.sqrt(squares.sum() / 3 / int(self.bounds[-1])))
-
-    def _noting_steps(self, work: Work) -> Work:
-        """`work`, which also gathers the rounding steps of a sketch. They are kept once every block is in."""
-        steps = np.full((2, len(self._all)), np.nan)
-
-        def noting(lane: int, block: Block) -> None:
-            work(lane, block)
-            steps[:, np.searchsorted(self.bounds, block.start)] = rounding_sums(block, self.scale)
-            self._steps = None if np.isnan(steps).any() else steps
-
-        return noting
-
     def _read(self, work: Work, blocks: Integers, whole: bool = False) -> None:
         before = self._lanes.bytes_read
         self._lanes.run(self._cache, blocks, whole, work)
@@ -163,7 +138,7 @@ class StreamingOperator:
         sums.finish()
         if self.scale.exponent:
             out *= self.scale.after
-        if self._is_sketch:
-            self._counters.sketch_passes += 1
-        else:
-            self._counters.passes += len(blocks) / len(self._all)
+        self._count(blocks)
+
+    def _count(self, blocks: Integers) -> None:
+        self._counters.passes += len(blocks) / len(self._all)

@@ -1,5 +1,6 @@
 """What a source and a solver declare to the planner. Sizes are in bytes."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -38,6 +39,8 @@ class Shape:
     sketch_to_build: int = 0
     per_lane: int = 0
     costs: Costs | None = None
+    # The first of the sketch's finer layers, the first two, and so on.
+    layers: Sequence[BlockSizes] = ()
     labels: int = 0
 
     @property
@@ -86,6 +89,8 @@ class Choices:
     keeps_best: bool = False
     whole_space: bool = False
     keeps_positive_start: bool = False
+    # The most finer layers of the sketch that a product may take.
+    layers: int = 0
     # The rows in a block, where a solver's memory depends on them.
     block_height: int = 0
     # Not zero if the basis lives in scratch files.

@@ -29,6 +29,8 @@ class Plan:
     bytes_per_pass: int
     budget: int
     memory: dict[str, int]
+    # The finer layers of the sketch that are used.
+    layers: int = 0
     scratch_bytes: int = 0
 
     @property
@@ -48,6 +50,7 @@ class Plan:
             ("read per pass", f"{format_size(self.bytes_per_pass)}, once the resident blocks are in"),
             ("threads", f"{self.threads}, with {self.buffers} read buffers"),
             *([("basis", basis), ("sketch", self.sketch)] if self.basis else []),
+            *([("finer layers", str(self.layers))] if self.layers else []),
             *([("scratch space", format_size(self.scratch_bytes))] if self.scratch_bytes else []),
             ("memory", ""),
             *((f"  {use}", f"{format_size(size):>10}") for use, size in self.memory.items() if size),

@@ -31,6 +31,9 @@ def make_layout(shape: Shape, needs: Needs, budget: Budget, threads: int, saved:
     """`saved` are the choices of a run that is being resumed."""
     planner = _Planner(shape, needs, budget, threads)
     purpose = "to resume this checkpoint" if saved else f"to solve this matrix of {shape.rows:,} rows"
+    if saved:
+        # A copy of the store from before its upgrade is the same matrix.
+        saved = dataclasses.replace(saved, layers=min(saved.layers, len(shape.layers)))
     need = planner.need(saved or planner.least, 1)
     large_blocks = planner.buffer > max(need // 2, 64 * MIB)
     budget.require(need, purpose, "; or convert it again with smaller --block-rows" if large_blocks else "")
@@ -55,8 +58,9 @@ class _Planner:
         self.buffer = max(int(shape.matrix.footprints(whole).max()) for whole in (False, self._reads_whole))
         self._scratch = shape.matrix.scratch
         if shape.sketch and needs.uses_sketch:
-            self.buffer = max(self.buffer, int(shape.sketch.footprints(False).max()))
-            self._scratch = max(self._scratch, shape.sketch.scratch)
+            readers = [shape.sketch, *shape.layers[-1:]]
+            self.buffer = max(self.buffer, int(np.max(sum(reader.footprints(False) for reader in readers))))
+            self._scratch = max(self._scratch, *(reader.scratch for reader in readers))
         # Vectors go to disk only if they cannot stay in memory even beside a single buffer.
         self.least = needs.least_resident()
         if self.need(self.least, 1) > budget.working:
@@ -118,7 +122,10 @@ class _Planner:
         sketch_streams = len(pinned_sketch) < len(sketch)
         # Where everything is read straight into its place, the buffers' memory holds blocks too.
         freed = choices.lanes * depth * buffer
-        if not (sketch_streams or (self._reads_whole and not whole)) and footprints.sum() <= spare + freed:
+        if (
+            not (sketch_streams or choices.layers or (self._reads_whole and not whole))
+            and footprints.sum() <= spare + freed
+        ):
             spare, buffer = spare + freed, 0
             uses["read buffers"] -= freed
         pinned = spread(footprints, spare)
@@ -137,6 +144,7 @@ class _Planner:
             sketch=held if choices.sketch_basis else "none",
             bytes_per_pass=int(sizes.sum() - sizes[pinned].sum()),
             budget=self._budget.total,
+            layers=choices.layers,
             memory={"interpreter": self._budget.reserved, **uses},
             scratch_bytes=choices.scratch_bytes and choices.scratch_bytes + shape.labels,
         )

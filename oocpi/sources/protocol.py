@@ -1,7 +1,7 @@
 """What stands between a source and the engine: something that can plan, and then give an operator."""
 
 import contextlib
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Protocol
 
@@ -12,11 +12,12 @@ from ..operators.cache import BlockCache
 from ..operators.kernels import apply, apply_squared, squared_facts
 from ..operators.lanes import Lanes
 from ..operators.protocols import Counters, Monitor, Multiplier, Operator, Scale
+from ..operators.sketches import SketchOperator
 from ..operators.streaming import StreamingOperator
 from ..planning.needs import Choices
 from ..planning.plan import Layout
 from ..solvers.problem import Problem
-from ..storage.blocks import Piece
+from ..storage.blocks import BlockReader, Piece
 from ..storage.common.arrays import Floats
 from ..storage.common.errors import printable
 from ..storage.labels import Labels
@@ -88,6 +89,11 @@ def open_lanes(layout: Layout, monitor: Monitor, cleanup: contextlib.ExitStack) 
     return lanes
 
 
+def open_cache(matrix: BlockReader, layout: Layout) -> BlockCache:
+    """With layers there are seldom more than two exact passes, and fresh memory takes longer to touch than to read."""
+    return BlockCache(matrix, layout.pinned, layout.pin_whole, idle_passes=2 if layout.choices.layers else 0)
+
+
 def open_streamed(
     cache: BlockCache,
     sketch: BlockCache | None,
@@ -96,6 +102,7 @@ def open_streamed(
     counters: Counters,
     identity: str,
     distances: bool,
+    layers: Sequence[BlockReader] = (),
 ) -> OpenMatrix:
     """Blocks that are read on this machine. The operator of `distances` is that of their squares."""
     kernel, own_facts = (apply_squared, squared_facts(facts)) if distances else (apply, facts)
@@ -108,5 +115,5 @@ def open_streamed(
         return StreamingOperator(cache, lanes, own_facts, counters, kernel=observing)
 
     operator = StreamingOperator(cache, lanes, own_facts, counters, kernel=kernel)
-    sketched = StreamingOperator(sketch, lanes, own_facts, counters, True, kernel) if sketch else None
+    sketched = SketchOperator(sketch, layers, lanes, own_facts, counters, kernel) if sketch else None
     return OpenMatrix(operator, operator.scale, identity, sketched, observed=observed, stored_facts=facts)

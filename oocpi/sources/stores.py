@@ -14,7 +14,7 @@ from ..planning.resources import release_memory
 from ..solvers.protocol import Solver
 from ..storage.labels import Labels
 from ..storage.store import Store
-from .protocol import MatrixSource, OpenMatrix, open_lanes, open_streamed
+from .protocol import MatrixSource, OpenMatrix, open_cache, open_lanes, open_streamed
 
 
 @dataclass
@@ -27,7 +27,14 @@ class StoredMatrix:
 
     def layout(self, saved: Choices | None) -> Layout:
         store = self.store
-        shape = Shape(store.matrix, store.manifest.facts, store.table_bytes, store.sketch, labels=store.label_bytes)
+        shape = Shape(
+            store.matrix,
+            store.manifest.facts,
+            store.table_bytes,
+            store.sketch,
+            labels=store.label_bytes,
+            layers=store.layers,
+        )
         return make_layout(
             shape, self.solver.needs(shape.rows, shape.facts), self.request.budget, self.request.threads, saved
         )
@@ -35,13 +42,14 @@ class StoredMatrix:
     def open(self, layout: Layout, monitor: Monitor, cleanup: contextlib.ExitStack) -> OpenMatrix:
         self._is_on_disk = layout.choices.scratch_bytes > 0
         store, lanes = self.store, open_lanes(layout, monitor, cleanup)
-        cache = BlockCache(store.matrix, layout.pinned, layout.pin_whole)
+        cache = open_cache(store.matrix, layout)
         sketch = (
             BlockCache(store.sketch, layout.pinned_sketch) if store.sketch and layout.choices.sketch_basis else None
         )
-        return open_streamed(
-            cache, sketch, lanes, store.manifest.facts, monitor.counters, store.identity, self.distances
-        )
+        if not self.solver.is_sampled:
+            lanes.preload([sketch, cache] if sketch else [cache])
+        facts, layers = store.manifest.facts, store.layers[: layout.choices.layers]
+        return open_streamed(cache, sketch, lanes, facts, monitor.counters, store.identity, self.distances, layers)
 
     def labels(self) -> Labels | None:
         return self.store.labels(folder=self.request.place() if self._is_on_disk else None)
@@ -50,7 +58,7 @@ class StoredMatrix:
 def converted(
     source: DenseSource | SparseSource, solver: Solver, request: Request, distances: bool = False
 ) -> MatrixSource:
-    store = request.cleanup.enter_context(Store(write_draft(source, request, ".h5")))
+    store = request.cleanup.enter_context(Store(write_draft(source, request, ".h5", is_temporary=True)))
     source.labels = None
     if store.matrix.sizes(True).sum() > request.budget.working // 100:
         release_memory()

@@ -17,33 +17,13 @@ from ..operators.protocols import EPSILON
 from ..solvers.spectrum import random_stream
 from ..storage.blocks import Block, DensePiece
 from ..storage.checksums import checksum
-from ..storage.common.arrays import Bytes, Floats, Integers
-from ..storage.files import allocate
+from ..storage.common.arrays import Floats
 from ..storage.manifest import Facts
-from ..storage.sketch import quantise, sketch_block, sketch_sizes
+from .built import BuiltSketch
 
 # Rows that are compared with their columns entry by entry, if the probe makes them suspect.
 _SUSPECTS = 3
 _PROBE_STREAM = 6
-
-
-class BuiltSketch:
-    """A sketch that lives in memory, as a reader that has nothing to read."""
-
-    scratch = 0
-
-    def __init__(self, bounds: Integers) -> None:
-        self.bounds = bounds
-        sizes = sketch_sizes(bounds)
-        self.parts = np.split(allocate(int(sizes.sum())), np.cumsum(sizes)[:-1])
-
-    def sizes(self, whole: bool) -> Integers:
-        return np.zeros(len(self.parts), np.int64)
-
-    footprints = sizes
-
-    def read(self, index: int, whole: bool, buffer: Bytes) -> Block:
-        return sketch_block(self.parts[index], int(self.bounds[index]), int(self.bounds[index + 1]))
 
 
 @dataclass(frozen=True)
@@ -71,6 +51,7 @@ def survey(
     by_rows, by_columns = np.zeros((1, rows)), np.zeros((lanes.count, 1, rows))
     balances, peaks = np.zeros((lanes.count, rows), np.uint64), np.zeros(rows)
     facts, sums = [Facts()] * (len(bounds) - 1), np.zeros(rows if identify else 0, np.uint64)
+    buffers = [sketch.new_buffer() for _ in range(lanes.count)] if sketch else []
 
     def work(lane: int, block: Block) -> None:
         square = block.inner[0]
@@ -83,7 +64,7 @@ def survey(
         apply(piece, probe, by_rows, True, False)
         apply(piece, probe, by_columns[lane], False, True)
         if sketch:
-            quantise(padded, start, sketch.parts[index])
+            sketch.add(index, padded, buffers[lane])
         if identify:
             sums[start : block.stop] = [checksum(row) for row in panel]
 

@@ -136,7 +136,9 @@ def add_products(typing: Any, total: Any, values: Any, words: Any, first: Any, s
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         total, values, words, *factors = arguments
         if _permutes(context):
-            lows, *highs = (_shuffled(builder, values, p) for p in ([0, 1, 2, 3] * 2, [0] * 4 + [1] * 4, [2] * 4 + [3] * 4))
+            lows, *highs = (
+                _shuffled(builder, values, p) for p in ([0, 1, 2, 3] * 2, [0] * 4 + [1] * 4, [2] * 4 + [3] * 4)
+            )
             found = [_permuted(builder, lows, lows, words), _permuted(builder, highs[0], highs[1], words)]
         else:
             found = [_chosen(builder, values, words, bit) for bit in (0, 2)]

@@ -1,12 +1,14 @@
 """What the transforms share: the operator that they wrap, and room for the vectors on their way to it."""
 
+import copy
 from collections.abc import Callable
+from typing import Self, cast
 
 import numpy as np
 
 from ...storage.common.arrays import Floats, Integers
 from ...storage.manifest import Facts
-from ..protocols import HasDiagonal, Multiplier, Operator, Rounding, Sketch, Straggling
+from ..protocols import HasDiagonal, Layered, Multiplier, Operator, Rounding, Sketch, Straggling
 
 
 class Workspace:
@@ -28,6 +30,13 @@ class Around:
         self.inner, self.facts, self.bounds = inner, facts, inner.bounds
         if isinstance(inner, Straggling):
             self.arrival_rates = inner.arrival_rates
+
+    def refined(self, layers: int) -> Self:
+        """Of a sketch: see `Layered`."""
+        assert isinstance(self.inner, Layered)
+        other = copy.copy(self)
+        other.inner = cast(Operator, self.inner.refined(layers))
+        return other
 
     def _inner_diagonal(self) -> Floats | None:
         return self.inner.diagonal() if isinstance(self.inner, HasDiagonal) else None

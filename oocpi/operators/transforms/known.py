@@ -151,3 +151,6 @@ class ReducedSketch(ReducedOperator):
     def rounding(self) -> Rounding:
         assert isinstance(self._whole, GraphSketch)
         return self._whole.rounding()
+
+    def refined(self, layers: int) -> "ReducedSketch":
+        return ReducedSketch(self._whole.refined(layers), self._known, self._workspace)

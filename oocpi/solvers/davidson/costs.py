@@ -19,6 +19,17 @@ _PER_PAIR = 0.25
 _ROUND_TRIP = 10
 
 
+def useful_layers(shape: Shape, spare: int) -> int:
+    """How many finer layers make a shorter read than an exact pass, with `spare` bytes for resident blocks.
+
+    They save about three such passes for six reads of a layer, so none is used unless a pass reads more than two.
+    """
+    sketch = int(shape.sketch.sizes(False).sum()) if shape.sketch else 0
+    streamed = shape.triangle_bytes - max(0, spare - sketch)
+    sizes = [int(layers.sizes(False).sum()) for layers in shape.layers]
+    return sum(size + sizes[0] < streamed for size in sizes)
+
+
 @dataclass(frozen=True)
 class StepCosts:
     """Nominal seconds of a step: `fixed` + width × `each_vector`."""

@@ -17,7 +17,8 @@ from ..spectrum import one_ended
 from ..vectors.algebra import RUN
 from ..vectors.disk import Panels
 from . import whole_space
-from .costs import StepCosts
+from .costs import StepCosts, useful_layers
+from .drafts import draft_basis
 
 # On fewer rows Python's own time outweighs the arithmetic, and the fewest steps are the fastest.
 NARROW_MIN_ROWS = 4096
@@ -110,6 +111,8 @@ class DavidsonNeeds:
         if choices.basis:
             # The model's basis, its temporaries, and a copy of the probe that rides on it.
             model = 2 * choices.sketch_basis + 3 * wide + 4 if choices.sketch_basis else 0
+            # The basis of a draft, and its answer.
+            model += (2 * draft_basis(wide) + wide) * bool(choices.layers)
             # The diagonal, its distances with a temporary, and a probe's scaled vectors.
             jacobi = (4 + probes + 2 * k + 2) * choices.preconditions
             # The probe may also use the vector that is held for a callback.
@@ -160,6 +163,8 @@ class DavidsonNeeds:
             choices = _if_fits(room, choices, keeps_positive_start=True)
         if choices.sketch_basis or self._must_be_wide or (costs.ratio >= _RIDING_RATIO and not self._is_perron):
             choices = _if_fits(room, choices, probe_rides=True)
+        if choices.sketch_basis:
+            choices = _if_fits(room, choices, layers=useful_layers(room.shape, room.spare_beside(choices)))
         choices = room.grow(choices, "basis", 4 * k + 2)
         choices = _if_fits(room, choices, preconditions=self._may_have_strong_diagonal)
         if self._must_be_wide and not choices.sketch_basis:

@@ -4,7 +4,7 @@ import dataclasses
 
 import numpy as np
 
-from ...operators.protocols import Multiplier, OffCentre, Operator, Sketch, Sweeper
+from ...operators.protocols import Layered, Multiplier, OffCentre, Operator, Sketch, Sweeper
 from ...planning.needs import Choices
 from ...planning.resources import vector_folder
 from ...storage.common.arguments import PathLike
@@ -21,6 +21,7 @@ from ..vectors.disk import DiskVectors, Panels
 from ..vectors.sets import ResidentVectors, VectorSet
 from . import whole_space
 from .basis import Basis
+from .drafts import Drafts
 from .jacobi import Jacobi, JacobiDirections
 from .krylov import Krylov
 from .narrow import BlockLanczos
@@ -54,9 +55,13 @@ class Parts:
         self.positive = PositiveStart(operator, operator.facts.largest_entry) if is_perron else None
         self._exact, self._sketched = Carrier(self.positive or operator), Carrier(sketch) if sketch else None
         self.goal = Goal(problem.k, one_ended(problem.which, operator.facts, problem.k), problem.tol)
+        self._finer = sketch.refined(1) if choices.layers and isinstance(sketch, Layered) else None
+        self.drafts: Drafts | None = None
         self.starts_narrow = choices.lanczos_basis > 0
         self.jacobi = Jacobi((sketch or operator) if choices.preconditions else None)
-        self.check = Check(operator, self._exact, self._sketched, choices.probe_width, problem.seed, self._algebra)
+        self.check = Check(
+            operator, self._exact, self._sketched, choices.probe_width, problem.seed, self._algebra, self._finer
+        )
 
     def _fill_start(self, vectors: Floats) -> None:
         fill_start(vectors, random_stream(self.problem.seed, _START_STREAM), positive=False)
@@ -79,6 +84,8 @@ class Parts:
             directions = SketchDirections(
                 self.sketch, self._sketched, choices.sketch_basis, self.jacobi, directions, self._start is not None
             )
+            if choices.layers and isinstance(self.sketch, Layered):
+                directions = self.drafts = Drafts(self.sketch, choices.layers, directions)
         basis = Basis(choices.basis, self._rows, self._algebra)
         width, norm = choices.davidson_width or self.goal.count, self._operator.facts.largest_entry
         return Davidson(self._exact, self.goal, basis, directions, seed, width, norm)
@@ -127,7 +134,10 @@ class Parts:
     def aids(self, search: Search) -> Aids:
         sketch, standing = self.trusted_sketch(search), search.standing
         assert standing
-        return Aids(sketch if isinstance(sketch, Sketch) else None, lambda end: self.jacobi.scaling(end, standing))
+        finer = self._finer if sketch and self.drafts and self.drafts.state.is_borne_out else None
+        return Aids(
+            sketch if isinstance(sketch, Sketch) else None, lambda end: self.jacobi.scaling(end, standing), finer
+        )
 
 
 def _put_independent(start: Floats, vectors: Floats) -> None:

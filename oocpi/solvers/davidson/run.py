@@ -13,6 +13,7 @@ from ..hidden.aims import tightened
 from ..hidden.bounds import allowances, final_bound
 from ..hidden.probe import Probe
 from .best import BestPairs
+from .drafts import Drafts
 from .jacobi import JacobiState
 from .narrow import BlockLanczos
 from .parts import Parts
@@ -62,13 +63,20 @@ class CheckedRun:
 
     @property
     def estimate(self) -> Estimate:
-        standing = self._whole_answer[0] if self._whole_answer else self._search.standing
+        standing = self._whole_answer[0] if self._whole_answer else self._latest.standing
         if standing is None:
             return Estimate(np.nan, np.nan, False, 0, self._goal.count)
         done = int((standing.residuals <= self._parts.goal.thresholds(standing.values, standing.norm)).sum())
-        return Estimate(
-            float(standing.values[0]), float(standing.relative.max()), self._search.is_exact, done, self._goal.count
-        )
+        is_exact = self._search.is_exact and (self._whole_answer is not None or self._draft is None)
+        return Estimate(float(standing.values[0]), float(standing.relative.max()), is_exact, done, self._goal.count)
+
+    @property
+    def _draft(self) -> Davidson | None:
+        return self._parts.drafts.draft if self._parts.drafts else None
+
+    @property
+    def _latest(self) -> Davidson | BlockLanczos:
+        return self._draft or self._search
 
     def cost(self) -> float:
         is_checking = self._state.converged_values is not None
@@ -99,7 +107,12 @@ class CheckedRun:
         # A pass may take many steps of a probe on the sketch, and must leave nothing behind if it is interrupted.
         before = check.probe.copy() if check.probe and check.state.on_sketch else None
         jacobi = dataclasses.replace(self._parts.jacobi.state)
+        drafts, search = self._parts.drafts, self._search
         try:
+            if drafts and isinstance(search, Davidson) and not self._is_probing and drafts.is_due(search):
+                # A round of a draft is not a step, since it leaves the search as it is.
+                drafts.advance(search)
+                return self._review_draft(drafts)
             self._work()
         except BaseException:
             self._parts.jacobi.state = jacobi
@@ -108,6 +121,16 @@ class CheckedRun:
             raise
         self._state.steps += 1
         self._review()
+
+    def _review_draft(self, drafts: Drafts) -> None:
+        """The next exact pass may be the last, so a probe on the sketch sets out beside the draft's pairs."""
+        parts, check, draft = self._parts, self._check, drafts.draft
+        assert draft
+        standing = parts.informed(draft)
+        standing = dataclasses.replace(standing, residuals=standing.residuals + drafts.state.error)
+        check.collect(standing)
+        if parts.trusted_sketch(draft) and parts.choices.probe_rides and not check.state.failures:
+            check.consider_riding(draft, self._goal, standing, parts.aids(draft))
 
     def _review_whole(self, whole: WholeSpace) -> None:
         if whole.is_complete:
@@ -142,7 +165,9 @@ class CheckedRun:
 
     def _review(self) -> None:
         search, check, state = self._search, self._check, self._state
-        if not self._parts.trusted_sketch(search):
+        drafts = self._parts.drafts
+        was_misled = drafts and isinstance(search, Davidson) and drafts.judge(search)
+        if was_misled or not self._parts.trusted_sketch(search):
             check.distrust_sketch()
         if search.standing is None:
             return
@@ -237,7 +262,7 @@ class CheckedRun:
             self._after_search(standing)
 
     def current(self) -> Floats:
-        return self._search.ritz_vectors(1)[0]
+        return self._latest.ritz_vectors(1)[0]
 
     def conclude(self, passes_left: float) -> Pairs:
         self._check.drop_probe()
@@ -251,12 +276,16 @@ class CheckedRun:
                 self.verdict = _CUT_SHORT
         if self.verdict != CONVERGED and self._best and (pairs := self._best.pairs()):
             return pairs
+        if search.standing is None and self._draft:
+            pairs = self._draft.conclude(0)
+            return dataclasses.replace(pairs, residuals=np.full_like(pairs.residuals, np.nan))
         return search.conclude(passes_left)
 
     def snapshot(self) -> Snapshot:
         snapshot: Snapshot = {"run": dataclasses.asdict(self._state), "tolerance": self._goal.tolerance}
         snapshot |= {"jacobi": dataclasses.asdict(self._parts.jacobi.state)}
         snapshot |= prefixed("positive", self._parts.positive.snapshot()) if self._parts.positive else {}
+        snapshot |= prefixed("drafts", self._parts.drafts.snapshot()) if self._parts.drafts else {}
         snapshot |= prefixed("whole", self._whole.snapshot()) if self._whole else {}
         snapshot |= prefixed("best", self._best.snapshot()) if self._best else {}
         return snapshot | prefixed("search", self._search.snapshot()) | prefixed("check", self._check.snapshot())
@@ -282,6 +311,8 @@ class CheckedRun:
         if state.is_parked:
             search.release()
         check.restore(nested("check", snapshot), search)
+        if self._parts.drafts and isinstance(search, Davidson):
+            self._parts.drafts.restore(nested("drafts", snapshot), search, keeps_draft=is_same_goal)
         if self._best:
             self._best.restore(nested("best", snapshot))
         if not is_same_goal:

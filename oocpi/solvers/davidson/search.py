@@ -62,7 +62,7 @@ class Davidson:
         norm: float,
     ) -> None:
         self.operator, self.goal, self.basis, self.directions = operator, goal, basis, directions
-        self._seed, self.width = seed, width
+        self.seed, self.width = seed, width
         self.state = SearchState(norm=norm)
         self.ritz: Ritz | None = None
         self.standing: Standing | None = None
@@ -87,6 +87,11 @@ class Davidson:
         return not (self.state.unmultiplied or self.state.waiting)
 
     @property
+    def is_extending(self) -> bool:
+        """Whether the next step asks for directions."""
+        return self.is_assessed and not self._is_doubtful
+
+    @property
     def is_stalled(self) -> bool:
         if self.standing is None or self.excess <= 1 or self._is_doubtful or not self.is_assessed:
             return False
@@ -107,6 +112,15 @@ class Davidson:
         if self.basis.size and self.is_assessed:
             self.assess()
 
+    def start_from(self, other: "Davidson") -> None:
+        """Begin an empty basis with the pairs that `other` follows, and their products."""
+        assert other.ritz
+        weights, basis = other.ritz.weights[: self.width], other.basis
+        for source, target in zip((basis.vectors, basis.products), self.basis.spare(len(weights)), strict=True):
+            basis.algebra.combine(weights, source[: basis.size], target)
+        self.basis.commit(len(weights), np.zeros((len(weights), len(weights))))
+        self.assess()
+
     def advance(self) -> None:
         basis, state, ritz = self.basis, self.state, self.ritz
         if state.unmultiplied:
@@ -119,7 +133,7 @@ class Davidson:
             self._refresh()
         else:
             if ritz is None:
-                self._seed(basis.spare(self.width)[0])
+                self.seed(basis.spare(self.width)[0])
             basis.select(self.active)
             size = basis.size
             self.directions.extend(self)
@@ -247,7 +261,7 @@ class Davidson:
         basis.products = np.empty((0, 0))
         if self.standing is None:
             vectors = basis.vectors[: self.width]
-            self._seed(vectors)
+            self.seed(vectors)
             return Pairs(np.full(count, np.nan), vectors[:count].copy(), np.full(count, np.nan))
         return Pairs(self.standing.values, self.ritz_vectors(count), self.standing.relative)
 

@@ -1,12 +1,14 @@
 """Directions from the sketch: most of the iteration runs on 8-bit entries, between a few exact passes."""
 
+import copy
 import dataclasses
+from collections.abc import Callable
 
 import numpy as np
 
 from ...operators.protocols import Multiplier, Sketch
 from ...storage.common.arrays import Floats
-from ..goal import Goal
+from ..goal import Goal, Standing
 from ..vectors.algebra import row_norms
 from .basis import Basis
 from .jacobi import Jacobi, JacobiDirections
@@ -23,8 +25,11 @@ _CLEAR_OF_NOISE = 4
 # Steps after which the model's Ritz values are taken to show that.
 _FIRST_STEPS = 4
 
+# Told before each product of the search where the model stands, and how far that moves the search's unit vectors.
+Foresight = Callable[[Standing, float], None]
 
-class _Model:
+
+class Model:
     """The symmetric matrix that acts like A on the span of the basis, and like the sketch beside it."""
 
     def __init__(self, sketch: Multiplier, basis: Basis) -> None:
@@ -45,14 +50,20 @@ class SketchDirections:
     def __init__(
         self, sketch: object, carrier: Multiplier, capacity: int, jacobi: Jacobi, fallback: Directions, has_start: bool
     ) -> None:
-        self._has_start = has_start
+        self.has_start = has_start
         self._sketch = sketch if isinstance(sketch, Sketch) else None
         self._carrier, self._capacity, self._jacobi, self._fallback = carrier, capacity, jacobi, fallback
+        self._foresee: Foresight = lambda model, size: None
+
+    def variant(self, fallback: Directions, foresee: Foresight) -> "SketchDirections":
+        other = copy.copy(self)
+        other._fallback, other._foresee = fallback, foresee
+        return other
 
     def extend(self, search: Davidson) -> None:
         if search.ritz is None:
             # A given start may be better than anything that the sketch can give.
-            return search.take(search.pending) if self._has_start else self._begin(search)
+            return search.take(search.pending) if self.has_start else self._begin(search)
         state = search.state.sketch
         achieved = search.excess / state.excess_before_round if state.excess_before_round else 0.0
         failures = state.failures + (achieved > _FAILURE) * state.failure_weight
@@ -61,6 +72,8 @@ class SketchDirections:
             state.failures, state.others = FAILURES, []
             return
         count, model = self._continue(search, min(max(_REDUCTION, achieved / 4), _FAILURE / 2))
+        assert model.standing
+        self._foresee(model.standing, float(row_norms(search.basis.spare(count)[0]).max(initial=0.0)))
         search.take(count)
         state.failures, state.excess_before_round = failures, search.excess
         # A model that was not solved in time is half a test of the sketch.
@@ -110,29 +123,31 @@ class SketchDirections:
         # A trace of the start stays in, so an eigenvector that the sketch ranks too low is not lost.
         starts *= _REDUCTION / 3
         starts[: len(vectors)] += vectors
+        assert model.standing
+        self._foresee(model.standing, 1.0)
         search.take(len(starts))
         self._learn(search, model)
 
     def _continue(self, search: Davidson, reduction: float) -> tuple[int, Davidson]:
-        assert search.ritz
         basis, goal = search.basis, search.goal
         # Going a little past the tolerance spares a pass that would gain almost nothing.
         goal = dataclasses.replace(
             goal, tightness=goal.tightness / 4, enough=reduction * search.residuals[: goal.count]
         )
-        model = self._model(search, _Model(self._carrier, basis), goal)
-        weights = search.ritz.weights[: search.width]
-        for source, target in zip((basis.vectors, basis.products), model.basis.spare(len(weights)), strict=True):
-            basis.algebra.combine(weights, source[: basis.size], target)
-        model.basis.commit(len(weights), np.zeros((len(weights), len(weights))))
-        model.assess()
+        model = self._model(search, Model(self._carrier, basis), goal)
+        model.start_from(search)
         if model.is_done:
             return search.pending, model
-        vectors = self._solve(model)
-        # What is new in them is tiny, and must be taken out before it can be told from nothing.
-        directions, known = basis.spare(len(vectors))[0], basis.vectors[: basis.size]
-        directions[:] = vectors
+        return put_new_parts(self._solve(model), basis), model
+
+
+def put_new_parts(vectors: Floats, basis: Basis) -> int:
+    """Put what is new in the unit `vectors` in the first spare rows of the basis. Returns how many have any."""
+    directions, known = basis.spare(len(vectors))[0], basis.vectors[: basis.size]
+    directions[:] = vectors
+    # It may be tiny, and must be taken out before it can be told from nothing.
+    if basis.size:
         basis.algebra.subtract(basis.algebra.inner(vectors, known), known, directions)
-        new = np.flatnonzero(row_norms(directions) > 1e-14)
-        basis.select(new)
-        return len(new), model
+    new = np.flatnonzero(row_norms(directions) > 1e-14)
+    basis.select(new)
+    return len(new)

@@ -39,25 +39,39 @@ class CheckState:
     is_riding: bool = False
     on_sketch: bool = False
     sketch_failed: bool = False
+    # Whether the probe on the sketch takes its first finer layer too.
+    on_layer: bool = False
 
 
 @dataclass(frozen=True)
 class Aids:
-    """What makes a probe cheaper: a `sketch` that the search trusts, and a diagonal `scaling` for an end."""
+    """What makes a probe cheaper: a `sketch` that the search trusts, and a diagonal `scaling` for an end.
+
+    `finer` is the sketch with its first layer, if the exact matrix has borne that out.
+    """
 
     sketch: Sketch | None
     scaling: Callable[[int], Floats | None]
+    finer: Sketch | None = None
 
 
 class Check:
     """`exact` and `sketched` are what the search multiplies by. Exact probes have `width` starts."""
 
     def __init__(
-        self, operator: Operator, exact: Carrier, sketched: Carrier | None, width: int, seed: int, algebra: Algebra
+        self,
+        operator: Operator,
+        exact: Carrier,
+        sketched: Carrier | None,
+        width: int,
+        seed: int,
+        algebra: Algebra,
+        finer: Sketch | None = None,
     ) -> None:
         self._facts, self._rows = operator.facts, int(operator.bounds[-1])
         self._exact, self._sketched = exact, sketched
         self._width, self._seed, self._algebra = width, seed, algebra
+        self._layered = Carrier(finer) if finer else exact
         self.state = CheckState()
         self.probe: Probe | None = None
 
@@ -94,8 +108,13 @@ class Check:
             further = search.further_residuals(min(2 + goal.count // 2, self._rows - goal.count - 1))
             residuals = np.append(residuals, further[: further_count(bounds, standing, further)])
         watches = self._sketch_watches(bounds, standing, residuals, aids.sketch)
+        # A step on a layer has to read it, but has far less noise, which may be why an earlier probe failed.
+        finer = (
+            self._sketch_watches(bounds, standing, residuals, aids.finer) if self.state.failures or not watches else []
+        )
         search.park(len(residuals))
-        self._begin(search.found, bounds, watches, standing, residuals, aids, is_riding=False)
+        self._begin(search.found, bounds, finer or watches, standing, residuals, aids, is_riding=False)
+        self.state.on_layer = bool(finer)
 
     def _sketch_watches(
         self, bounds: list[Bound], standing: Standing, residuals: Floats, sketch: Sketch | None
@@ -135,6 +154,8 @@ class Check:
 
     @property
     def _carrier(self) -> Carrier:
+        if self.state.on_layer:
+            return self._layered
         return self._sketched if self.state.on_sketch and self._sketched else self._exact
 
     def mount(self, probe: Probe) -> None:
@@ -165,6 +186,7 @@ class Check:
 
     def drop_probe(self) -> None:
         self._carrier.rider = self.probe = None
+        self.state.on_layer = False
 
     def distrust_sketch(self) -> None:
         self.state.bounds = [bound for bound in self.state.bounds if not bound.from_sketch]

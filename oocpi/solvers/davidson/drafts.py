@@ -1,0 +1,172 @@
+"""Drafts: a search runs on the sketch's finer layers, and only its answer is multiplied by the exact matrix.
+
+A draft is a second Davidson search, with a basis of its own. Its first vectors need products as fine as the tolerance.
+Each later direction is a smaller correction, whose error matters that much less, and so takes fewer layers. The real
+search gets nothing from a draft but directions, so a poor layer costs only time.
+"""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...engine.runs import Snapshot, nested, prefixed
+from ...operators.protocols import Layered, rounding_floor
+from ...storage.common.arrays import Floats
+from ..goal import Standing
+from .basis import Basis
+from .search import Davidson
+from .sketching import FAILURES, Model, SketchDirections, put_new_parts
+
+# The share of the tolerance that a draft's residual may take, and the error of each of its products. They add up like
+# a random walk, and a miss costs an exact pass.
+_SHARE = 0.25
+# The finest layer is tried for the whole way while its error is below this share of the tolerance.
+_MOST_SHARE = 0.9
+# Rounds of a draft, at most. They usually gain two digits each.
+_MOST_ROUNDS = 16
+# The layers have failed if the true residual is this many times what they promised, or the excess has not halved.
+_BROKEN, _LEAST_GAIN = 30, 0.5
+# They are borne out if the first true residual is below this share of the sketch's noise.
+_FINE = 0.03
+
+
+def draft_basis(width: int) -> int:
+    """Room for the usual four rounds."""
+    return 5 * width + 2
+
+
+@dataclass
+class DraftState:
+    """Errors and residuals are absolute."""
+
+    failures: int = 0
+    # Whether the first draft came nearer the exact matrix than the sketch alone could have, and none has been wrong.
+    is_borne_out: bool = False
+    # The likely error in the products of the draft's pairs, and the residual below which the draft does not try to go.
+    error: float = 0.0
+    enough: float = 0.0
+    # What the last draft promised of the true residual, until that is known, and the search's excess before it.
+    promised: float = 0.0
+    excess_before: float = 0.0
+
+
+class _NoDirections:
+    """A draft ends where its sketch fails."""
+
+    def extend(self, search: Davidson) -> None:
+        pass
+
+
+class Drafts:
+    """The `Directions` of a search whose sketch has `layers`. `plain` serve while there is no `draft`."""
+
+    def __init__(self, sketch: Layered, layers: int, plain: SketchDirections) -> None:
+        self._sketch, self._layers, self._plain = sketch, layers, plain
+        self.state = DraftState()
+        self.draft: Davidson | None = None
+        # The layers for the draft's next product, and the state that follows from it.
+        self._chosen = 0, self.state
+
+    def is_due(self, search: Davidson) -> bool:
+        """Whether a round of a draft should come before the search's next pass."""
+        if draft := self.draft:
+            is_over = draft.excess <= 1 or draft.state.steps >= _MOST_ROUNDS or draft.state.empty_steps
+            return draft.is_extending and not is_over and draft.state.sketch.failures < FAILURES
+        has_failed = max(self.state.failures, search.state.sketch.failures) >= FAILURES or search.state.empty_steps
+        # A given start may be better than anything that a draft can give.
+        return search.is_extending and not has_failed and not (search.ritz is None and self._plain.has_start)
+
+    def advance(self, search: Davidson) -> None:
+        """One round. If it is interrupted, it leaves nothing behind."""
+        draft, before = self.draft, self.state
+        if draft is None:
+            self.state = DraftState(before.failures, before.is_borne_out)
+            draft = self._new_draft(search)
+            draft.state.sketch.failures = search.state.sketch.failures
+            draft.state.sketch.others = search.state.sketch.others
+            if search.ritz:
+                draft.start_from(search)
+        try:
+            draft.advance()
+        except BaseException:
+            self.state = before
+            raise
+        self.draft = draft
+
+    def _new_draft(self, search: Davidson) -> Davidson:
+        def foresee(model: Standing, size: float) -> None:
+            tolerance = float(search.goal.thresholds(model.values, model.norm).min())
+            self._chosen = _, state = self._choose(model, size, tolerance, is_first=not draft.state.steps)
+            draft.goal = dataclasses.replace(draft.goal, enough=state.enough)
+
+        def multiply(x: Floats, out: Floats) -> None:
+            layers, state = self._chosen
+            # Where the basis already knows the matrix, from finer products, a coarser one must not contradict it.
+            Model(self._sketch.refined(layers), basis).product(x, out)
+            self.state = state
+
+        basis = Basis(draft_basis(search.width), search.basis.vectors.shape[1], search.basis.algebra)
+        goal = dataclasses.replace(search.goal, tightness=_SHARE * search.goal.tightness, enough=self.state.enough)
+        directions = self._plain.variant(_NoDirections(), foresee)
+        draft = Davidson(_Product(multiply), goal, basis, directions, search.seed, search.width, search.state.norm)
+        return draft
+
+    def _choose(self, model: Standing, size: float, tolerance: float, is_first: bool) -> tuple[int, DraftState]:
+        """The fewest layers for a correction of this `size`."""
+        noises = np.array([self._sketch.refined(layers).rounding().noise for layers in range(self._layers + 1)])
+        errors, enough = size * noises, self.state.enough
+        if is_first and errors[-1] > _MOST_SHARE * tolerance:
+            # Another draft must follow, and need only mend this one's error over the gap. The two share the digits.
+            gap = np.abs(model.values[:, None] - np.append(model.others, 0.0)).min()
+            enough = float(errors[_first(errors * noises <= _SHARE * tolerance * gap)])
+        layers = _first(errors <= max(_SHARE * tolerance, enough))
+        error = math.hypot(self.state.error, errors[layers])
+        return layers, dataclasses.replace(self.state, error=error, enough=enough)
+
+    def extend(self, search: Davidson) -> None:
+        draft = self.draft
+        if draft is None:
+            return self._plain.extend(search)
+        assert draft.standing
+        search.take(put_new_parts(draft.ritz_vectors(min(draft.width, draft.basis.size)), search.basis))
+        search.state.sketch = dataclasses.replace(draft.state.sketch, excess_before_round=0.0)
+        promised = self.state.error + float(draft.standing.residuals.max()) + rounding_floor(draft.state.norm)
+        self.state = dataclasses.replace(self.state, promised=promised, excess_before=search.excess)
+        self.draft = None
+
+    def judge(self, search: Davidson) -> bool:
+        """After the search's pass: whether the exact matrix has contradicted the last draft."""
+        state = self.state
+        if not state.promised or search.standing is None:
+            return False
+        is_broken = bool(search.standing.residuals.max() > _BROKEN * state.promised)
+        is_slow = search.excess > max(1.0, _LEAST_GAIN * state.excess_before)
+        is_fine = search.state.steps == 1 and search.standing.residuals.max() < _FINE * self._sketch.rounding().noise
+        self.state = DraftState(
+            state.failures + (is_broken or is_slow), bool(state.is_borne_out or is_fine) and not is_broken
+        )
+        return is_broken
+
+    def snapshot(self) -> Snapshot:
+        return {"state": dataclasses.asdict(self.state)} | prefixed(
+            "draft", self.draft.snapshot() if self.draft else {}
+        )
+
+    def restore(self, snapshot: Snapshot, search: Davidson, keeps_draft: bool) -> None:
+        self.state = DraftState(**snapshot["state"])
+        if keeps_draft and (saved := nested("draft", snapshot)):
+            self.draft = self._new_draft(search)
+            self.draft.restore(saved)
+
+
+@dataclass(frozen=True)
+class _Product:
+    product: Callable[[Floats, Floats], None]
+
+
+def _first(are_enough: Floats) -> int:
+    """The first place that is true, or else the last."""
+    return int(np.argmax(are_enough)) if are_enough.any() else len(are_enough) - 1
