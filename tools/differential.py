@@ -2,11 +2,13 @@
 
 It fails if an answer is wrong yet converged, or if a run fails on a problem that SciPy's eigsh solves.
 Problems are small, so a third of them are made to take the narrow steps that a large matrix would get.
+Another third get a sketch with finer layers, as if they did not fit the budget, and some of those layers are noise.
 """
 
 import argparse
 import collections
 import contextlib
+import dataclasses
 import functools
 import multiprocessing
 import sys
@@ -28,6 +30,7 @@ from threadpoolctl import threadpool_limits
 import oocpi
 from oocpi.solvers.davidson import needs
 from oocpi.solvers.davidson.costs import StepCosts
+from oocpi.storage import layers
 
 _FAULTS = ("wrong", "failed", "crashed")
 # A run of this many steps goes on only if eigsh can solve its problem.
@@ -99,7 +102,27 @@ def narrow_steps(seed: int, on_disk: bool) -> Iterator[None]:
         yield
 
 
-def solve(problem: Problem, folder: Path, on_disk: bool) -> oocpi.Result:
+@contextlib.contextmanager
+def with_layers(seed: int) -> Iterator[None]:
+    """Give even a small matrix one to three layers. For a fifth of the seeds they are random codes."""
+    rng = np.random.default_rng([seed, 12])
+    count, true_refine = int(rng.choice([1, 2, 3, 3])), layers._refine
+
+    def scramble(*arguments: Any) -> None:
+        true_refine(*arguments)
+        codes = arguments[-1]
+        codes[codes != 0] = rng.integers(-127, 128, np.count_nonzero(codes))
+
+    with (
+        mock.patch("oocpi.loaders.conversion.dense.SKETCH_MIN_ROWS", 16),
+        mock.patch("oocpi.sources.in_place.SKETCH_MIN_ROWS", 16),
+        mock.patch.object(needs, "useful_layers", lambda shape, spare: min(count, len(shape.layers))),
+        mock.patch.object(layers, "_refine", scramble if rng.random() < 0.2 else true_refine),
+    ):
+        yield
+
+
+def solve(problem: Problem, folder: Path, on_disk: bool, is_layered: bool) -> oocpi.Result:
     def give_up_if_too_hard(step: oocpi.Step) -> None:
         if step.number == _LONG_RUN and not scipy_solves(problem):
             raise _TooHard
@@ -108,18 +131,26 @@ def solve(problem: Problem, folder: Path, on_disk: bool) -> oocpi.Result:
     source = sp.csr_array(source) if problem.is_sparse else source
     if problem.is_stored or problem.is_sparse:
         oocpi.convert(source, source := folder / "matrix.h5", block_rows=options.pop("block_rows")).close()
-    with narrow_steps(problem.seed, on_disk) if on_disk or problem.seed % 3 == 0 else contextlib.nullcontext():
+    elif is_layered:
+        # An array in memory gets no layers.
+        np.save(folder / "matrix.npy", source)
+        source = folder / "matrix.npy"
+    is_narrow = on_disk or (problem.seed % 3 == 0 and not is_layered)
+    with narrow_steps(problem.seed, on_disk) if is_narrow else contextlib.nullcontext():
         memory = smallest_budget(source, options) if problem.is_tight and not on_disk else "1G"
         return oocpi.solve(source, memory=memory, callback=give_up_if_too_hard, **options)
 
 
-def judge(seed: int, on_disk: bool = False) -> tuple[str, str, float]:
+def judge(seed: int, on_disk: bool = False, all_layered: bool = False) -> tuple[str, str, float]:
     """The outcome, a line about it, and the seconds that it took."""
     began = time.process_time()
     with tempfile.TemporaryDirectory() as folder, threadpool_limits(1), warnings.catch_warnings(action="error"):
         problem = draw(seed)
         try:
-            result = solve(problem, Path(folder), on_disk)
+            is_layered = all_layered or (seed % 3 == 1 and not on_disk)
+            problem = dataclasses.replace(problem, is_sparse=False) if all_layered else problem
+            with with_layers(seed) if is_layered else contextlib.nullcontext():
+                result = solve(problem, Path(folder), on_disk, is_layered)
         except _TooHard:
             return "given up, as eigsh fails", str(problem), time.process_time() - began
         except Exception:
@@ -138,13 +169,15 @@ def main() -> int:
     parser.add_argument("--count", type=int, default=5000)
     parser.add_argument("--seeds", type=int, nargs="+", help="these problems only")
     parser.add_argument("--on-disk", action="store_true", help="narrow steps for all, with the basis on disk")
+    parser.add_argument("--layers", action="store_true", help="all problems dense, and with layers")
     parser.add_argument("--processes", type=int, default=1)
     parser.add_argument("--slow", type=float, default=np.inf, help="also list problems that take more seconds")
     given = parser.parse_args()
     counts: collections.Counter[str] = collections.Counter()
     with multiprocessing.get_context("spawn").Pool(given.processes) as pool:
         seeds = given.seeds or range(given.first, given.first + given.count)
-        for outcome, line, seconds in pool.imap_unordered(functools.partial(judge, on_disk=given.on_disk), seeds, 4):
+        judging = functools.partial(judge, on_disk=given.on_disk, all_layered=given.layers)
+        for outcome, line, seconds in pool.imap_unordered(judging, seeds, 4):
             counts[outcome] += 1
             if outcome != "right" or seconds > given.slow:
                 print(f"{outcome}, {seconds:.1f} s: {line}", flush=True)

@@ -17,16 +17,21 @@ from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
+from unittest import mock
 
+import h5py
 import numpy as np
 import scipy.io
 import scipy.sparse as sp
+import zarr
 from measuring import files_in, scratch
 
 import oocpi
 import oocpi.engine.checkpoint
 from oocpi.cli import main as command_line
 from oocpi.solvers.davidson.needs import DavidsonNeeds
+from oocpi.storage.common.budget import Budget
+from oocpi.storage.store import Store
 
 _METHODS = (("--method", "davidson"), ("--method", "switch", "--fraction", 0.3))
 _ON_DISK = (("solve", {"which": "LA"}), ("solve", {"transform": "normalize"}))
@@ -96,6 +101,20 @@ def make_sources(folder: Path) -> dict[Path, float]:
     return sources
 
 
+def remove_layers(path: Path) -> None:
+    """Make a dense store one of format 1."""
+    with Store(path) as store:
+        manifest = store.manifest.without_layers().to_json()
+    with contextlib.nullcontext(zarr.open_group(path)) if path.is_dir() else h5py.File(path, "r+") as root:
+        del root["layers"], root["layer_checksums"]
+        root.attrs["oocpi"] = manifest
+
+
+def nothing_resident() -> contextlib.AbstractContextManager[object]:
+    """Plan as for a matrix far larger than memory, which takes products from its layers if it has any."""
+    return mock.patch.object(Budget, "spare", return_value=0)
+
+
 def is_near(value: float, *expected: float) -> bool:
     return any(abs(value - other) < 1e-9 * other for other in expected)
 
@@ -109,9 +128,11 @@ class Soak:
         for store, source in self.stores.items():
             oocpi.convert(source, store, block_rows=40).close()
             oocpi.solve(store)
+            with nothing_resident():
+                oocpi.solve(store)
 
-    def fresh_copy(self) -> tuple[Path, float]:
-        original = self.rng.choice(list(self.stores))
+    def fresh_copy(self, source_suffix: str = "") -> tuple[Path, float]:
+        original = self.rng.choice([store for store in self.stores if store.stem.endswith(source_suffix)])
         shutil.rmtree(self.folder / "trial", ignore_errors=True)
         (self.folder / "trial").mkdir()
         copy = self.folder / "trial" / f"store{original.suffix}"
@@ -149,6 +170,19 @@ class Soak:
         require(resumed.code == 0 and is_near(json.loads(resumed.printed)["eigenvalues"][0], value), "a wrong answer")
         require(output.read_bytes() == expected, "the resumed run differs from the uninterrupted one")
         return "solve killed" if killed else _TOO_LATE
+
+    def kill_upgrade(self) -> str:
+        store, value = self.fresh_copy(".npy")
+        remove_layers(store)
+        timed = (shutil.copytree if store.is_dir() else shutil.copy)(store, store.with_stem("timed"))
+        oocpi.solve(store, checkpoint=store.with_name("run"), max_passes=1)
+        killed = self.kill(("upgrade", store), run(self.folder, "upgrade", timed).seconds)
+        require(oocpi.verify(store) == [], "an upgrade left a damaged store")
+        require(run(self.folder, "upgrade", store).code == 0 and oocpi.verify(store) == [], "a second upgrade failed")
+        for checkpoint in (store.with_name("run"), None):
+            require(is_near(oocpi.solve(store, checkpoint=checkpoint).eigenvalues[0], value), "a wrong answer")
+        require(not list(store.parent.glob(".*")), "the next run did not clean up")
+        return "upgrade killed" if killed else _TOO_LATE
 
     def corrupt(self) -> str:
         (store, value), rng = self.fresh_copy(), self.rng
@@ -281,13 +315,19 @@ def main() -> int:
         soak = Soak(folder, given.seed)
         on_disk = ScratchSoak(soak)
         for goal, trials in (
-            (given.kills, (soak.kill_conversion, soak.kill_solve)),
+            (given.kills, (soak.kill_conversion, soak.kill_solve, soak.kill_upgrade)),
             (given.corruptions, (soak.corrupt,)),
             (given.on_disk, (on_disk.kill, on_disk.fill_disk, on_disk.damage)),
         ):
             while goal:
+                trial = trials[goal % len(trials)]
                 try:
-                    outcome = trials[goal % len(trials)]()
+                    with (
+                        nothing_resident()
+                        if trial.__self__ is soak and soak.rng.random() < 0.5
+                        else contextlib.nullcontext()
+                    ):
+                        outcome = trial()
                 except (Failure, oocpi.OocpiError) as failure:
                     print(f"FAILED: {failure}", flush=True)
                     outcome = "FAILED"
