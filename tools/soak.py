@@ -30,11 +30,12 @@ import oocpi
 import oocpi.engine.checkpoint
 from oocpi.cli import main as command_line
 from oocpi.solvers.davidson.needs import DavidsonNeeds
+from oocpi.sources.general.layout import Closing
 from oocpi.storage.common.budget import Budget
 from oocpi.storage.store import Store
 
 _METHODS = (("--method", "davidson"), ("--method", "switch", "--fraction", 0.3))
-_ON_DISK = (("solve", {"which": "LA"}), ("solve", {"transform": "normalize"}))
+_ON_DISK = (("solve", {"which": "LA"}), ("solve", {"transform": "normalize"}), ("svd", {}))
 _TOO_LATE = "finished before the kill"
 
 
@@ -64,6 +65,7 @@ def _child(folder: Path, command: tuple[object, ...]) -> None:
     if "--scratch" in command:
         # A matrix whose basis could not fit any budget would take too long for hundreds of trials.
         DavidsonNeeds.choose = lambda needs, room: needs._on_disk()
+        Closing.within = lambda extent, count, size, lanes: Closing(extent, count, 1, False, False)
     command_line()
 
 

@@ -1,5 +1,7 @@
 """General stores written from panels, and stores of either format read as panels."""
 
+from pathlib import Path
+
 import numpy as np
 
 from oocpi.storage.blocks import SparsePiece
@@ -53,8 +55,9 @@ def write_general(data: Data, request: Request, store: StoreWriter) -> None:
     store.finish(data.kind, dtype, entries, 0, tables, data.labels, request.notes, data.shape)
 
 
-def stored_data(store: Store, name: str) -> Data:
-    manifest, labels = store.manifest, store.labels()
+def stored_data(store: Store, name: str, folder: Path | None = None) -> Data:
+    """With `folder`, the labels go to scratch files there."""
+    manifest, labels = store.manifest, store.labels(folder=folder)
     data = Data(
         name=name,
         reader=store.matrix if manifest.is_general else _SymmetricLines(store),
@@ -63,8 +66,8 @@ def stored_data(store: Store, name: str) -> Data:
         by_columns=manifest.is_general and manifest.layout == "columns",
         entries=manifest.entries,
         labels=labels,
-        column_labels=store.labels("column_labels") if manifest.is_general else labels,
-        held=store.held_bytes,
+        column_labels=store.labels("column_labels", folder) if manifest.is_general else labels,
+        held=store.table_bytes if folder else store.held_bytes,
         identity=store.identity,
     )
     if manifest.kind == "genotypes":

@@ -6,54 +6,29 @@ nothing in memory or in the page cache.
 
 import math
 import mmap
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import xxhash
 from numpy.typing import DTypeLike
 
-from .arrays import Array, Bytes, raw_bytes
-from .scratch import ScratchFile
-from .sizes import KIB, MIB, round_up
+from .arrays import Array, raw_bytes
+from .checked import CheckedFile
+from .sizes import KIB, MIB
 
-# Bytes with one checksum, and bytes in one transfer. Both are whole pages.
-_CHECKED, _TRANSFER = 32 * KIB, MIB
 # The pages of a map count against the budget, so they are let go when indexing has handed out this many bytes.
 _HANDED_OUT = 4 * MIB
 # What the system maps around a single entry that is touched.
 _NEIGHBOURS = 64 * KIB
 
 
-def _transfer_buffer() -> Bytes:
-    return np.frombuffer(mmap.mmap(-1, _TRANSFER), np.uint8)
-
-
-def _checksums(data: Bytes) -> list[int]:
-    return [xxhash.xxh3_64_intdigest(chunk.data) for chunk in data.reshape(-1, _CHECKED)]
-
-
 class _Map(mmap.mmap):
     """It keeps its file open, and so in existence, for as long as any array refers to it."""
 
-    file: ScratchFile
-    checksums: Array
+    file: CheckedFile
     address: int
     handed_out = 0
-
-    def copy(self, part: Array, out: Array) -> None:
-        """Both are contiguous."""
-        target, buffer = raw_bytes(out), _transfer_buffer()
-        start = part.ctypes.data - self.address
-        stop = start + len(target)
-        for offset in range(start - start % _CHECKED, stop, _TRANSFER):
-            data = buffer[: round_up(stop - offset, _CHECKED)]
-            self.file.read(offset, data)
-            if _checksums(data) != self.checksums[offset // _CHECKED :][: len(data) // _CHECKED].tolist():
-                raise self.file.damage()
-            low, high = max(start, offset), min(stop, offset + len(data))
-            target[low - start : high - start] = data[low - offset : high - offset]
 
     def hand_out(self, size: int) -> None:
         if self.handed_out + size > _HANDED_OUT and hasattr(mmap, "MADV_DONTNEED"):
@@ -100,7 +75,7 @@ def fetch(part: Array) -> Array:
     part, copy = np.asarray(part), np.empty(part.shape, part.dtype)
     for line, out in [(part, copy)] if part.ndim == 1 or part.flags.c_contiguous else zip(part, copy, strict=True):
         if line.flags.c_contiguous:
-            owner.copy(line, out)
+            owner.file.read(line.ctypes.data - owner.address, raw_bytes(out))
         else:
             # Only a caller's own view has gaps.
             out[:] = line
@@ -112,38 +87,28 @@ def gather(pieces: Iterable[Array], shape: tuple[int, ...], folder: Path | None,
 
     Each piece is copied before the next is asked for.
     """
-    if folder is None or not math.prod(shape):
-        array, done = np.empty(shape, dtype), 0
-        for piece in pieces:
-            array.reshape(-1)[done : done + piece.size] = piece.reshape(-1)
-            done += piece.size
-            del piece
-        assert done == array.size
-        return array
-    size = round_up(math.prod(shape) * np.dtype(dtype).itemsize, _CHECKED)
-    file, checksums = ScratchFile(folder, size), np.empty(size // _CHECKED, np.uint64)
-    for offset, data in zip(range(0, size, _TRANSFER), _transfers(pieces), strict=True):
-        checksums[offset // _CHECKED : (offset + len(data)) // _CHECKED] = _checksums(data)
-        file.write(offset, data)
-    owner = _Map(file.fileno(), size, access=mmap.ACCESS_READ)
-    owner.file, owner.checksums = file, checksums
-    mapped = MappedArray(shape, dtype, owner)
-    owner.address = mapped.ctypes.data
-    return mapped
-
-
-def _transfers(pieces: Iterable[Array]) -> Iterator[Bytes]:
-    """The same bytes in aligned runs of one length, but for the last."""
-    buffer, filled = _transfer_buffer(), 0
+    size, done = math.prod(shape) * np.dtype(dtype).itemsize, 0
+    file = CheckedFile(folder, size) if folder and size else None
+    array = np.empty(0 if file else shape, dtype)
     for piece in pieces:
-        data = raw_bytes(np.ascontiguousarray(piece))
-        while len(data):
-            count = min(len(data), _TRANSFER - filled)
-            buffer[filled : filled + count] = data[:count]
-            data, filled = data[count:], (filled + count) % _TRANSFER
-            if not filled:
-                yield buffer
+        data = raw_bytes(np.ascontiguousarray(piece, dtype))
+        if file:
+            file.write(done, data)
+        else:
+            raw_bytes(array)[done : done + len(data)] = data
+        done += len(data)
         # The next piece may be as large, and the two must not be held together.
         del piece, data
-    if filled:
-        yield buffer[: round_up(filled, _CHECKED)]
+    assert done == size
+    return map_file(file, shape, dtype) if file else array
+
+
+def map_file(file: CheckedFile, shape: tuple[int, ...], dtype: DTypeLike = float) -> Array:
+    """The file is not to be written again."""
+    try:
+        owner = _Map(file.file.fileno(), math.prod(shape) * np.dtype(dtype).itemsize, access=mmap.ACCESS_READ)
+    except ValueError as error:  # the file has been cut short
+        raise file.file.damage() from error
+    mapped = MappedArray(shape, dtype, owner)
+    owner.file, owner.address = file, mapped.ctypes.data
+    return mapped

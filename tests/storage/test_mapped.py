@@ -8,6 +8,7 @@ import psutil
 import pytest
 
 import oocpi
+from oocpi.storage.common.checked import CheckedFile
 from oocpi.storage.common.mapped import _map_of, fetch, gather
 from oocpi.storage.labels import Labels
 
@@ -40,10 +41,24 @@ def test_a_loop_over_its_vectors_holds_one_at_a_time(tmp_path):
 def test_damage_is_found(tmp_path, monkeypatch):
     monkeypatch.delattr(os, "O_DIRECT", raising=False)
     mapped = gather(TABLE, TABLE.shape, tmp_path)
-    _map_of(mapped).file.write(2_000_000, np.zeros(1, np.uint8))
+    _map_of(mapped).file.file.write(2_000_000, np.zeros(1, np.uint8))
     np.testing.assert_array_equal(fetch(mapped[0]), TABLE[0])
     with pytest.raises(oocpi.StoreError, match="does not hold what was written"):
         fetch(mapped[1])
+
+
+@pytest.mark.parametrize("cached", [False, True])
+def test_a_checked_file_is_written_and_read_at_any_offset(tmp_path, cached):
+    rng, expected = np.random.default_rng(1), np.zeros(3_000_001, np.uint8)
+    file = CheckedFile(tmp_path, len(expected), cached)
+    for length in (0, 1, 100, 2**14, 50_000, 2**20 + 5, 2_500_000) * 2:
+        written, read = rng.integers(len(expected) - length, size=2)
+        expected[written : written + length] = rng.integers(256, size=length)
+        file.write(written, expected[written : written + length])
+        file.read(read, found := np.empty(length, np.uint8))
+        np.testing.assert_array_equal(found, expected[read : read + length])
+    file.read(0, found := np.empty_like(expected))
+    np.testing.assert_array_equal(found, expected)
 
 
 @pytest.mark.parametrize("on_disk", [False, True])

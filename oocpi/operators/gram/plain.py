@@ -21,6 +21,8 @@ def padded_count(count: int) -> int:
 class InterleavedVectors:
     @staticmethod
     def arranged(vectors: Floats) -> Floats:
+        if len(vectors) == 1:
+            return np.require(vectors.T, np.float64, ["C", "W"])
         rows = InterleavedVectors.zeros(*vectors.shape)
         rows[:, : len(vectors)] = vectors.T
         return rows

@@ -92,7 +92,7 @@ class PanelProducts:
             count, arranged, lowering = len(x), self._layout.arranged(x), None if offsets is None else x @ offsets
             del x
         lanes = range(0 if out is None else self._lanes.count)
-        sums = [self._layout.zeros(len(out), self.width) for _ in lanes] if out is not None else []
+        sums = [] if out is None else self._sums(out)
         lifted = np.zeros((len(lanes), 0 if out is None else len(out)))
 
         def work(lane: int, part: Part) -> None:
@@ -121,6 +121,14 @@ class PanelProducts:
                 vector -= lift * offsets
             if factors is not None:
                 vector *= factors
+
+    def _sums(self, out: Floats) -> list[Floats]:
+        """Zeros for each lane. A single vector is interleaved as it is, so `out` itself serves the first."""
+        sums = []
+        if len(out) == 1 and out.flags.c_contiguous and self._layout is InterleavedVectors:
+            out[:] = 0
+            sums.append(out.T)
+        return sums + [self._layout.zeros(len(out), self.width) for _ in range(len(sums), self._lanes.count)]
 
     def formed(self, blocks: Integers | None = None) -> Floats:
         factors, offsets, lanes = self._standardiser.factors, self._standardiser.offsets, range(self._lanes.count)

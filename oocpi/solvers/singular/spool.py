@@ -6,12 +6,15 @@ from pathlib import Path
 import numpy as np
 
 from ...storage.common.arrays import Floats, raw_bytes
-from ...storage.common.mapped import fetch, gather
-from ...storage.common.scratch import ScratchFile
+from ...storage.common.checked import CheckedFile
+from ...storage.common.mapped import fetch, map_file
 from ...storage.common.sizes import MIB
+from ...storage.files import SETTLE_BYTES
 from ..start import Start
 
 ALL = slice(None)
+# With more vectors than this, each one's part of a run is too short for a transfer past the page cache.
+_DIRECT_COUNT = 16
 
 
 def run_length(count: int) -> int:
@@ -27,7 +30,8 @@ class Spool:
 
     def __init__(self, rows: int, count: int, folder: Path | None = None) -> None:
         self.rows, self.count = rows, count
-        self._file = ScratchFile(folder, 8 * rows * count, cached=True) if folder else None
+        size = 8 * rows * count
+        self._file = CheckedFile(folder, size, size < SETTLE_BYTES or count > _DIRECT_COUNT) if folder else None
         self._values = np.zeros((0 if folder else count, rows))
 
     def runs(self) -> Iterator[tuple[int, int]]:
@@ -90,8 +94,7 @@ class Spool:
     def array(self) -> Floats:
         """(rows, count). A file becomes a read-only map, so that only the pages in use take memory."""
         if self._file is not None:
-            self._values = gather((piece for *_, piece in self.pieces()), (self.count, self.rows), self._file.folder)
-            self._file = None
+            self._values, self._file = map_file(self._file, (self.count, self.rows)), None
         return self._values.T
 
     def __getstate__(self) -> dict[str, object]:

@@ -21,6 +21,8 @@ from ..choice import reading_flag
 # More than a job needs beside its vectors. Blocks grow only with what is left after that, so the budget that a refusal
 # names does not make them larger and so fall short itself.
 _FIXED_BYTES = 24 * MIB
+# Larger labels, such as a large graph has, stay in memory only as a small share of the budget.
+_SMALL_LABELS = 4 * MIB
 
 
 def find_data(
@@ -34,7 +36,7 @@ def find_data(
         request.cleanup.enter_context(store)
         if flag := reading_flag(request.options):
             raise InputError(f"{request.name} is a store already, so --{flag} cannot apply; pass it to convert")
-        return stored_data(store, request.name), store
+        return _stored(store, request), store
     if on_cluster:
         raise InputError(
             f"workers open the matrix themselves, and {request.name} is not a store; "
@@ -56,12 +58,19 @@ def find_data(
     return data, None
 
 
+def _stored(store: Store, request: Request) -> Data:
+    is_spilled = store.manifest.kind == "sparse" and store.label_bytes > max(
+        request.budget.working // 16, _SMALL_LABELS
+    )
+    return stored_data(store, request.name, request.place() if is_spilled else None)
+
+
 def _converted(source: DenseSource | SparseSource | Data, request: Request) -> Data:
     store = request.cleanup.enter_context(Store(write_draft(source, request, ".h5"), general=True))
     source.labels = source.column_labels = None
     if store.matrix.sizes(True).sum() > request.budget.working // 100:
         release_memory()
-    data = stored_data(store, request.name)
+    data = _stored(store, request)
     # The store's own identity depends on its blocks, and so on the budget.
     data.origin, data.identity = source.origin, None
     return data

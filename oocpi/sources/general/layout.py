@@ -29,7 +29,11 @@ def product_bytes(extent: Extent, vectors: int, lanes: int) -> int:
     padded = padded_count(vectors) if extent.kind == "sparse" else vectors
     # The kernel for genotypes has eight sums for each line.
     of_width, of_height = {"sparse": (1, 6), "genotypes": (1, 12)}.get(extent.kind, (2, 6))
-    return 8 * padded * (extent.width * (3 + lanes * of_width) + lanes * of_height * extent.height)
+    copies = 3 + lanes * of_width
+    if vectors == 1 and extent.kind == "sparse":
+        # One vector is arranged already, and the first lane adds to the product itself.
+        copies = lanes - 1 + 2 * extent.is_centred
+    return 8 * padded * (extent.width * copies + lanes * of_height * extent.height)
 
 
 @dataclass(frozen=True)

@@ -62,7 +62,8 @@ class PanelData:
         self.data, self._identify, self._held = data, identify, held
         self.standardiser = Standardiser(standard, data.kind, data.reader.bounds, data.width)
         bounds = self.standardiser.bounds
-        self.extent = Extent(data.kind, int(bounds[-1]), self.standardiser.width, int(np.diff(bounds).max()))
+        height = int(np.diff(bounds).max())
+        self.extent = Extent(data.kind, int(bounds[-1]), self.standardiser.width, height, is_centred=standard.centre)
 
     def shape(self, on_long_side: bool) -> Shape:
         data, standard, width = self.data, self.standardiser.standard, self.extent.width

@@ -25,6 +25,7 @@ class Extent:
     width: int
     height: int
     copies_in_transit: int = 0
+    is_centred: bool = False
 
 
 @dataclass(frozen=True)
