@@ -24,9 +24,10 @@ from ...storage.files import PAGE, allocate
 from .algebra import RUN, Algebra
 
 # Panels under way at once: while some are worked on, others keep the disk busy.
-_THREADS = 4
-# One vector's part of a panel must still be a request that is long enough to write at the disk's rate.
-_PANEL_BYTES = 6 * MIB
+_THREADS = 3
+# One vector's part of a panel is a request of its own, and short ones are slow. So panels grow with the vectors, from
+# the first size to the second, at this share of one vector.
+_PANEL_BYTES, _PANEL_SHARE = (8 * MIB, 32 * MIB), 1 / 8
 # A set of short vectors has at least this many panels, so that its buffers are far smaller than itself.
 _LEAST_PANELS = 32
 
@@ -41,7 +42,8 @@ class Panels:
 
     @property
     def height(self) -> int:
-        return round_up(min(_PANEL_BYTES // (8 * self.capacity) + 1, ceil_div(self.rows, _LEAST_PANELS)), PAGE // 8)
+        size = int(np.clip(_PANEL_SHARE * 8 * self.rows, *_PANEL_BYTES))
+        return round_up(min(size // (8 * self.capacity) + 1, ceil_div(self.rows, _LEAST_PANELS)), PAGE // 8)
 
     @property
     def count(self) -> int:
