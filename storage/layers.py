@@ -42,7 +42,8 @@ def layer_block(data: Bytes, start: int, stop: int) -> Block:
 @vectorised
 def _refine(panel: Array, start: int, noise: Array, scales: Array, coarse: Array, layers: Array) -> None:
     tiles, height, width = coarse.shape
-    rest = np.empty(width)
+    # One loop makes all three layers, and those that are not wanted go here.
+    unwanted = np.empty((2, width), np.int8)
     for local in range(height):
         row = start + local
         for tile in range(tiles):
@@ -50,15 +51,17 @@ def _refine(panel: Array, start: int, noise: Array, scales: Array, coarse: Array
             inverse = 1 / scales[tile, local] if scales[tile, local] else 0.0
             # Half the table away from the sketch's own noise, so that the two roundings are independent.
             dither = noise[(noise_offset(row, tile, tiles) + NOISE_OFFSETS // 2) % NOISE_OFFSETS :]
+            first = layers[0, tile, local]
+            second = layers[1, tile, local] if len(layers) > 1 else unwanted[0]
+            third = layers[2, tile, local] if len(layers) > 2 else unwanted[1]
             for column in range(len(values)):
-                rest[column] = values[column] * inverse - codes[column]
-            for number in range(len(layers)):
-                out, ratio, randomness = layers[number, tile, local], RATIOS[number], 1.0 * (number < RANDOM_LAYERS)
-                for column in range(len(values)):
-                    steps = rest[column] * ratio
-                    code = np.int32(np.floor(steps + 0.5 + randomness * (dither[column] - 0.5)))
-                    out[column], rest[column] = code, steps - code
-                out[len(values) :] = 0
+                steps = (values[column] * inverse - codes[column]) * RATIOS[0]
+                code = np.floor(steps + dither[column])
+                first[column], steps = np.int32(code), (steps - code) * RATIOS[1]
+                code = np.rint(steps)
+                second[column], third[column] = np.int32(code), np.int32(np.rint((steps - code) * RATIOS[2]))
+            for column in range(len(values), width):
+                first[column] = second[column] = third[column] = 0
 
 
 def refine(panel: Array, sketch: SketchPiece, data: Bytes) -> None:

@@ -13,13 +13,16 @@ import tempfile
 import time
 from collections.abc import Iterator
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import psutil
-from filelock import BaseFileLock, FileLock
 
 from .common.errors import StoreError
 from .common.sizes import format_size
 from .files import sync_file, sync_folder
+
+if TYPE_CHECKING:
+    from filelock import BaseFileLock
 
 _PREFIX = ".oocpi-work-"
 # A folder's name gives its owner from the first moment: host, boot, process and the second in which that began.
@@ -77,7 +80,9 @@ def _has_locks(parent: Path) -> bool:
     return True
 
 
-def _locked_folder(parent: Path) -> tuple[Path, BaseFileLock]:
+def _locked_folder(parent: Path) -> tuple[Path, "BaseFileLock"]:
+    from filelock import FileLock
+
     owner = "-".join(map(str, (*_machine(), os.getpid(), _start_of(os.getpid()) or 0)))
     while True:
         folder = Path(tempfile.mkdtemp(prefix=f"{_PREFIX}{owner}-", dir=parent))
@@ -103,6 +108,8 @@ def remove_leftovers(parent: Path) -> None:
 
 
 def _remove_if_abandoned(folder: Path) -> None:
+    from filelock import FileLock
+
     owner = _OWNER.match(folder.name)
     if not folder.is_dir() or (owner and _start_of(int(owner[3])) == int(owner[4])):
         return

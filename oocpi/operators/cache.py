@@ -12,13 +12,20 @@ from ..storage.files import allocate
 class BlockCache:
     """A reader, and the `pinned` blocks of it that stay in memory once read (whole if `pin_whole`).
 
-    None is kept during the first `idle_passes`.
+    None is kept during the first `idle_passes`. If it `lingers`, and the other blocks all fit the read buffers at once,
+    they are used from there for as long as no other cache needs the buffers.
     """
 
     def __init__(
-        self, reader: BlockReader, pinned: Sequence[int] = (), pin_whole: bool = False, idle_passes: int = 0
+        self,
+        reader: BlockReader,
+        pinned: Sequence[int] = (),
+        pin_whole: bool = False,
+        idle_passes: int = 0,
+        lingers: bool = False,
     ) -> None:
         self.reader, self.pin_whole, self.idle_passes = reader, pin_whole, idle_passes
+        self.lingers = lingers
         self.sizes = {whole: reader.sizes(whole).tolist() for whole in (False, True)}
         self.footprints = {whole: reader.footprints(whole).tolist() for whole in (False, True)}
         sizes = [self.footprints[pin_whole][index] for index in pinned]

@@ -1,6 +1,8 @@
 """Products of one piece of a block with several vectors. x and y are (vectors, N); sums go into y."""
 
 import dataclasses
+import math
+import threading
 from collections.abc import Callable
 from typing import Any
 
@@ -8,9 +10,11 @@ import numpy as np
 
 from ..storage.blocks import Block, DensePiece, LayerPiece, Piece, SparsePiece
 from ..storage.common.arrays import Array, Floats
-from ..storage.common.compiled import vectorised
-from ..storage.layers import DIVISORS
+from ..storage.common.compiled import inner, vectorised
+from ..storage.files import allocate
+from ..storage.layers import DIVISORS, RATIOS
 from ..storage.manifest import Facts
+from ..storage.sketch import MAX_WIDTH
 from .sparse_kernels import apply_sparse
 from .strips import MOST_VECTORS, ROWS, STEP_BYTES, multiply_strip
 
@@ -22,29 +26,42 @@ _STREAMING_SPAN = 2048
 # Rows of layers that are decoded at once.
 _DECODED_ROWS = 32
 
+# Whether to gather, y += M x, and whether to scatter, y += Mᵀ x. None is both, and compiles apart.
+Sides = tuple[bool, bool] | None
 
-@vectorised
+
+@inner
 def _entry(stored: Any, squared: bool | None) -> Any:
     """numba compiles apart for a `squared` of None, so plain products pay nothing for the choice."""
     return stored if squared is None else stored * stored
 
 
-@vectorised
-def _work_space(length: int, dtype: Any) -> Array:
-    """Parts of x and of y for a turn of vectors, each starting on a cache line."""
-    length = -(-length // 16) * 16
-    memory = np.zeros(2 * MOST_VECTORS * length + 16, dtype)
-    first = (STEP_BYTES - np.int64(memory.ctypes.data) % STEP_BYTES) // memory.itemsize
-    return memory[first : first + 2 * MOST_VECTORS * length].reshape(2, MOST_VECTORS, length)
+class _WorkSpace(threading.local):
+    """Each thread's own arrays, which start on a cache line."""
+
+    def __init__(self) -> None:
+        # Parts of x and of y for a turn of vectors: long ones for the columns, and short ones for the rows.
+        self.doubles, self.singles = (
+            tuple(self._zeros((2, MOST_VECTORS, length), dtype) for length in (_STREAMING_SPAN, _BAND))
+            for dtype in (np.float64, np.float32)
+        )
+        self.decoded = self._zeros((_DECODED_ROWS, MAX_WIDTH), np.float64)
+
+    @staticmethod
+    def _zeros(shape: tuple[int, ...], dtype: Any) -> Array:
+        return allocate(math.prod(shape) * np.dtype(dtype).itemsize).view(dtype).reshape(shape)
 
 
-@vectorised
+_work_space = _WorkSpace()
+
+
+@inner
 def _turn(left: int) -> int:
     """How many of the vectors that are `left` go together. One alone is the least efficient."""
     return 2 if left == 4 else min(left, MOST_VECTORS)
 
 
-@vectorised
+@inner
 def _strips(
     panel: Array,
     rows: tuple[int, int],
@@ -52,7 +69,7 @@ def _strips(
     vectors: int,
     long: Array,
     short: Array,
-    sides: tuple[bool, bool],
+    sides: Sides,
     squared: bool | None,
 ) -> None:
     """`multiply_strip` over a range of rows, whose places in `short` count from 0."""
@@ -73,19 +90,31 @@ def _strips(
             multiply_strip((0, 0, 0), panel, own, columns, long, short, places, sides, squared)
 
 
-@vectorised
+@inner
+def _clear(target: Array) -> None:
+    for place in range(len(target)):
+        target[place] = 0
+
+
+@inner
+def _weigh(source: Array, steps: Floats, target: Floats, squared: bool | None) -> None:
+    for place in range(len(steps)):
+        target[place] = _entry(steps[place], squared) * source[place]
+
+
+@inner
 def _copy(source: Array, factor: float, target: Array) -> None:
     for place in range(len(source)):
         target[place] = factor * source[place]
 
 
-@vectorised
+@inner
 def _add(source: Array, factor: float, target: Array) -> None:
     for place in range(len(target)):
         target[place] += factor * source[place]
 
 
-@vectorised
+@inner
 def _rectangle(
     panel: Array,
     rows: tuple[int, int],
@@ -94,13 +123,12 @@ def _rectangle(
     left: int,
     x: Floats,
     y: Floats,
-    long: Floats,
-    short: Floats,
-    sides: tuple[bool, bool],
+    space: tuple[Floats, Floats],
+    sides: Sides,
     squared: bool | None,
 ) -> None:
     """A part of `panel` that fits the work space. Its first entry is (top, left) of the matrix."""
-    gather, scatter = sides
+    (gather, scatter), (long, short) = (True, True) if sides is None else sides, space
     height, count = rows[1] - rows[0], columns[1] - columns[0]
     even = count - count % (STEP_BYTES // 8)
     done = 0
@@ -111,14 +139,16 @@ def _rectangle(
                 _copy(x[done + v, left : left + count], 1.0, long[0, v])
             if scatter:
                 _copy(x[done + v, top : top + height], 1.0, short[0, v])
-                long[1, v, :count] = 0
+                _clear(long[1, v, :count])
         _strips(panel, rows, (columns[0], columns[0] + even), vectors, long, short, sides, squared)
         for v in range(vectors):
             for c in range(even, count):
+                total = 0.0
                 for r in range(height):
                     entry = _entry(np.float64(panel[rows[0] + r, columns[0] + c]), squared)
                     short[1, v, r] += entry * long[0, v, c]
-                    long[1, v, c] += entry * short[0, v, r]
+                    total += entry * short[0, v, r]
+                long[1, v, c] = total
             if gather:
                 _add(short[1, v], 1.0, y[done + v, top : top + height])
             if scatter:
@@ -135,30 +165,30 @@ def _dense(
     column_offset: int,
     x: Floats,
     y: Floats,
-    sides: tuple[bool, bool],
+    sides: Sides,
     squared: bool | None,
+    space: tuple[Floats, Floats],
 ) -> None:
-    """y += M x if sides[0], and y += Mᵀ x if sides[1]."""
+    """y += M x and y += Mᵀ x, or those of the two that `sides` names."""
     width, span = tiles.shape[2], _STREAMING_SPAN if len(x) == 1 else _SPAN
-    long, short = _work_space(min(span, columns[1] - columns[0]), np.float64), _work_space(_BAND, np.float64)
     for first in range(rows[0], rows[1], _BAND):
         band, column = (first, min(first + _BAND, rows[1])), columns[0]
         while column < columns[1]:
             tile, low = column // width, column % width
             high = min(width, low + span, low + columns[1] - column)
             top, left = row_offset + first, column_offset + column
-            _rectangle(tiles[tile], band, (low, high), top, left, x, y, long, short, sides, squared)
+            _rectangle(tiles[tile], band, (low, high), top, left, x, y, space, sides, squared)
             column += high - low
 
 
-@vectorised
+@inner
 def _add_diagonal(diagonal: Floats, start: int, x: Floats, y: Floats, squared: bool | None) -> None:
     for v in range(len(x)):
         for r in range(len(diagonal)):
             y[v, start + r] += _entry(diagonal[r], squared) * x[v, start + r]
 
 
-@vectorised
+@inner
 def _near_one(values: Floats, out: Array) -> float:
     """Copy `values` over their size, and return that. float32 has too little range for them as they are."""
     size = 1e-300
@@ -170,46 +200,50 @@ def _near_one(values: Floats, out: Array) -> float:
 
 @vectorised
 def _sketch(
-    diagonal: Floats, scales: Floats, codes: Array, start: int, x: Floats, y: Floats, squared: bool | None
+    diagonal: Floats,
+    scales: Floats,
+    codes: Array,
+    start: int,
+    x: Floats,
+    y: Floats,
+    squared: bool | None,
+    space: tuple[Array, Array],
 ) -> None:
     """The two-sided product in float32, whose rounding is far below that of the codes."""
-    tiles, height, width = codes.shape
-    stop, weights, sizes = start + height, np.empty(height), np.empty((2, MOST_VECTORS))
-    long, short = _work_space(width, np.float32), _work_space(height, np.float32)
+    (tiles, height, width), (long, short) = codes.shape, space
+    weights, sizes = np.empty(_BAND), np.empty((2, MOST_VECTORS))
     for tile in range(tiles):
-        # The codes are zero from the diagonal on, so it does not matter what lies beyond x's part.
-        left, right, steps, done = tile * width, min((tile + 1) * width, stop), scales[tile], 0
-        while done < len(x):
-            vectors = _turn(len(x) - done)
-            for v in range(vectors):
-                own = x[done + v, start:stop]
-                for r in range(height):
-                    weights[r] = _entry(steps[r], squared) * own[r]
-                sizes[0, v], sizes[1, v] = (
-                    _near_one(x[done + v, left:right], long[0, v]),
-                    _near_one(weights, short[0, v]),
-                )
-                long[1, v, :] = 0
-            _strips(codes[tile], (0, height), (0, width), vectors, long, short, (True, True), squared)
-            for v in range(vectors):
-                _add(long[1, v], sizes[1, v], y[done + v, left:right])
-                own, sums, size = y[done + v, start:stop], short[1, v], sizes[0, v]
-                for r in range(height):
-                    own[r] += sums[r] * size * _entry(steps[r], squared)
-            done += vectors
+        left, right = tile * width, min((tile + 1) * width, start + height)
+        for first in range(0, height, _BAND):
+            stop, done = min(first + _BAND, height), 0
+            steps, own = scales[tile, first:stop], slice(start + first, start + stop)
+            while done < len(x):
+                vectors = _turn(len(x) - done)
+                for v in range(vectors):
+                    _weigh(x[done + v, own], steps, weights, squared)
+                    sizes[0, v] = _near_one(x[done + v, left:right], long[0, v])
+                    sizes[1, v] = _near_one(weights[: len(steps)], short[0, v])
+                    _clear(long[0, v, right - left : width])
+                    _clear(long[1, v, :width])
+                _strips(codes[tile], (first, stop), (0, width), vectors, long, short, None, squared)
+                for v in range(vectors):
+                    _add(long[1, v], sizes[1, v], y[done + v, left:right])
+                    _weigh(short[1, v], steps, weights, squared)
+                    _add(weights, sizes[0, v], y[done + v, own])
+                done += vectors
     _add_diagonal(diagonal, start, x, y, squared)
 
 
-@vectorised
+@inner
 def _decode(codes: Array, layers: Array, tile: int, row: int, scale: float, out: Floats) -> None:
-    """A row of a tile. The codes are summed as 32-bit integers, with a weight of zero for a layer that is absent."""
-    count, finest = len(layers), DIVISORS[len(layers)]
+    """A row of a tile. Pairs of codes are joined in 16 bits, which is fastest. An absent layer has a weight of zero."""
+    count, step = len(layers), scale / DIVISORS[3]
     c0, c1 = codes[tile, row], layers[0, tile, row]
     c2, c3 = layers[min(1, count - 1), tile, row], layers[count - 1, tile, row]
-    w0, w1 = np.int32(finest), np.int32(finest // DIVISORS[1])
-    w2, w3, step = np.int32(finest // DIVISORS[2]), np.int32(finest // DIVISORS[3]), scale / finest
-    for c in range(len(out)):
-        out[c] = np.int32(c0[c] * w0 + c1[c] * w1 + c2[c] * w2 + c3[c] * w3) * step
+    w2, w3 = np.int16(RATIOS[2] * (count > 1)), np.int16(count > 2)
+    for c in range(len(c0)):
+        high, low = np.int16(c0[c] * RATIOS[0] + c1[c]), np.int16(c2[c] * w2 + c3[c] * w3)
+        out[c] = np.int32(high * (RATIOS[1] * RATIOS[2]) + low) * step
 
 
 @vectorised
@@ -222,20 +256,18 @@ def _layered(
     x: Floats,
     y: Floats,
     squared: bool | None,
+    space: tuple[Floats, Floats],
+    decoded: Floats,
 ) -> None:
     """The two-sided product in float64, from a few rows at a time that are decoded into the cache."""
     tiles, height, width = codes.shape
-    entries = np.empty((_DECODED_ROWS, width))
-    long, short = _work_space(width, np.float64), _work_space(_DECODED_ROWS, np.float64)
     for tile in range(tiles):
         columns = (0, min(width, start + height - tile * width))
         for first in range(0, height, _DECODED_ROWS):
-            count = min(_DECODED_ROWS, height - first)
-            for r in range(count):
-                _decode(codes, layers, tile, first + r, scales[tile, first + r], entries[r])
-            _rectangle(
-                entries, (0, count), columns, start + first, tile * width, x, y, long, short, (True, True), squared
-            )
+            rows = (0, min(_DECODED_ROWS, height - first))
+            for r in range(rows[1]):
+                _decode(codes, layers, tile, first + r, scales[tile, first + r], decoded[r])
+            _rectangle(decoded, rows, columns, start + first, tile * width, x, y, space, None, squared)
     _add_diagonal(diagonal, start, x, y, squared)
 
 
@@ -260,7 +292,8 @@ def squared_facts(facts: Facts) -> Facts:
 def _apply(piece: Piece, x: Floats, y: Floats, forward: bool, mirrored: bool, squared: bool | None) -> None:
     if isinstance(piece, DensePiece):
         sides = (mirrored, forward) if piece.transposed else (forward, mirrored)
-        _dense(piece.tiles, piece.rows, piece.columns, piece.row_offset, piece.column_offset, x, y, sides, squared)
+        place = piece.rows, piece.columns, piece.row_offset, piece.column_offset
+        _dense(piece.tiles, *place, x, y, sides, squared, _work_space.doubles)
     elif isinstance(piece, SparsePiece):
         apply_sparse(piece, x, y, forward, mirrored)
     else:
@@ -269,9 +302,10 @@ def _apply(piece: Piece, x: Floats, y: Floats, forward: bool, mirrored: bool, sq
         if isinstance(piece, LayerPiece):
             sketch = piece.sketch
             assert sketch
-            _layered(sketch.diagonal, sketch.scales, sketch.codes, piece.codes, sketch.row_offset, x, y, squared)
+            codes, space = (sketch.codes, piece.codes), (_work_space.doubles, _work_space.decoded)
+            _layered(sketch.diagonal, sketch.scales, *codes, sketch.row_offset, x, y, squared, *space)
         else:
-            _sketch(piece.diagonal, piece.scales, piece.codes, piece.row_offset, x, y, squared)
+            _sketch(piece.diagonal, piece.scales, piece.codes, piece.row_offset, x, y, squared, _work_space.singles)
 
 
 Kernel = Callable[[Piece, Floats, Floats, bool, bool], None]

@@ -45,6 +45,8 @@ class Lanes:
     def __init__(self, count: int, depth: int, buffer_bytes: int, watch: Watch) -> None:
         self.count, self._depth, self._watch = count, depth, watch
         self._rings = [Ring(depth * buffer_bytes) for _ in range(count)]
+        # For each lane, the blocks that its last job left in its ring, and their cache.
+        self._left: list[tuple[BlockCache | None, dict[int, Block]]] = [(None, {})] * count
         self._workers = ThreadPoolExecutor(max(1, count - 1), "oocpi-lane")
         self._readers = ThreadPoolExecutor(count * _READS_AHEAD, "oocpi-read")
         self._loaders = ThreadPoolExecutor(count, "oocpi-load")
@@ -124,6 +126,11 @@ class Lanes:
     def _lane(self, lane: int, cache: BlockCache, order: list[int], whole: bool, work: Work, total: int) -> None:
         keeps = cache.pin_whole or not whole
         missing = deque(index for index in order if not (keeps and index in cache.resident))
+        (owner, left), self._left[lane] = self._left[lane], (None, {})
+        if owner is cache and left.keys() >= set(missing):
+            missing.clear()
+        else:
+            left = {}
         ring, reads = self._rings[lane], deque[_Read]()
         # The plan allows for the scratch memory of `depth` reads.
         ahead = min(self._depth, _READS_AHEAD) if cache.reader.scratch else _READS_AHEAD
@@ -143,13 +150,16 @@ class Lanes:
                     else:
                         # Nothing is read into it before the next turn of this loop.
                         ring.give_back()
+                        left |= {index: block} if cache.lingers else {}
                     reads.popleft()
                 else:
-                    block = cache.resident[index]
+                    block = left.get(index) or cache.resident[index]
                 work(lane, block)
                 self._done[lane] += cache.sizes[whole][index]
                 if lane == 0:
                     self._watch(sum(self._done), total)
+            if left and not ring.has_wrapped:
+                self._left[lane] = cache, left
         except BaseException:
             self._cancel()
             raise
@@ -175,4 +185,4 @@ class Lanes:
         self._loaders.shutdown(cancel_futures=True)
         self._workers.shutdown()
         self._readers.shutdown()
-        self._rings = []
+        self._rings, self._left = [], []

@@ -13,6 +13,8 @@ class Ring:
         self._memory = allocate(size)
         self._taken: deque[tuple[int, int]] = deque()
         self._next = 0
+        # Whether any memory has been given out twice since `clear`.
+        self.has_wrapped = False
 
     def take(self, size: int) -> Bytes | None:
         """None if the next place is still in use, which is never so when nothing is taken."""
@@ -21,6 +23,7 @@ class Ring:
         start = self._next if self._next + size <= len(self._memory) else 0
         if any(start < stop and first < start + size for first, stop in self._taken):
             return None
+        self.has_wrapped |= start < self._next
         self._next = start + size
         self._taken.append((start, self._next))
         return self._memory[start : self._next]
@@ -30,3 +33,4 @@ class Ring:
 
     def clear(self) -> None:
         self._taken.clear()
+        self._next, self.has_wrapped = 0, False

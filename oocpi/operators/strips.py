@@ -33,12 +33,14 @@ def multiply_strip(
 ) -> Any:
     """Multiply M = panel[rows, columns[0] : columns[1]] by len(slots) vectors. Nothing is checked.
 
-    If sides[0], short[1, v, places] = M long[0, v]. If sides[1], long[1, v] += Mᵀ short[0, v, places]. The arithmetic
-    is in the type of `long` and `short`. Entries are squared unless `squared` is None.
+    If sides[0], short[1, v, places] = M long[0, v]. If sides[1], long[1, v] += Mᵀ short[0, v, places]. None
+    is both. The arithmetic is in the type of `long` and `short`. Entries are squared unless `squared` is None.
     """
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         strip = _Strip(context, builder, signature.args, arguments)
+        if signature.args[7] == types.none:
+            return strip.emit(gather=True, scatter=True)
         gathers, scatters = cgutils.unpack_tuple(builder, arguments[7])
         # A loop for each choice of sides, so that none of them tests anything.
         with builder.if_else(builder.and_(gathers, scatters)) as (both, one):

@@ -4,17 +4,14 @@ import os
 from typing import Any
 
 from ..cluster.options import ClusterOptions
-from ..loaders.formats import open_source
 from ..loaders.sources import MIN_WORKING, DenseSource, InputOptions, Request
 from ..planning.needs import Needs
 from ..planning.planner import least_memory
 from ..solvers.protocol import Solver
 from ..storage.common.errors import InputError
 from ..storage.store import open_if_store
-from .in_place import InPlaceMatrix
 from .linear_operator import OperatorMatrix, is_linear_operator
 from .protocol import MatrixSource
-from .rows import RowMatrix
 from .stores import StoredMatrix, converted
 
 
@@ -45,6 +42,11 @@ def find_source(
             raise InputError(f"an operator has no entries to read, so --{flag} cannot apply; drop it")
         return OperatorMatrix(source, solver, request, distances)
     request.reserve = lambda rows: _reserve(solver.needs(rows, None), request)
+    # Only now, since a store needs none of the readers.
+    from ..loaders.formats import open_source
+    from .in_place import InPlaceMatrix
+    from .rows import RowMatrix
+
     opened = open_source(source, request)
     # Distances are checked and squared as their blocks pass, so they are streamed even as single rows.
     if (

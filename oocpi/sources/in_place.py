@@ -108,7 +108,7 @@ class InPlaceMatrix:
             request.note(f"the two triangles differ by rounding; the {side} one is used")
             reader.exact = False
             cache.resident.clear()
-        sketch = BlockCache(built.reader, built.held) if built else None
+        sketch = BlockCache(built.reader, built.held, lingers=True) if built else None
         layers = built.layers if built else ()
         return open_streamed(
             cache, sketch, lanes, found.facts, monitor.counters, found.identity, self._distances, layers

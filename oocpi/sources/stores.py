@@ -3,7 +3,6 @@
 import contextlib
 from dataclasses import dataclass
 
-from ..loaders.conversion.drafts import write_draft
 from ..loaders.sources import DenseSource, Request, SparseSource
 from ..operators.cache import BlockCache
 from ..operators.protocols import Monitor
@@ -44,7 +43,9 @@ class StoredMatrix:
         store, lanes = self.store, open_lanes(layout, monitor, cleanup)
         cache = open_cache(store.matrix, layout)
         sketch = (
-            BlockCache(store.sketch, layout.pinned_sketch) if store.sketch and layout.choices.sketch_basis else None
+            BlockCache(store.sketch, layout.pinned_sketch, lingers=True)
+            if store.sketch and layout.choices.sketch_basis
+            else None
         )
         if not self.solver.is_sampled:
             lanes.preload([sketch, cache] if sketch else [cache])
@@ -58,6 +59,8 @@ class StoredMatrix:
 def converted(
     source: DenseSource | SparseSource, solver: Solver, request: Request, distances: bool = False
 ) -> MatrixSource:
+    from ..loaders.conversion.drafts import write_draft
+
     store = request.cleanup.enter_context(Store(write_draft(source, request, ".h5", is_temporary=True)))
     source.labels = None
     if store.matrix.sizes(True).sum() > request.budget.working // 100:

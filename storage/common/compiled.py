@@ -1,6 +1,7 @@
 """The one way in which functions are compiled, and kept on disk for the next run."""
 
 import contextlib
+import gc
 import hashlib
 import os
 import pickle
@@ -18,6 +19,7 @@ from numba.core.runtime import rtsys
 from .fingerprints import fingerprint
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+_REORDERING = {"reassoc", "contract"}
 
 
 def compiled(function: Function) -> Function:
@@ -27,7 +29,17 @@ def compiled(function: Function) -> Function:
 
 def vectorised(function: Function) -> Function:
     """As `compiled`, and sums may be reordered and fused so that loops use SIMD."""
-    return _compile(function, {"reassoc", "contract"})
+    return _compile(function, _REORDERING)
+
+
+def inner(function: Function) -> Function:
+    """As `vectorised`, for a function that only kernels call and that neither makes nor returns an array.
+
+    It has no entry from Python and counts no references, so it compiles in far less time and memory.
+    """
+    options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
+    with _jit_enabled():
+        return cast(Function, numba.njit(fastmath=_REORDERING, error_model="numpy", **options)(function))
 
 
 def _compile(function: Function, fastmath: object) -> Function:
@@ -115,3 +127,5 @@ class _ForgivingCache:
     def save_overload(self, *arguments: Any) -> None:
         with contextlib.suppress(OSError):
             self._cache.save_overload(*arguments)
+        # Compiling leaves megabytes in cycles, which would add to the next kernel's peak.
+        gc.collect()

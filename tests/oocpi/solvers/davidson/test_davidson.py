@@ -63,7 +63,7 @@ def test_one_pass_serves_all_pairs():
 def test_a_useless_sketch_costs_only_time(monkeypatch, lie, sign):
     matrix, other, rng = sign * spiked(300, [1, -0.8]), spiked(300, [-3], seed=9), np.random.default_rng(0)
 
-    def false_sketch(diagonal, scales, codes, start, x, y, squared):
+    def false_sketch(diagonal, scales, codes, start, x, y, *rest):
         if start == 0:
             y += {"nothing": 0, "noise": rng.normal(size=x.shape), "another matrix": x @ other}[lie]
 

@@ -81,9 +81,9 @@ def test_extreme_scales(matrix, tmp_path, scale):
 def test_useless_layers_cost_only_time(matrix, store, monkeypatch, lie):
     other, rng, true_layers = spiked(ROWS, [-3], seed=9), np.random.default_rng(0), kernels._layered
 
-    def false_layers(diagonal, scales, codes, layers, start, x, y, squared):
+    def false_layers(diagonal, scales, codes, layers, start, x, y, *rest):
         if lie == "the sketch alone":
-            true_layers(diagonal, scales, codes, np.zeros_like(layers), start, x, y, squared)
+            true_layers(diagonal, scales, codes, np.zeros_like(layers), start, x, y, *rest)
         elif start == 0:
             y += {"nothing": 0, "noise": rng.normal(size=x.shape), "another matrix": x @ other}[lie]
 
@@ -190,3 +190,13 @@ def test_in_place_damaged_scratch_is_an_error(file, no_room_for_the_sketch, monk
     monkeypatch.setattr(ScratchFile, "read", flipping_read)
     with pytest.raises(oocpi.StoreError, match=r"scratch file .* is damaged"):
         oocpi.solve(file, scratch=file.parent, **BUDGET)
+
+
+def test_a_sketch_that_almost_fits_is_used_from_the_read_buffers(store, monkeypatch):
+    whole = oocpi.solve(store, **BUDGET)
+    monkeypatch.setattr("oocpi.storage.common.budget.Budget.spare", lambda self, needed: 400_000)
+    result, sketch = oocpi.solve(store, **BUDGET), info(store)["sketch_bytes"]
+    assert (whole.plan.sketch, "streamed" in result.plan.sketch, result.sketch_passes > 25) == ("resident", True, True)
+    np.testing.assert_array_equal(result.eigenvectors, whole.eigenvectors)
+    # Its streamed third is read again only with and after each product on layers.
+    assert result.bytes_read < whole.bytes_read + 4 * sketch
