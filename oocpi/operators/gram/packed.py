@@ -13,6 +13,7 @@ from ...storage.common.arrays import Array, Bytes, Floats
 from ...storage.common.compiled import compiled
 from ...storage.common.sizes import ceil_div, round_up
 from ...storage.general.panels import DOSAGES, PackedPanel
+from .forming import GramSum
 from .registers import SLOTS, add_pair, add_products, aligned_zeros, count_ones, load, load_word, paired, shifted, store
 
 _ONE = np.uint64(1)
@@ -81,7 +82,10 @@ def _forward(data: Bytes, length: int, values: Floats, x: Floats, sums: Floats) 
                             sa, sb = add_products(sa, va, a, even, odd), add_products(sb, vb, b, even, odd)
                             sc, sd = add_products(sc, vc, c, even, odd), add_products(sd, vd, d, even, odd)
                             a, b, c, d = shifted(a, 4), shifted(b, 4), shifted(c, 4), shifted(d, 4)
-                    store(sums, to, sa), store(sums, to + 8, sb), store(sums, to + 16, sc), store(sums, to + 24, sd)
+                    store(sums, to, sa)
+                    store(sums, to + 8, sb)
+                    store(sums, to + 16, sc)
+                    store(sums, to + 24, sd)
 
 
 @compiled
@@ -154,11 +158,11 @@ class PackedLines:
         for span, data in _spans(self._panel):
             _backward(data, self._panel.codes.shape[1], self._values[span], padded[span], y, np.empty(4 * _GROUP))
 
-    def add_gram(self, weights: Floats | None, gram: Floats) -> None:
+    def add_gram(self, weights: Floats | None, gram: GramSum) -> None:
         assert weights is not None
         step = max(1, 2**18 // self._panel.width)
         for top in range(0, len(weights), step):
             own = slice(top, min(top + step, len(weights)))
             codes = self._panel.unpacked(top, top + step)
             lines = np.take_along_axis(self._values[own] * weights[own, None], codes, axis=1)
-            gram += lines.T @ lines
+            gram.add_dense(lines)

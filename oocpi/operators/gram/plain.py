@@ -6,11 +6,10 @@ from ...storage.common.arrays import Array, Floats, Integers
 from ...storage.common.compiled import vectorised
 from ...storage.general.panels import SparsePanel
 from ..simd import add_multiple
+from .forming import GramSum
 from .registers import SLOTS, aligned_zeros
 
 _EIGHT, _FOUR = (0,) * SLOTS, (0,) * 4
-# Entries whose products with each other are taken together. They stay in the second-level cache.
-_GRAM_ENTRIES = 2**17
 
 
 def padded_count(count: int) -> int:
@@ -46,11 +45,11 @@ class DenseLines:
     def backward(self, t: Floats, y: Floats) -> None:
         y[:, : t.shape[1]] += (t.T @ self._values).T
 
-    def add_gram(self, weights: Floats | None, gram: Floats) -> None:
+    def add_gram(self, weights: Floats | None, gram: GramSum) -> None:
         if weights is not None:
             # Lines with weights have been centred, and so are a copy.
             self._values *= weights[:, None]
-        gram += self._values.T @ self._values
+        gram.add_dense(self._values)
 
 
 @vectorised
@@ -75,35 +74,10 @@ def _sparse(pointers: Integers, indices: Array, values: Array, short: Floats, lo
                 add_multiple(_FOUR, target, to + eights, value, source, at + eights)
 
 
-@vectorised
-def _sparse_gram(pointers: Integers, indices: Array, values: Array, squares: Floats, gram: Floats) -> None:
-    """Add Σ squares[line] b bᵀ to the upper triangle.
-
-    The entries of some lines are visited in the order of their columns, so one row of `gram` is in use at a time.
-    """
-    line = 0
-    while line < len(squares):
-        stop = max(line + 1, np.searchsorted(pointers, pointers[line] + _GRAM_ENTRIES, side="right") - 1)
-        starts = np.zeros(len(gram) + 1, np.int64)
-        for entry in range(pointers[line], pointers[stop]):
-            starts[indices[entry] + 1] += 1
-        starts = np.cumsum(starts)
-        visits = np.empty((starts[-1], 2), np.uint32)
-        for owner in range(line, stop):
-            for entry in range(pointers[owner], pointers[owner + 1]):
-                place = starts[indices[entry]]
-                visits[place, 0], visits[place, 1], starts[indices[entry]] = owner, entry, place + 1
-        for visit in range(len(visits)):
-            owner, first = visits[visit, 0], np.uint64(visits[visit, 1])
-            row, factor = indices[first], squares[owner] * values[first]
-            for other in range(first, np.uint64(pointers[owner + 1])):
-                gram[row, indices[other]] += factor * values[other]
-        line = stop
-
-
 class SparseLines:
     def __init__(self, panel: SparsePanel) -> None:
         self._arrays, self._lines = (panel.pointers, panel.indices, panel.values), len(panel.pointers) - 1
+        self._panel = panel
 
     def forward(self, x: Floats, count: int) -> Floats:
         t = aligned_zeros(self._lines, x.shape[1])
@@ -113,5 +87,5 @@ class SparseLines:
     def backward(self, t: Floats, y: Floats) -> None:
         _sparse(*self._arrays, y, InterleavedVectors.arranged(t.T), False)
 
-    def add_gram(self, weights: Floats | None, gram: Floats) -> None:
-        _sparse_gram(*self._arrays, np.ones(self._lines) if weights is None else weights**2, gram)
+    def add_gram(self, weights: Floats | None, gram: GramSum) -> None:
+        gram.add_sparse(self._panel, np.ones(self._lines) if weights is None else weights**2)

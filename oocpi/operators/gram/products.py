@@ -11,6 +11,7 @@ from ...storage.general.panels import PanelBlock
 from ..cache import BlockCache
 from ..lanes import Lanes
 from ..protocols import Counters
+from .forming import GramSum
 from .packed import PackedVectors
 from .plain import InterleavedVectors
 from .standard import Part, Standardiser
@@ -132,7 +133,7 @@ class PanelProducts:
 
     def formed(self, blocks: Integers | None = None) -> Floats:
         factors, offsets, lanes = self._standardiser.factors, self._standardiser.offsets, range(self._lanes.count)
-        grams = [np.zeros((self.width, self.width)) for _ in lanes]
+        grams = [GramSum(self.width) for _ in lanes]
         # With a the weights and p the lifts, these are Bᵀ(a²p) and Σ a²p².
         crossed, lifted = np.zeros((len(lanes), self.width, 1)), np.zeros(len(lanes))
 
@@ -144,9 +145,9 @@ class PanelProducts:
             part.lines.add_gram(part.weights, grams[lane])
 
         self._run(self._all if blocks is None else blocks, work)
-        gram = grams.pop()
-        while grams:
-            gram += grams.pop()
+        gram = grams[0].added_to(None)
+        for other in grams[1:]:
+            other.added_to(gram)
         if offsets is not None:
             cross = crossed.sum(axis=0)[:, 0] - lifted.sum() / 2 * offsets
             for row, entries in enumerate(gram):

@@ -64,11 +64,15 @@ def _shuffled(builder: Any, table: Any, places: list[int]) -> Any:
     return builder.shuffle_vector(table, table, ir.VectorType(ir.IntType(32), SLOTS)(places))
 
 
-def _permuted(builder: Any, first: Any, second: Any, words: Any) -> Any:
-    """Entry (the low four bits of each word) of the sixteen in two registers."""
-    kind = ir.FunctionType(_DOUBLES, [_DOUBLES, _WORDS, _DOUBLES])
-    permute = get_or_insert_function(builder.module, kind, "llvm.x86.avx512.vpermi2var.pd.512")
-    return builder.call(permute, [first, words, second])
+def _permuted(builder: Any, table: Any, words: Any, *more: Any) -> Any:
+    """The entry of a register that the low three bits of each word give, or with one `more`, the low four bits."""
+    arguments, name = [table, words, *more], "vpermi2var.pd" if more else "permvar.df"
+    kind = ir.FunctionType(_DOUBLES, [argument.type for argument in arguments])
+    return builder.call(get_or_insert_function(builder.module, kind, f"llvm.x86.avx512.{name}.512"), arguments)
+
+
+def _fused(builder: Any, total: Any, first: Any, second: Any) -> Any:
+    return builder.fadd(total, builder.fmul(first, second, flags=("contract",)), flags=("contract",))
 
 
 @intrinsic
@@ -88,6 +92,14 @@ def store(typing: Any, array: Any, at: Any, values: Any) -> Any:
         builder.store(arguments[2], _address(context, builder, signature, arguments, _DOUBLES), align=8)
 
     return types.void(array, types.intp, values), generate
+
+
+@intrinsic
+def add_scaled(typing: Any, total: Any, factor: Any, values: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return _fused(builder, arguments[0], _spread(builder, _DOUBLES, arguments[1]), arguments[2])
+
+    return total(total, types.float64, values), generate
 
 
 @intrinsic
@@ -124,7 +136,7 @@ def add_pair(typing: Any, total: Any, terms: Any, words: Any) -> Any:
             return builder.fadd(total, builder.fadd(_chosen(builder, terms, words), second))
         firsts = _shuffled(builder, terms, [0, 1, 2, 3] * 2)
         low, high = (builder.fadd(firsts, _shuffled(builder, terms, [n] * 4 + [n + 1] * 4)) for n in (4, 6))
-        return builder.fadd(total, _permuted(builder, low, high, words))
+        return builder.fadd(total, _permuted(builder, low, words, high))
 
     return total(total, terms, words), generate
 
@@ -139,11 +151,11 @@ def add_products(typing: Any, total: Any, values: Any, words: Any, first: Any, s
             lows, *highs = (
                 _shuffled(builder, values, p) for p in ([0, 1, 2, 3] * 2, [0] * 4 + [1] * 4, [2] * 4 + [3] * 4)
             )
-            found = [_permuted(builder, lows, lows, words), _permuted(builder, highs[0], highs[1], words)]
+            found = [_permuted(builder, lows, words), _permuted(builder, highs[0], words, highs[1])]
         else:
             found = [_chosen(builder, values, words, bit) for bit in (0, 2)]
         for value, factor in zip(found, factors, strict=True):
-            total = builder.fadd(total, builder.fmul(value, factor, flags=("contract",)), flags=("contract",))
+            total = _fused(builder, total, value, factor)
         return total
 
     return total(total, values, words, first, second), generate

@@ -13,6 +13,7 @@ import numpy as np
 from ...storage.common.arrays import Array, Floats, Integers
 from ...storage.common.sizes import MIB
 from ...storage.general.panels import DensePanel, PackedPanel, Panel, PanelBlock, SparsePanel
+from .forming import GramSum
 from .moments import Moments, combined
 from .packed import PackedLines, count_dosages, sample_mask
 from .plain import DenseLines, SparseLines
@@ -75,8 +76,8 @@ class Lines(Protocol):
     def backward(self, t: Floats, y: Floats) -> None:
         """y += Bᵀ t"""
 
-    def add_gram(self, weights: Floats | None, gram: Floats) -> None:
-        """gram += Bᵀ diag(weights)² B, on and above the diagonal at least."""
+    def add_gram(self, weights: Floats | None, gram: GramSum) -> None:
+        """gram += Bᵀ diag(weights)² B"""
 
 
 @dataclass(frozen=True)

@@ -30,8 +30,8 @@ class FormedNeeds:
     least_resident = least
 
     def vector_bytes(self, choices: Choices) -> int:
-        # LAPACK works on a copy, in buffers of its own.
-        matrices = max(2, choices.lanes * self.copies) * self.rows + 2 * self.width + 64
+        # The lanes' sums may need one more to be gathered in. LAPACK works on a copy, in buffers of its own.
+        matrices = max(choices.lanes + 1, choices.lanes * self.copies) * self.rows + 2 * self.width + 128
         return 8 * self.rows * matrices + min(16 * MIB, 16 * self.rows**2)
 
     def lane_bytes(self, height: int) -> int:

@@ -1,10 +1,14 @@
 """The kernels on packed genotypes, against the same products with the calls unpacked."""
 
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 
 from oocpi.operators.gram.packed import PackedLines, PackedVectors, count_dosages, sample_mask
 from oocpi.storage.general.panels import DOSAGES, PackedPanel
+from tests.support import ROOT, environment
 
 
 @pytest.mark.parametrize("count", [1, 8, 19])
@@ -24,3 +28,10 @@ def test_products(variants, samples, count):
     chosen = rng.random(samples) < 0.7
     wanted = [(calls[:, chosen] == copies).sum(axis=1) for copies in range(3)]
     np.testing.assert_array_equal(count_dosages(panel, sample_mask(chosen)).T, wanted)
+
+
+def test_products_on_a_processor_without_permutes():
+    command = [sys.executable, "-m", "pytest", f"{__file__}::test_products[35-5203-1]"]
+    settings = environment(NUMBA_CPU_NAME="generic", NUMBA_CPU_FEATURES="")
+    done = subprocess.run(command, env=settings, cwd=ROOT, capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout
