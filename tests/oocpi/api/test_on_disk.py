@@ -10,10 +10,12 @@ import psutil
 import pytest
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
+from scipy.spatial.distance import pdist, squareform
 
 import oocpi
+from oocpi.api.plotting import plot_coordinates
 from oocpi.solvers.davidson.needs import DavidsonNeeds
-from oocpi.storage.common.mapped import is_mapped
+from oocpi.storage.common.mapped import gather, is_mapped
 from tests.support import MIB, graph, make_store, run_process, smallest_budget, true_residuals
 
 MATRIX = graph(10_000, 10)
@@ -112,6 +114,20 @@ def test_a_transform_has_its_pairs_and_coordinates(tmp_path, name):
     np.testing.assert_array_equal(np.load(tmp_path / "a.npz")["coordinates"], result.coordinates)
     warm = on_disk(store, k=4, transform=name, start=result.eigenvectors, tol=1e-6)
     assert warm.passes < result.passes
+
+
+def test_principal_coordinates_give_the_points_back():
+    points = np.random.default_rng(0).normal(size=(600, 3)) * (3, 2, 1)
+    result = on_disk(squareform(pdist(points)), k=3, transform="pcoa")
+    assert is_mapped(result.coordinates)
+    np.testing.assert_allclose(pdist(result.coordinates), pdist(points), atol=1e-7)
+
+
+def test_a_plot_takes_its_points_from_all_of_the_rows(tmp_path):
+    pytest.importorskip("matplotlib")
+    points = gather([np.arange(100_000.0)] * 2, (2, 100_000), tmp_path).T
+    drawn = plot_coordinates(points, "xy", None, "", tmp_path / "a.png", None).collections[0].get_offsets()
+    np.testing.assert_allclose(drawn.T, [np.linspace(0, 99_999, len(drawn))] * 2, atol=1)
 
 
 def test_a_resumed_run_ends_with_the_same_bits(store, result, tmp_path):
