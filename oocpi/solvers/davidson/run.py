@@ -43,12 +43,15 @@ class RunState:
     perron_tries: int = 0
     # The values when the pairs last met the caller's tolerance. All work since then belongs to the check.
     converged_values: list[float] | None = None
+    # The step at which the check last uncovered a better value, or 0.
+    improved_at: int = 0
 
 
 class CheckedRun:
     why_stagnant = ""
 
-    def __init__(self, parts: Parts) -> None:
+    def __init__(self, parts: Parts, limit: float | None) -> None:
+        self._limit = limit or 0
         self._parts, self._check, self._goal = parts, parts.check, parts.goal
         self._state = RunState(is_narrow=parts.starts_narrow)
         self._search: Davidson | BlockLanczos = parts.lanczos() if parts.starts_narrow else parts.davidson()
@@ -79,8 +82,11 @@ class CheckedRun:
         return self._draft or self._search
 
     def cost(self) -> float:
-        is_checking = self._state.converged_values is not None
-        if is_checking and not self._is_telling and self._state.steps < PASS_LIMIT * self._goal.count:
+        state = self._state
+        # The search for a value that the check has uncovered gets the caller's limit anew.
+        is_pursuing = state.improved_at > 0 and state.steps - state.improved_at < self._limit
+        is_checking = state.converged_values is not None or is_pursuing
+        if is_checking and not self._is_telling and state.steps < PASS_LIMIT * self._goal.count:
             return 0.0
         if self._is_probing and not self._whole:
             return 0.0 if self._check.state.on_sketch else 1.0
@@ -91,7 +97,8 @@ class CheckedRun:
         """Whether the search is evidence enough to end on, should the limit come before the check is over."""
         parts = self._parts
         is_blind = parts.problem.start is None and parts.sketch is None and not self._state.is_narrow
-        return is_blind and self._goal.tolerance <= _TELLING_TOLERANCE and not self._check.state.failures
+        has_missed = self._check.state.failures or self._state.improved_at
+        return is_blind and self._goal.tolerance <= _TELLING_TOLERANCE and not has_missed
 
     @property
     def _is_probing(self) -> bool:
@@ -178,7 +185,7 @@ class CheckedRun:
                 self._after_probe(probe, standing)
             return
         if self._has_improved(standing):
-            state.converged_values, check.state.failures = None, 0
+            state.converged_values, state.improved_at, check.state.failures = None, state.steps, 0
         if search.is_done:
             self._after_search(standing)
         elif search.is_stalled:
@@ -317,7 +324,7 @@ class CheckedRun:
             self._best.restore(nested("best", snapshot))
         if not is_same_goal:
             # The bounds are facts about the matrix, and stay.
-            state.tightness, state.converged_values, check.state.failures = 1.0, None, 0
+            state.tightness, state.converged_values, state.improved_at, check.state.failures = 1.0, None, 0, 0
             if state.is_parked:
                 check.drop_probe()
                 search.resume(None)

@@ -35,4 +35,4 @@ class DavidsonSolver:
         return DavidsonNeeds(self.problem, rows, facts, spares_passes=(self.limit or PASS_LIMIT) < PASS_LIMIT)
 
     def begin(self, choices: Choices, operator: Operator, sketch: Multiplier | None) -> CheckedRun:
-        return CheckedRun(Parts(self.problem, choices, operator, sketch, self.scratch))
+        return CheckedRun(Parts(self.problem, choices, operator, sketch, self.scratch), self.limit)

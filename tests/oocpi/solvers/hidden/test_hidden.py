@@ -84,6 +84,14 @@ def test_the_limit_alone_does_not_fail_pairs_that_have_converged(tmp_path, tol):
     assert limited.passes == (searched if tol < 1e-6 else whole.passes)
 
 
+def test_a_value_that_the_check_uncovers_gets_the_limit_anew():
+    matrix = graph(300)
+    cold = oocpi.solve(matrix, which="SA", max_passes=1000)
+    searched = next(step.passes for step in cold.history if step.pairs_done)
+    misled = oocpi.solve(matrix, which="SA", start=np.linalg.eigh(matrix.toarray())[1][:, 1], max_passes=searched)
+    assert_solved(matrix, misled, "SA")
+
+
 @pytest.mark.parametrize("starts", [1, 3])
 @pytest.mark.parametrize("end", [1, -1])
 def test_a_probe_keeps_to_its_risk_and_names_a_witness(monkeypatch, starts, end):
