@@ -95,7 +95,7 @@ def narrow_steps(seed: int, on_disk: bool) -> Iterator[None]:
     costs = StepCosts((0.5, 2, 8)[seed % 7 % 3], 1)
     choose = (lambda self, room, costs: self._on_disk()) if on_disk else needs.DavidsonNeeds._choose_narrow
     with (
-        mock.patch.multiple(needs, NARROW_MIN_ROWS=0, _WIDE_RATIO=np.inf, _SKETCH_PAIRS=0),
+        mock.patch.multiple(needs, NARROW_MIN_ROWS=0, _WIDE_RATIO=np.inf, _PERRON_RATIO=np.inf, _SKETCH_PAIRS=0),
         mock.patch.object(StepCosts, "of", return_value=costs),
         mock.patch.object(needs.DavidsonNeeds, "_choose_narrow", choose),
     ):

@@ -33,6 +33,8 @@ _SWEEP_BYTES, _FEW = 4 * 8, 4
 # Steps are wide where a pass costs as much as this many vectors for each pair, and a probe rides on them where it
 # costs as much as the second number in all.
 _WIDE_RATIO, _RIDING_RATIO = 1.2, 1.2
+# They pay sooner where they may prove their value from the positive start, and so need no probe.
+_PERRON_RATIO = 0.6
 
 
 @dataclass(frozen=True)
@@ -63,7 +65,12 @@ class DavidsonNeeds:
 
     @property
     def width(self) -> int:
-        return self.problem.k + _GUARDS + _MOST_PROBES
+        return self.problem.k + self._guards + _MOST_PROBES
+
+    @property
+    def _guards(self) -> int:
+        """Under a limit, each given vector has a random one beside it, in case it is not a wanted one."""
+        return max(_GUARDS, self.problem.start_count * self.spares_passes)
 
     def least(self) -> Choices:
         if self._is_small:
@@ -144,7 +151,7 @@ class DavidsonNeeds:
         has_sketch = bool(shape.sketch or shape.sketch_to_build)
         gains_by_sketch = has_sketch and (k <= _SKETCH_PAIRS or resident < shape.triangle_bytes)
         # Davidson's steps gain from sweeps, and cost several times the work on the basis.
-        gains_by_width = costs.ratio >= _WIDE_RATIO * k
+        gains_by_width = costs.ratio >= (_PERRON_RATIO if self._is_perron else _WIDE_RATIO * k)
         is_wide = self._must_be_wide or gains_by_sketch or gains_by_width
         fits_narrow = not self._is_small and room.fits(self._least_narrow())
         if self._is_small or (room.fits(self._wide(shape)) and (is_wide or not fits_narrow)):
@@ -155,7 +162,7 @@ class DavidsonNeeds:
 
     def _choose_wide(self, room: Room, costs: StepCosts, has_sketch: bool) -> Choices:
         k = self.problem.k
-        choices = room.grow(self._wide(room.shape), "basis", 3 * k + 1)
+        choices = room.grow(self._wide(room.shape), "basis", 3 * k)
         if has_sketch:
             choices = _if_fits(room, choices, basis=max(choices.basis, 4 * k + 2), sketch_basis=4 * k + 2)
         choices = room.grow(choices, "lanes", room.useful_lanes)
@@ -168,7 +175,7 @@ class DavidsonNeeds:
         choices = room.grow(choices, "basis", 4 * k + 2)
         choices = _if_fits(room, choices, preconditions=self._may_have_strong_diagonal)
         if self._must_be_wide and not choices.sketch_basis:
-            width = min(k + _GUARDS, self.rows)
+            width = min(k + self._guards, self.rows)
             choices = _if_fits(room, choices, davidson_width=width, basis=max(choices.basis, 4 * width + 2))
         if self._must_be_wide or choices.sketch_basis or costs.ratio >= _MOST_PROBES:
             choices = room.grow(choices, "probe_width", min(_MOST_PROBES, choices.davidson_width + _GUARDS))

@@ -75,7 +75,11 @@ def test_every_method_on_a_social_network(mit, method):
     result = oocpi.solve(mit, method=method, **{} if method in ("davidson", "power") else {"fraction": 0.2})
     assert result.eigenvalues[0] == pytest.approx(MIT, rel=5e-3 if method == "average" else 1e-11)
     assert result.status == ("stalled" if method == "average" else "converged")
-    assert method != "davidson" or result.passes <= 12
+    if method == "davidson":
+        # The check for hidden eigenvalues takes three of these, unless a limit makes it ride on the others.
+        assert result.passes <= 15
+        limited = oocpi.solve(mit, max_passes=12)
+        assert (limited.converged, limited.passes <= 12) == (True, True)
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -9,7 +9,8 @@ from oocpi.solvers.davidson.costs import StepCosts
 def steps(request, monkeypatch):
     """Make a small matrix take each kind of step that a large one might."""
     if request.param != "wide":
-        for name, value in (("NARROW_MIN_ROWS", 0), ("_WIDE_RATIO", np.inf), ("_SKETCH_PAIRS", 0)):
+        settings = {"NARROW_MIN_ROWS": 0, "_WIDE_RATIO": np.inf, "_PERRON_RATIO": np.inf, "_SKETCH_PAIRS": 0}
+        for name, value in settings.items():
             monkeypatch.setattr(needs, name, value)
         costs = StepCosts(0.1 if request.param == "narrow" else 8, 1)
         monkeypatch.setattr(StepCosts, "of", lambda *arguments: costs)
