@@ -120,15 +120,16 @@ def incremental(inputs: Inputs) -> Rows:
 
 
 def tenfold(inputs: Inputs) -> Rows:
-    jobs: list[tuple[Callable[[int], Path], int, Callable[[Path], Cost]]] = [
-        (inputs.genotypes, 10_000, lambda path: own_genotypes(path, 1e-2)),
-        (inputs.cells, 200_000, own_cells),
-        (inputs.table, 100_000, lambda path: own("pca", path, 20)),
+    jobs: list[tuple[str, Callable[[int], Path], int, Callable[[Path], Cost]]] = [
+        # Five components are the populations' own, and take the same passes at either size.
+        ("genotypes", inputs.genotypes, 2_000, lambda path: own("pca", path, 5, "-o", path.parent / "own.eigenvec")),
+        ("cells", inputs.cells, 200_000, own_cells),
+        ("table", inputs.table, 100_000, lambda path: own("pca", path, 20)),
     ]
-    for make, samples, run in jobs:
+    for name, make, samples, run in jobs:
         few, many = run(make(samples)), run(make(10 * samples))
-        yield row(f"{make.__name__}, {few.report['rows']:,}", "oocpi pca", few)
-        yield row(f"{make.__name__}, {many.report['rows']:,}", "oocpi pca", many, None, f"takes {times(many, few)}")
+        yield row(f"{name}, {few.report['rows']:,}", "oocpi pca", few)
+        yield row(f"{name}, {many.report['rows']:,}", "oocpi pca", many, None, f"takes {times(many, few)}")
 
 
 WORKLOADS = {run.__name__: run for run in (genotypes, cells, dask, incremental, tenfold)}

@@ -36,12 +36,13 @@ class Triplets:
 
 @dataclass(frozen=True)
 class Passes:
-    """Products between spools, with `batch` vectors in a pass. The two functions make empty spools."""
+    """Products between spools, with `batch` vectors in a pass. The functions make empty spools."""
 
     products: Passing
     batch: int
     new_short: Callable[[], Spool]
     new_long: Callable[[], Spool]
+    new_spare: Callable[[], Spool]
 
     def forward(self, short: Spool, returned: Spool | None = None, notice: Notice | None = None) -> Spool:
         """Z V, and ZᵀZ V into `returned`. `notice` sees each part."""
@@ -85,7 +86,7 @@ def find_triplets(passes: Passes, short: Spool, rng: np.random.Generator, notice
         left, values, right = np.linalg.svd(triangle * lengths)
         basis, mixing = images, np.linalg.solve(triangle, left) / lengths[:, None]
     else:
-        basis = _spanning(images, passes.new_long(), rng)
+        basis = _spanning(images, passes.new_spare(), rng)
         passes.backward(basis, returned)
         projected = sum(returned.read(*run).T @ short.read(*run) for run in short.runs())
         mixing, values, right = np.linalg.svd(projected)

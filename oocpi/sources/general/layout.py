@@ -38,33 +38,44 @@ def product_bytes(extent: Extent, vectors: int, lanes: int) -> int:
 
 @dataclass(frozen=True)
 class Closing:
-    """The last passes take `batch` of the `count` vectors at a time. Each side's are in memory or in scratch files."""
+    """The last passes take `batch` of the `count` vectors at a time.
+
+    Each side has two sets of them, in memory or in scratch files. The long side's second is a `spare`, which only
+    values near zero need.
+    """
 
     extent: Extent
     count: int
     batch: int
     holds_short: bool
     holds_long: bool
+    holds_spare: bool
 
     @classmethod
     def within(cls, extent: Extent, count: int, size: int, lanes: int) -> "Closing":
         """With about `size` bytes for the passes, and as much for the vectors of both sides."""
-        short, long = (_spool_bytes(rows, count) <= max(size // 2, MIB) for rows in (extent.width, extent.lines))
-        batches = (cls(extent, count, ceil_div(count, passes), short, long) for passes in range(1, count + 1))
+        short, long = (_set_bytes(rows, count) for rows in (extent.width, extent.lines))
+        holds = 2 * short <= max(size // 2, MIB), long <= max(size, MIB // 2), 2 * long <= max(size // 2, MIB)
+        batches = (cls(extent, count, ceil_div(count, passes), *holds) for passes in range(1, count + 1))
         return next(closing for closing in batches if closing.batch == 1 or closing.pass_bytes(lanes) <= size)
 
     def spool(self, is_long: bool, count: int, scratch: PathLike | None) -> Spool:
         """`scratch` is the folder that the caller has named, if any."""
-        rows, is_held = (self.extent.lines, self.holds_long) if is_long else (self.extent.width, self.holds_short)
-        return Spool(rows, count, None if is_held else vector_folder(scratch, 8 * rows * count))
+        rows, is_held = self._sets[2 * is_long]
+        return _spool(rows, is_held, count, scratch)
+
+    @property
+    def _sets(self) -> list[tuple[int, bool]]:
+        """The rows of each, and whether it is in memory."""
+        width, lines = self.extent.width, self.extent.lines
+        return [(width, self.holds_short)] * 2 + [(lines, self.holds_long), (lines, self.holds_spare)]
 
     def passes(self, products: Passing, scratch: PathLike | None) -> Passes:
-        short, long = (functools.partial(self.spool, is_long, self.count, scratch) for is_long in (False, True))
-        return Passes(products, self.batch, short, long)
+        _, short, long, spare = (functools.partial(_spool, *place, self.count, scratch) for place in self._sets)
+        return Passes(products, self.batch, short, long, spare)
 
     def spooled(self, in_memory: bool) -> int:
-        sides = (self.extent.width, self.holds_short), (self.extent.lines, self.holds_long)
-        return sum(_spool_bytes(rows, self.count) for rows, is_held in sides if is_held == in_memory)
+        return sum(_set_bytes(rows, self.count) for rows, is_held in self._sets if is_held == in_memory)
 
     @property
     def table_bytes(self) -> int:
@@ -76,9 +87,13 @@ class Closing:
         return 16 * self.batch * self.extent.width + product_bytes(self.extent, self.batch, lanes)
 
 
-def _spool_bytes(rows: int, count: int) -> int:
-    """Two sets of vectors, and the means and deviations."""
-    return 16 * rows * (count + 1)
+def _set_bytes(rows: int, count: int) -> int:
+    """The vectors, and the means and deviations."""
+    return 8 * rows * (count + 2)
+
+
+def _spool(rows: int, is_held: bool, count: int, scratch: PathLike | None) -> Spool:
+    return Spool(rows, count, None if is_held else vector_folder(scratch, 8 * rows * count))
 
 
 @dataclass(frozen=True)
