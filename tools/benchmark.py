@@ -15,7 +15,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
-from measuring import OOCPI, Cost, measure, mebibytes, oocpi_at, parser, print_table, scratch
+from measuring import DAY, OOCPI, Cost, measure, mebibytes, oocpi_at, parser, print_table, scratch
 from peers import worst_residual
 from workloads import WORKLOADS, Workload
 
@@ -24,6 +24,7 @@ _SCIPY_CONVERSION = """
 import sys, scipy.io, scipy.sparse
 scipy.sparse.save_npz(sys.argv[2], scipy.io.mmread(sys.argv[1]).tocsr(), compressed=False)
 """
+_WARMING_SECONDS = 6
 # A peer that misses a copy of a repeated value runs again with these: its tolerance, and pairs beyond k.
 _TIGHTER = ((1e-8, 0), (1e-11, 0), (0, 0), (0, 4))
 
@@ -100,7 +101,7 @@ class Contest:
         for kind, source in sources.items():
             own = Contestant(f"{version} {kind}", (*program, "solve", source, *flags, "-o", self._output))
             # This compiles the kernels, which later runs find cached.
-            measure(*own.command, "--max-passes", 2, codes=(0, 3))
+            measure(*own.command, limit=_WARMING_SECONDS)
             self.contestants.append(own)
             self._run(own)
 
@@ -113,7 +114,7 @@ class Contest:
             setting = f", tol {tolerance:g}" * (tolerance != 1e-8) + f", k + {spares}" * bool(spares)
             peer, best = Contestant(name + setting, (*script, *flags, "--holding", workload.holding)), self.best_peer
             self.contestants.append(peer)
-            self._run(peer, best.seconds if best else None)
+            self._run(peer, best.seconds if best else DAY)
             if peer.remark != "wrong values":
                 return
 
@@ -123,10 +124,10 @@ class Contest:
             if one is best or not one.is_peer:
                 self._run(one)
 
-    def _run(self, one: Contestant, limit: float | None = None) -> None:
+    def _run(self, one: Contestant, limit: float = DAY) -> None:
         uncached = [self._inputs.plain, *self._inputs.stores.values()]
-        one.costs.append(measure(*one.command, uncached=uncached, **({"limit": limit} if limit else {})))
-        if limit and one.costs[-1].seconds >= limit:
+        one.costs.append(measure(*one.command, uncached=uncached, limit=limit))
+        if one.costs[-1].seconds >= limit:
             one.remark = "stopped, being slower"
             return
         with np.load(self._output) as pairs:

@@ -14,7 +14,7 @@ from typing import Any
 from oocpi.storage.files import sync_file
 
 OOCPI = (sys.executable, "-m", "oocpi")
-_DAY = 86_400.0
+DAY = 86_400.0
 # A child inherits its parent's peak memory, so a small process in between does the measuring.
 _MEASURE = """
 import resource, subprocess, sys, threading, time
@@ -59,7 +59,7 @@ def oocpi_at(checkout: Path) -> tuple[str, ...]:
     return ("env", f"PYTHONPATH={checkout.resolve()}", sys.executable, "-P", "-m", "oocpi")
 
 
-def measure(*command: object, uncached: Sequence[Path] = (), codes: Sequence[int] = (0,), limit: float = _DAY) -> Cost:
+def measure(*command: object, uncached: Sequence[Path] = (), codes: Sequence[int] = (0,), limit: float = DAY) -> Cost:
     """The process is stopped after `limit` seconds, which the cost then exceeds."""
     evict(*uncached)
     arguments = [sys.executable, "-S", "-c", _MEASURE, str(limit), *map(str, command)]
