@@ -7,6 +7,7 @@ of what the budget leaves beside Python.
 
 import contextlib
 import statistics
+from functools import partial
 from pathlib import Path
 
 from measuring import OOCPI, Cost, files_in, measure, mebibytes, parser, print_table, scratch
@@ -15,8 +16,8 @@ import oocpi
 from oocpi.planning.resources import INTERPRETER
 from oocpi.storage.common.sizes import parse_size
 
+_STAGES = ("slowdown", "convert", "solve")
 _COLUMNS = ["command", "--memory", "basis", "passes", "seconds", "GB read", "GB written", "peak MiB"]
-_REPEATS = 3
 # One id in 200 gets no edge, and so is no node of the list.
 _LARGE_IDS, _LARGE_EDGES = 50_400_000, 250_000_000
 
@@ -59,10 +60,10 @@ def solve(store: Path, k: int, memory: str, *more: object) -> tuple[Cost, str]:
     return measure(*OOCPI, "solve", *flags, *more, uncached=[store]), f"{plan['basis']} {place}"
 
 
-def slowdown(folder: Path, shrink: int) -> None:
+def slowdown(folder: Path, shrink: int, repeats: int) -> None:
     store, budgets = medium_store(folder, shrink), (budget("512M", shrink), budget("6G", shrink))
-    runs = [[solve(store, 6, memory) for memory in budgets] for _ in range(_REPEATS)]
-    middle = [sorted(side, key=lambda run: run[0].seconds)[_REPEATS // 2] for side in zip(*runs, strict=True)]
+    runs = [[solve(store, 6, memory) for memory in budgets] for _ in range(repeats)]
+    middle = [sorted(side, key=lambda run: run[0].seconds)[repeats // 2] for side in zip(*runs, strict=True)]
     print_table(_COLUMNS, [row("solve", m, basis, cost) for m, (cost, basis) in zip(budgets, middle, strict=True)])
     ratios = [tight.seconds / ample.seconds for (tight, _), (ample, _) in runs]
     print(f"\n{statistics.median(ratios):.2f} times as long ({min(ratios):.2f} to {max(ratios):.2f})")
@@ -88,17 +89,16 @@ def solve_large(folder: Path, shrink: int) -> None:
     print(f"\nvalues {cost.report['eigenvalues']}, residuals up to {max(cost.report['residuals']):.1e}")
 
 
-STAGES = {"slowdown": slowdown, "convert": convert_large, "solve": solve_large}
-
-
 def main() -> None:
     options = parser(__doc__)
-    options.add_argument("--only", choices=STAGES, action="append", help="run this stage, and no others")
+    options.add_argument("--only", choices=_STAGES, action="append", help="run this stage, and no others")
     options.add_argument("--keep", action="store_true", help="leave the files in --scratch, and use those found there")
+    options.add_argument("--repeats", type=int, default=3, help="pairs of runs for the slowdown")
     given = options.parse_args()
+    stages = dict(zip(_STAGES, (partial(slowdown, repeats=given.repeats), convert_large, solve_large), strict=True))
     with contextlib.nullcontext(given.scratch) if given.keep else scratch(given.scratch) as folder:
-        for name in given.only or STAGES:
-            STAGES[name](folder, 10 if given.quick else 1)
+        for name in given.only or stages:
+            stages[name](folder, 10 if given.quick else 1)
 
 
 if __name__ == "__main__":

@@ -65,7 +65,7 @@ def _child(folder: Path, command: tuple[object, ...]) -> None:
     if "--scratch" in command:
         # A matrix whose basis could not fit any budget would take too long for hundreds of trials.
         DavidsonNeeds.choose = lambda needs, room: needs._on_disk()
-        Closing.within = lambda extent, count, size, lanes: Closing(extent, count, 1, False, False)
+        Closing.within = lambda extent, count, size, lanes: Closing(extent, count, 1, False, False, False)
     command_line()
 
 
