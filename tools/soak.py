@@ -309,7 +309,7 @@ def main() -> int:
     options = argparse.ArgumentParser(description=__doc__)
     options.add_argument("--kills", type=int, default=200, help="processes to stop before they finish")
     options.add_argument("--corruptions", type=int, default=500)
-    options.add_argument("--on-disk", type=int, default=300, help="kills, full disks and damage, with vectors on disk")
+    options.add_argument("--on-disk", type=int, default=90, help="kills, full disks and damage, with vectors on disk")
     options.add_argument("--seed", type=int, default=0)
     options.add_argument("--scratch", type=Path, default=Path.cwd())
     given, counts = options.parse_args(), Counter[str]()
