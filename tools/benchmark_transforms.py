@@ -1,8 +1,10 @@
 """Transforms against the same matrix transformed beforehand, and a spectral embedding against SciPy. Linux only.
 
 The full run takes about half an hour and 25 GB of disk, and 12 GB of memory to normalise the graph beforehand.
+Before a run with --repeats 1, let one with --quick compile the kernels.
 """
 
+import argparse
 import contextlib
 import statistics
 import sys
@@ -122,7 +124,7 @@ def _row(name: str, contestant: str, costs: Sequence[Cost], residual: float, aga
 
 
 def against_beforehand(
-    name: str, folder: Path, repeats: int, transform: str, settings: Sequence[tuple[int, float]]
+    name: str, folder: Path, given: argparse.Namespace, transform: str, settings: Sequence[tuple[int, float]]
 ) -> Iterator[list[object]]:
     """`settings` are pairs of k and a tolerance."""
     for k, tolerance in settings:
@@ -133,7 +135,7 @@ def against_beforehand(
             flags = ("--memory", "640M", "-k", k, "--which", "LA", "--tol", tolerance, "--json")
             commands = [(*OOCPI, "solve", sources[0], *flags), (*OOCPI, "solve", sources[1], *flags)]
             commands[1] += ("--transform", transform)
-            turns = [[measure(*command, uncached=sources) for command in commands] for _ in range(repeats)]
+            turns = [[measure(*command, uncached=sources) for command in commands] for _ in range(given.repeats)]
             before, around = zip(*turns, strict=True)
             if not np.allclose(before[0].report["eigenvalues"], around[0].report["eigenvalues"], 2 * tolerance, 0):
                 raise SystemExit(f"{name}: the values differ\n{before[0].printed}\n{around[0].printed}")
@@ -142,7 +144,7 @@ def against_beforehand(
             yield _row(title, "--transform", around, max(around[0].report["residuals"]), seconds)
 
 
-def against_scipy(name: str, folder: Path, repeats: int) -> Iterator[list[object]]:
+def against_scipy(name: str, folder: Path, given: argparse.Namespace) -> Iterator[list[object]]:
     """The peers take minutes, and run once. Their tolerance is the residual that oocpi allows its last pair."""
     matrix, output = sp.load_npz(folder / "normalised.npz"), folder / "pairs.npz"
 
@@ -154,13 +156,13 @@ def against_scipy(name: str, folder: Path, repeats: int) -> Iterator[list[object
         return values, float((np.linalg.norm(matrix @ vectors - vectors * (1 - values), axis=0) / values).max())
 
     flags = ("--transform", "normalized-laplacian", "-k", _PAIRS, "--tol", _TOLERANCE, "--memory", "2G", "--json")
-    own = [measure(*OOCPI, "solve", folder / "matrix.zarr", *flags, "-o", output) for _ in range(repeats)]
+    own = [measure(*OOCPI, "solve", folder / "matrix.zarr", *flags, "-o", output) for _ in range(given.repeats)]
     (values, residual), best = answer(), None
     for peer in ("eigsh", "lobpcg"):
         command = sys.executable, "-W", "ignore", "-c", _PEER, peer, folder, _PAIRS, _TOLERANCE * values[-1], output
-        cost = measure(*command, **({"limit": best} if best else {}))
-        if best and cost.seconds >= best:
-            yield [name, peer, f"stopped at {best:.0f}", *[""] * 5]
+        limit = best or given.patience * statistics.median(cost.seconds for cost in own)
+        if (cost := measure(*command, limit=limit)).seconds >= limit:
+            yield [name, peer, f"stopped at {limit:.0f}", *[""] * 5]
             continue
         found, its_residual = answer()
         if not np.allclose(found, values, 1e-6, 0):
@@ -173,7 +175,7 @@ def against_scipy(name: str, folder: Path, repeats: int) -> Iterator[list[object
 @dataclass(frozen=True)
 class Contest:
     prepare: Callable[[Path, int], None]
-    run: Callable[[str, Path, int], Iterator[list[object]]]
+    run: Callable[[str, Path, argparse.Namespace], Iterator[list[object]]]
 
 
 _PLANTED = partial(workloads.planted, eigenvalues=[1, 0.85, 0.7])
@@ -199,6 +201,7 @@ def main() -> None:
     options = parser(__doc__)
     options.add_argument("--only", nargs="+", choices=CONTESTS, default=list(CONTESTS), metavar="WORKLOAD")
     options.add_argument("--repeats", type=int, default=3, help="runs of oocpi; 0 only makes the inputs")
+    options.add_argument("--patience", type=float, default=10, help="stop a peer at this many times oocpi's time")
     options.add_argument("--keep", type=Path, help="a folder in which inputs are kept, and found by a later run")
     given = options.parse_args()
 
@@ -215,7 +218,7 @@ def main() -> None:
             with contextlib.ExitStack() as cleanup:
                 folder = prepared(name, 16 if given.quick else 1, cleanup)
                 if given.repeats:
-                    yield from CONTESTS[name].run(name, folder, given.repeats)
+                    yield from CONTESTS[name].run(name, folder, given)
 
     print_table(["workload", "contestant", "seconds", "passes", "GB read", "peak MiB", "residual", "time"], rows())
 
