@@ -5,13 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .backends import Builder, Container
+from .backends import Builder, Container, ShardWriter
 from .blocks import Block, DensePiece, dense_block
 from .checksums import Damage, check_tile, checksum
 from .common.arrays import Array, Bytes, Floats, Integers
 from .common.compiled import vectorised
 from .common.sizes import KIB, MIB, ceil_div, round_up
-from .files import PAGE, Extent, merge_extents, read_extents
+from .files import PAGE, Extent, allocate, merge_extents, read_extents
 from .manifest import Facts, Manifest
 
 # With this many blocks, a fraction of them can be drawn in steps of under 2%.
@@ -106,23 +106,30 @@ class DenseWriter:
     """Takes the blocks of an exactly symmetric matrix in order."""
 
     def __init__(self, builder: Builder, grid: Grid) -> None:
-        self.grid = grid
+        self.grid, self._builder = grid, builder
+        self._write_shard: ShardWriter | None = None
         shape = (grid.rows, grid.rows)
         self._array = builder.create("matrix", shape, grid.dtype, grid.tile_shape, 1 - grid.transposed)
         self.checksums = np.zeros((len(grid.bounds) - 1, ceil_div(grid.rows, grid.width)), np.uint64)
+        # For one tile at a time, or for all of a block's where they are written as a shard.
+        self._buffer = allocate(grid.tile_bytes)
 
     def write(self, index: int, panel: Array) -> None:
         grid = self.grid
+        tiles = self._buffer.view(grid.dtype).reshape(-1, *grid.tile_shape)
+        for number in range(self.checksums.shape[1]):
+            tile, values = tiles[number % len(tiles)], panel[:, number * grid.width : (number + 1) * grid.width]
+            pad_into(tile, values.T if grid.transposed else values)
+            self.checksums[index, number] = checksum(tile)
+        if self._write_shard:
+            return self._write_shard((0, index) if grid.transposed else (index, 0), self._buffer)
         own = slice(index * grid.height, index * grid.height + len(panel))
         if grid.transposed:
             self._array[:, own] = panel.T
         else:
             self._array[own, :] = panel
-        tile = np.empty(grid.tile_shape, grid.dtype)
-        for number in range(self.checksums.shape[1]):
-            values = panel[:, number * grid.width : (number + 1) * grid.width]
-            pad_into(tile, values.T if grid.transposed else values)
-            self.checksums[index, number] = checksum(tile)
+        if index == 0 and (writer := self._builder.shard_writer("matrix")):
+            self._write_shard, self._buffer = writer, allocate(self.checksums.shape[1] * grid.tile_bytes)
 
 
 class DenseReader:

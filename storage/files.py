@@ -32,6 +32,8 @@ _SPAN_READERS, _SPANS_EACH = 4, 4
 # A disk that is given every free buffer at once tends to finish them together, and then idles while they are
 # worked on. So reads take turns, as many at a time as there can be lanes, each of which has two buffers or more.
 _TURNS = max(2, min(os.cpu_count() or 1, MAX_LANES))
+# Shorter reads than this take no turns, since so few at a time would leave the disk waiting.
+_LONG_READ = 4 * MIB
 
 
 class Extent(NamedTuple):
@@ -97,7 +99,7 @@ def read_spans(path: str, spans: Sequence[tuple[int, int, int]], buffer: Bytes, 
         return read_ranges(path, spans, buffer)
     if direct and hasattr(os, "O_DIRECT"):
         try:
-            with _turns(os.getpid()):
+            with _turns(os.getpid()) if len(spans) > 1 or spans[0][2] >= _LONG_READ else contextlib.nullcontext():
                 return _read_direct(path, spans, buffer)
         except OSError as error:
             # The file system has no direct reads, or a short read left the offset unaligned.
@@ -150,6 +152,22 @@ def fill(file: io.FileIO, offset: int, target: Bytes, needed: int) -> None:
         if not count:
             raise EOFError(f"{needed - done} bytes are missing at the end of the file")
         done += count
+
+
+def write_uncached(path: str, data: Bytes, tail: Bytes) -> None:
+    """Make a file of `data`, which starts on a page, and `tail`. Whole pages go past the page cache where they can."""
+    done, pages = 0, data[: len(data) // PAGE * PAGE].data
+    if hasattr(os, "O_DIRECT") and len(pages) >= DIRECT_MINIMUM:
+        try:
+            with io.FileIO(path, "w", opener=lambda name, flags: os.open(name, flags | os.O_DIRECT, 0o666)) as direct:
+                while done < len(pages):
+                    done += direct.write(pages[done:])
+        except OSError as error:
+            if error.errno not in (errno.EINVAL, errno.ENOTSUP):
+                raise
+    with open(path, "ab" if done else "wb") as file:
+        file.write(data[done:].data)
+        file.write(tail.data)
 
 
 def sync_file(path: str | os.PathLike[str], evict: bool = False) -> None:

@@ -6,6 +6,7 @@ import os
 from collections.abc import Callable
 from typing import Any, Protocol
 
+from ..common.arrays import Bytes
 from ..common.errors import InputError
 from ..files import Extent
 from ..remote import is_url, read_object
@@ -17,6 +18,8 @@ GROUP_KEY = "oocpi_group"
 
 # From a chunk's position in its array's grid to its raw bytes.
 Locator = Callable[[tuple[int, ...]], Extent]
+# Takes a shard's position in the grid of shards, and the bytes of all its chunks in order, which start on a page.
+ShardWriter = Callable[[tuple[int, ...], Bytes], None]
 
 
 class Container(Protocol):
@@ -39,6 +42,9 @@ class Builder(Protocol):
         self, name: str, shape: tuple[int, ...], dtype: Any, chunks: tuple[int, ...], along: int | None = None
     ) -> Any:
         """A new array. The chunks that follow one another on axis `along` are written together."""
+
+    def shard_writer(self, name: str) -> ShardWriter | None:
+        """A faster way to write an array's later shards, once its first has been written through the library."""
 
     def append(self, array: Any, data: Any) -> None:
         """Extend a one-dimensional array by one chunk, which only the last time may be short."""

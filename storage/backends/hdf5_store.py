@@ -151,6 +151,9 @@ class Hdf5Builder(NewFile):
             name, shape, dtype, chunks=chunks, maxshape=largest, fillvalue=0, track_times=False
         )
 
+    def shard_writer(self, name: str) -> None:
+        return None
+
     def append(self, array: Any, data: Any) -> None:
         start = len(array)
         array.resize((start + len(data),))

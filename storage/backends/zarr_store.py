@@ -2,6 +2,7 @@
 
 import functools
 import json
+import math
 import os
 from collections.abc import Callable
 from typing import Any
@@ -10,9 +11,9 @@ import numpy as np
 
 from ..checksums import Damage
 from ..common.sizes import round_up
-from ..files import Extent, read_spans, sync_file
+from ..files import Extent, read_spans, sync_file, write_uncached
 from ..remote import file_system, is_url
-from . import GROUP_KEY, MANIFEST_KEY, Locator
+from . import GROUP_KEY, MANIFEST_KEY, Locator, ShardWriter
 from .zarr_metadata import RawArray, local_metadata
 
 NAME = "zarr"
@@ -139,6 +140,20 @@ class ZarrBuilder:
             # A chunk of zeros is written too, so that a missing one always means damage.
             config={"write_empty_chunks": True},
         )
+
+    def shard_writer(self, name: str) -> ShardWriter | None:
+        """The library copies a shard several times. All have the same index, so the first one's serves the rest."""
+        metadata = None if is_url(self.path) else local_metadata(f"{self.path}/{name}")
+        if not (metadata and (raw := RawArray.of(metadata)) and raw.shards):
+            return None
+        first, count = (
+            f"{self.path}/{name}/{raw.key((0,) * len(raw.shape))}",
+            math.prod(raw.shards) // math.prod(raw.chunks),
+        )
+        if _shard_index(first, (count,))[:, 0].tolist() != [raw.chunk_bytes * number for number in range(count)]:
+            return None
+        index = np.fromfile(first, np.uint8, offset=count * raw.chunk_bytes)
+        return lambda position, data: write_uncached(f"{self.path}/{name}/{raw.key(position)}", data, index)
 
     def append(self, array: Any, data: Any) -> None:
         array.append(data)
