@@ -14,7 +14,7 @@ from .sources import DenseSource, Request
 
 # A read of its own for each row pays only if it skips at least this much, which a fast disk reads in the
 # time that it takes to start a request.
-_WORTH_SKIPPING = 64 * KIB
+_WORTH_SKIPPING = 128 * KIB
 
 
 class InPlaceReader:

@@ -58,7 +58,7 @@ def start_up(folder: Path, released: Path | None) -> None:
             solves = [lambda tree=tree, store=store: from_tree(tree, "solve", store).seconds for tree in trees]
             # The first round compiles the kernels.
             medians(1, *solves)
-            now, *before = medians(5, *solves)
+            now, *before = medians(7, *solves)
             yield [suffix, f"{now:.2f}", *([f"{before[0]:.2f}", f"{now / before[0]:.2f}"] if before else ["", ""])]
 
     print_table(["100-row store", "seconds", "released", "ratio"], rows())
@@ -106,6 +106,13 @@ def plain_read(source: Path, size: int) -> float:
     return time.perf_counter() - began
 
 
+def compile_kernels(parent: Path) -> None:
+    """A matrix of twice the room in the budget is solved with layers, as the workloads are."""
+    with scratch(parent) as folder:
+        measure(*OOCPI, "generate", folder / "a.npy", "--rows", 6000)
+        measure(*OOCPI, "solve", folder / "a.npy", "--memory", "340M", "--scratch", folder)
+
+
 def solves(name: str, source: Path, store: Path, repeats: int) -> list[object]:
     with Store(store) as opened:
         triangle = int(opened.matrix.sizes(False).sum())
@@ -120,9 +127,6 @@ def solves(name: str, source: Path, store: Path, repeats: int) -> list[object]:
     def in_place() -> float:
         return measure(*OOCPI, "solve", source, *flags, "--scratch", source.parent, uncached=[source]).seconds
 
-    # The first round compiles the kernels.
-    medians(1, profiled, in_place)
-    profiles.clear()
     read, stored, placed = medians(repeats, lambda: plain_read(source, triangle), profiled, in_place)
     cost, phases = min(profiles, key=lambda profile: abs(profile[0].seconds - stored))
     parts = [*(phases.get(phase, 0.0) for phase in _PHASES), cost.seconds - sum(phases.values())]
@@ -134,10 +138,12 @@ def main() -> None:
     options, parts = parser(__doc__), ("start-up", "conversion", *_DENSE)
     options.add_argument("--released", type=Path, help="a checkout of the release, to compare start-up with")
     options.add_argument("--only", nargs="+", choices=parts, default=parts, metavar="PART")
+    options.add_argument("--repeats", type=int, default=3, help="runs of each conversion and solve")
     given = options.parse_args()
-    shrink, repeats = (64, 1) if given.quick else (1, 3)
+    shrink, repeats = (64, 1) if given.quick else (1, given.repeats)
 
     def rows() -> Iterator[list[object]]:
+        compile_kernels(given.scratch)
         for name in (name for name in _DENSE if name in given.only):
             with scratch(given.scratch) as folder:
                 source = WORKLOADS[name].make(folder, shrink)
