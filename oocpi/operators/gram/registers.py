@@ -19,12 +19,12 @@ SLOTS = 8
 _DOUBLES, _WORDS = ir.VectorType(ir.DoubleType(), SLOTS), ir.VectorType(ir.IntType(64), SLOTS)
 
 
-class _Register(types.Type):
+class _Register(types.Type):  # type: ignore[misc]
     """Named "doubles" or "words"."""
 
 
 @register_model(_Register)
-class _RegisterModel(models.PrimitiveModel):
+class _RegisterModel(models.PrimitiveModel):  # type: ignore[misc]
     def __init__(self, manager: Any, kind: Any) -> None:
         super().__init__(manager, kind, _DOUBLES if kind.name == "doubles" else _WORDS)
 
