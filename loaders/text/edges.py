@@ -18,7 +18,7 @@ from .columns import RUN
 from .delimited import Sample, is_integer, is_number, split
 from .excerpts import lines_from
 from .files import shown
-from .headers import named_ends
+from .headers import named_ends, names_mutual_pairs, plain
 from .layout import Layout
 from .nodes import IntegerNodes, NamedNodes, Nodes
 from .preamble import check_size_line
@@ -136,11 +136,29 @@ def _read(sample: Sample, layout: Layout, grammar: Grammar, nodes: Nodes, swappe
         labels=row_labels,
         column_labels=column_labels,
         batches=batches(),
-        mirrored=not request.general or sides == b"sym",
+        mirrored=not request.general or _is_undirected(sample, layout),
         pattern=not weighted,
         is_graph=True,
         find=find,
     )
+
+
+def _is_undirected(sample: Sample, layout: Layout) -> bool:
+    """Whether the file says so: in KONECT's or SNAP's comments, in Gephi's column of types, or by its header."""
+    if sample.konect:
+        return sample.konect[0] == b"sym"
+    if any(comment.lower().startswith(b"undirected graph") for comment in sample.comments):
+        return True
+    if b"type" in (names := plain(layout.header)):
+        column = names.index(b"type")
+        types = {cell.lower() for line in layout.body for cell in line.fields[column : column + 1]}
+        if {b"directed", b"undirected"} <= types:
+            raise sample.refusal(
+                "has both directed and undirected edges; list each undirected one both ways, and drop the types", []
+            )
+        if b"undirected" in types:
+            return True
+    return names_mutual_pairs(layout.header)
 
 
 def _lines_at(sample: Sample, number: int) -> list[bytes]:

@@ -23,6 +23,9 @@ DOUBTFUL = re.compile(
     rb"second|minute|hour|day|week|month|epoch|step|tick|frame|round|period|snapshot|wave|layer|"
     rb".*(travel|trip|driv(e|ing)|walk(ing)?|flow|wait(ing)?|elapsed|total|mean|avg)time.*|.*paid|bid|.*(up|candi)dates"
 )
+# Relatedness, linkage and contacts are the same both ways, and their tools list each pair once.
+_MUTUAL_WEIGHT = re.compile(rb"kinship|pihat|((un)?phased)?r2")
+_MUTUAL_STEMS = {b"snp", b"bin", b"chr", b"chrom"}
 # Neo4j and Neptune write a column's type after its name.
 _TYPE = re.compile(rb"(?<=\w):(byte|short|int|long|float|double)$")
 # Wider than any table of pairs.
@@ -73,6 +76,13 @@ def named_ends(fields: list[bytes]) -> Ends | None:
     if names[:2] == [b"level0", b"level1"] and len(names) == 3:
         return (0,), (1,)
     return None
+
+
+def names_mutual_pairs(fields: list[bytes]) -> bool:
+    """Whether a header is that of a list of pairs which have no direction, such as relatives or Hi-C pixels."""
+    names = plain(fields[:_WIDEST])
+    stems = _pairs(names)
+    return bool(stems) and (not _MUTUAL_STEMS.isdisjoint(stems) or any(map(_MUTUAL_WEIGHT.fullmatch, names)))
 
 
 def named_weight(fields: list[bytes], others: list[int]) -> int | None:

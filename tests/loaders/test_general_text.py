@@ -21,6 +21,13 @@ READ = [
     ("from,to\np,q\n", {}, [[0, 1], [0, 0]], ROWS, None),
     ("# FromNodeId ToNodeId\n2 1\n", {}, [[0, 0], [1, 0]], ["1", "2"], None),
     ("% sym unweighted\n2 1\n", {}, [[0, 1], [1, 0]], ["1", "2"], None),
+    ("# Undirected graph: x.txt\n# FromNodeId ToNodeId\n2 1\n", {}, [[0, 1], [1, 0]], ["1", "2"], None),
+    ("Source,Target,Type\np,q,Undirected\n", {}, [[0, 1], [1, 0]], ROWS, None),
+    ("Source,Target,Type\np,q,Directed\n", {}, [[0, 1], [0, 0]], ROWS, None),
+    ("ID1 ID2 Kinship\np q 0.25\n", {}, [[0, 0.25], [0.25, 0]], ROWS, None),
+    ("SNP_A SNP_B R\np q 0.5\n", {}, [[0, 0.5], [0.5, 0]], ROWS, None),
+    ("bin1_id bin2_id count\n1 2 7\n", {}, [[0, 7], [7, 0]], ["1", "2"], None),
+    ("node1 node2 weight\np q 7\n", {}, [[0, 7], [0, 0]], ROWS, None),
     ("% bip unweighted\n1 7\n2 7\n", {}, [[1], [1]], ["1", "2"], ["7"]),
 ]
 
@@ -52,6 +59,7 @@ def test_what_is_read(tmp_path, case):
         ("1 2\n2 3\n3 4\n", "(?s)--format table.*--format edges"),
         ("a,b,c,kind\n1,2,3,x\n4,5,6,y\n", "text in column 4, 'kind'"),
         ("a,b,c,d\n1,2,3,4\n4,NA,6,7\n", r"line 3.*'NA' in field 2 \('b'\)"),
+        ("Source,Target,Type\np,q,Undirected\nq,r,Directed\n", "both directed and undirected"),
         ("0,1,2,3\n5,2,3,4\n4,1,6,7\n", "--header"),
     ],
 )
