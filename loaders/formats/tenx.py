@@ -2,10 +2,13 @@
 
 import dataclasses
 import glob
-import io
 import os
+from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
+
+from oocpi.storage.common.arrays import Array
 from oocpi.storage.labels import Labels
 
 from ..arrays import compressed_batches, sparse_source
@@ -13,7 +16,7 @@ from ..candidates import Candidate
 from ..datasets import streamed
 from ..panel_sources import compressed
 from ..sources import Entries, Request, SparseSource
-from ..text.files import decompressed
+from ..text.files import TextFile
 from . import matrix_market
 from .probe import Probe
 
@@ -37,7 +40,9 @@ def load(probe: Probe, request: Request) -> SparseSource:
         raise request.error(_NOT_SYMMETRIC)
     matrices = _files(probe.path, "*matrix.mtx")
     prefixes = {os.path.basename(path).rpartition("matrix.mtx")[0] for path in matrices}
-    if len(prefixes) != 1:
+    if not prefixes:
+        raise request.error("is not a folder with a matrix.mtx; check the name and --format")
+    if len(prefixes) > 1:
         raise request.error(f"holds {len(prefixes)} files named matrix.mtx; give each sample a folder of its own")
     prefix = glob.escape(prefixes.pop())
     source = matrix_market.load(Probe(matrices[0], request), request)
@@ -61,15 +66,29 @@ def _names(folder: str, patterns: tuple[str, ...], count: int, request: Request)
     paths = _files(folder, *patterns)
     if not paths:
         raise request.error(f"has no {patterns[0]}; restore it, or name the .mtx file itself and add --transpose")
-    with decompressed(paths[0], request) as (stream, _):
-        lines: Any = stream if not isinstance(stream, io.RawIOBase) else io.BufferedReader(stream)
-        names = Labels.of(line.split(b"\t")[0].strip() for line in lines if line.strip())
+    names = Labels.of(fields[0] for fields in _records(paths[0], request))
     if len(names) != count:
         raise request.error(
             f"is inconsistent: {paths[0]} has {len(names):,} names where the matrix has {count:,}; copy it again"
         )
     request.hold(names.data.nbytes + 8 * count, f"for {count:,} names")
     return names
+
+
+def _records(path: str, request: Request) -> Iterator[list[bytes]]:
+    for chunk in TextFile(path, request).chunks():
+        yield from ([field.strip(b' "') for field in line.split(b"\t")] for line in chunk.splitlines() if line.strip())
+
+
+def feature_types(path: str, root: Any, request: Request) -> Array:
+    """The kind of each feature, such as "Gene Expression", in a folder or an open .h5. Empty if it has none."""
+    types: list[bytes] = []
+    if os.path.isdir(path) and _files(path, "*matrix.mtx"):
+        for file in _files(path, "*features.tsv")[:1]:
+            types = [fields[2] for fields in _records(file, request) if len(fields) > 2]
+    elif hasattr(root, "get") and (stored := root.get("matrix/features/feature_type")) is not None:
+        return np.asarray(stored[...], bytes)
+    return np.array(types, bytes)
 
 
 def candidate(name: str, node: Any, request: Request) -> Candidate | None:

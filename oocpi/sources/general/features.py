@@ -1,4 +1,4 @@
-"""Choosing features: by a mask, by number, by name, from a file, or by a column of AnnData's `var`."""
+"""Choosing features: by a mask, by number, by name, from a file, by a column of AnnData's `var`, or by 10x's kinds."""
 
 import contextlib
 import os
@@ -8,13 +8,15 @@ from typing import Any
 import numpy as np
 
 from ...loaders.candidates import reading_as
+from ...loaders.formats.tenx import feature_types
 from ...loaders.sources import Request
+from ...loaders.text.files import TextFile
 from ...storage.backends import has_hdf5_signature, has_zarr_metadata
 from ...storage.common.arrays import Array
 from ...storage.common.errors import InputError
 from ...storage.labels import Labels
 
-_USUAL_COLUMN = "highly_variable"
+_USUAL_COLUMN, _GENES = "highly_variable", "Gene Expression"
 
 
 def kept_labels(labels: Labels | None, kept: Array | None) -> Labels | None:
@@ -30,12 +32,19 @@ def feature_mask(
     if features is None:
         if (usual := _column(source, frame, _USUAL_COLUMN, request)) is not None and usual.shape == (count,):
             request.note(f"all {count:,} features are used; for scanpy's choice, pass --features {_USUAL_COLUMN}")
+        types = _types(source, frame, request)
+        if others := int(np.count_nonzero(types != _GENES.encode())) % max(len(types), 1):
+            request.note(
+                f"{others:,} features that are no genes are used too; scanpy's choice is --features '{_GENES}'"
+            )
         return None
     given, first = features, 0
     if isinstance(features, str | os.PathLike):
         name = os.fspath(features)
         given = _column(source, frame, name, request)
-        if given is None:
+        if given is None and (of_type := _types(source, frame, request) == os.fsencode(name)).any():
+            given = of_type
+        elif given is None:
             given, first = _listed(name, labels, request), 1
         elif given.dtype != bool:
             raise InputError(f"the column {frame}/{name} is not one of true and false; --features needs one that is")
@@ -50,6 +59,8 @@ def feature_mask(
             raise InputError(f"--features has {wrong[0] + first}, but they run from {first} to {count - 1 + first}")
         if len(np.unique(numbers)) < len(numbers):
             raise InputError("--features has a number twice; list each feature once, or give a mask of true and false")
+        if (np.diff(numbers) < 0).any():
+            request.note("the features keep the source's order, not that of --features")
         mask[numbers] = True
     else:
         mask = _named([str(name) for name in given.ravel().tolist()], labels, request)
@@ -74,8 +85,8 @@ def _named(names: list[str], labels: Labels | None, request: Request) -> Array:
 def _listed(path: str, labels: Labels | None, request: Request) -> Any:
     """A name in each line or, where they are not the features' names, a number from 1."""
     try:
-        with open(path, encoding="utf-8-sig") as file:
-            names = [name for line in file if (name := line.strip())]
+        lines = (line for chunk in TextFile(path, request).chunks() for line in chunk.splitlines())
+        names = [name for line in lines if (name := line.decode().strip())]
     except (OSError, UnicodeError) as error:
         raise InputError(
             f"--features {path} is neither a text file nor a column of {request.name}'s var; check the name"
@@ -98,6 +109,14 @@ def _root(source: Any) -> Iterator[Any]:
         yield zarr.open(path, mode="r")
     else:
         yield None
+
+
+def _types(source: Any, frame: str, request: Request) -> Array:
+    """Cell Ranger's kinds of feature, unless --transpose has made the cells the features."""
+    if frame != "var" or not isinstance(source, str | os.PathLike):
+        return np.zeros(0, bytes)
+    with reading_as("Cell Ranger's counts", request), _root(source) as root:
+        return feature_types(os.fspath(source), root, request)
 
 
 def _column(source: Any, frame: str, name: str, request: Request) -> Array | None:

@@ -82,6 +82,32 @@ def test_a_symmetric_store(tmp_path, form):
     assert_decomposed(matrix, oocpi.svd(make_store(form(matrix), tmp_path / "a.zarr"), k=3))
 
 
+def test_a_graph_that_says_it_is_undirected(tmp_path):
+    (tmp_path / "a.txt").write_text("# Undirected graph: a.txt\n# Nodes: 3 Edges: 3\n0 1\n1 2\n0 2\n")
+    np.testing.assert_allclose(oocpi.svd(tmp_path / "a.txt", k=3).singular_values, [2, 1, 1])
+
+
+def test_genes_are_told_from_antibodies(tmp_path):
+    folder, file = write_tenx(tmp_path / "counts", COUNTS)
+    types = ["Gene Expression"] * 20 + ["Antibody Capture"] * 5
+    (folder / "features.tsv").write_text("".join(f"{a}\tsymbol\t{b}\n" for a, b in zip(GENES, types, strict=True)))
+    with h5py.File(file, "a") as opened:
+        opened["matrix/features/feature_type"] = types
+    for source in (folder, file):
+        notes = []
+        assert oocpi.pca(source, k=2, listener=notes.append).shape == (90, 25)
+        assert "5 features that are no genes" in str(notes)
+        assert_decomposed(standardised(COUNTS[:, :20]), oocpi.pca(source, k=2, features="Gene Expression"))
+
+
+@pytest.mark.parametrize(("encoding", "end"), [("utf-8-sig", "\r\n"), ("utf-16", "\r\n"), ("utf-8", "\r")])
+def test_lists_of_names_as_editors_save_them(tmp_path, encoding, end):
+    folder, _ = write_tenx(tmp_path / "counts", COUNTS)
+    (folder / "features.tsv").write_bytes(end.join(GENES).encode(encoding))
+    (tmp_path / "chosen").write_bytes(end.join(GENES[:5]).encode(encoding))
+    assert list(oocpi.pca(folder, k=2, features=tmp_path / "chosen").column_labels) == GENES[:5]
+
+
 def test_features_from_var_and_from_a_file(tmp_path):
     variable, notes = np.arange(25) % 3 == 0, []
     path = write_h5ad(tmp_path / "a.h5ad", COUNTS, variable=variable)
