@@ -19,10 +19,10 @@ from .dense import DenseReader
 from .files import buffer_sizes
 from .general.stream import PanelReader
 from .labels import Labels
-from .layers import LayerReader, layer_readers
 from .manifest import LAYERED_VERSION, Manifest
 from .remote import is_url, reaching, storage_options
-from .sketch import SketchReader
+from .sketches.layers import LayerReader, layer_readers
+from .sketches.sketch import SketchReader
 from .sparse import SparseReader
 from .staging import remove_leftovers
 from .writer import TABLE_CHUNK

@@ -13,8 +13,8 @@ from .common.errors import StoreError
 from .common.events import Listener, Progress
 from .dense import panel_of
 from .files import SETTLE_BYTES, allocate
-from .layers import LayerWriter, layer_sizes, stored_layers
 from .remote import is_url, reaching
+from .sketches.layers import LayerWriter, layer_sizes, stored_layers
 from .staging import publish, require_space, work_folder
 from .store import Store
 from .streams import MAX_CHUNK

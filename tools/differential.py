@@ -30,7 +30,7 @@ from threadpoolctl import threadpool_limits
 import oocpi
 from oocpi.solvers.davidson import needs
 from oocpi.solvers.davidson.costs import StepCosts
-from oocpi.storage import layers
+from oocpi.storage.sketches import layers
 
 _FAULTS = ("wrong", "failed", "crashed")
 # A run of this many steps goes on only if eigsh can solve its problem.

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 from oocpi.storage.common.errors import StoreError
-from oocpi.storage.layers import stored_layers
+from oocpi.storage.sketches.layers import stored_layers
 from oocpi.storage.staging import require_space
 from oocpi.storage.store import is_store
 from oocpi.storage.writer import StoreWriter

@@ -12,9 +12,9 @@ from ..storage.blocks import Block, DensePiece, LayerPiece, Piece, SparsePiece
 from ..storage.common.arrays import Array, Floats
 from ..storage.common.compiled import inner, vectorised
 from ..storage.files import allocate
-from ..storage.layers import DIVISORS, RATIOS
 from ..storage.manifest import Facts
-from ..storage.sketch import MAX_WIDTH
+from ..storage.sketches.layers import DIVISORS, RATIOS
+from ..storage.sketches.sketch import MAX_WIDTH
 from .sparse_kernels import apply_sparse
 from .strips import MOST_VECTORS, ROWS, STEP_BYTES, multiply_strip
 

@@ -8,8 +8,8 @@ import numpy as np
 
 from ..storage.blocks import Block, BlockReader, LayerPiece, SketchPiece
 from ..storage.common.arrays import Bytes, Floats, Integers
-from ..storage.layers import DIVISORS, RANDOM_LAYERS
 from ..storage.manifest import Facts
+from ..storage.sketches.layers import DIVISORS, RANDOM_LAYERS
 from .cache import BlockCache
 from .inspection import rounding_sums
 from .kernels import Kernel

@@ -14,8 +14,8 @@ from ..storage.common.errors import StoreError
 from ..storage.common.scratch import ScratchFile
 from ..storage.common.sizes import round_up
 from ..storage.files import PAGE, allocate, buffer_sizes
-from ..storage.layers import layer_block, layer_sizes, refine
-from ..storage.sketch import quantise, sketch_block, sketch_sizes
+from ..storage.sketches.layers import layer_block, layer_sizes, refine
+from ..storage.sketches.sketch import quantise, sketch_block, sketch_sizes
 
 
 @dataclass(frozen=True)

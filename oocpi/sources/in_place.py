@@ -19,8 +19,8 @@ from ..solvers.protocol import Solver
 from ..storage.common.errors import BudgetError, StoreError
 from ..storage.files import SLACK
 from ..storage.labels import Labels
-from ..storage.layers import layer_sizes, stored_layers
-from ..storage.sketch import SKETCH_MIN_ROWS, sketch_sizes
+from ..storage.sketches.layers import layer_sizes, stored_layers
+from ..storage.sketches.sketch import SKETCH_MIN_ROWS, sketch_sizes
 from .built import BuiltSketch, PlannedBlocks
 from .protocol import MatrixSource, OpenMatrix, open_cache, open_lanes, open_streamed
 from .stores import converted

@@ -23,8 +23,8 @@ from . import whole_space
 from .basis import Basis
 from .drafts import Drafts
 from .jacobi import Jacobi, JacobiDirections
-from .krylov import Krylov
-from .narrow import BlockLanczos
+from .narrow.krylov import Krylov
+from .narrow.search import BlockLanczos
 from .search import Davidson, Directions, ResidualDirections
 from .sketching import FAILURES, SketchDirections
 from .sweeps import SweepDirections

@@ -15,7 +15,7 @@ from ..hidden.probe import Probe
 from .best import BestPairs
 from .drafts import Drafts
 from .jacobi import JacobiState
-from .narrow import BlockLanczos
+from .narrow.search import BlockLanczos
 from .parts import Parts
 from .search import Davidson
 from .whole_space import WholeSpace

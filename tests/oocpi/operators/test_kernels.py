@@ -5,8 +5,8 @@ import pytest
 
 from oocpi.operators.kernels import apply, apply_squared
 from oocpi.storage.blocks import DensePiece, LayerPiece
-from oocpi.storage.layers import layer_codes, refine
-from oocpi.storage.sketch import quantise, sketch_size
+from oocpi.storage.sketches.layers import layer_codes, refine
+from oocpi.storage.sketches.sketch import quantise, sketch_size
 
 
 @pytest.mark.parametrize("vectors", [1, 2, 4, 7])

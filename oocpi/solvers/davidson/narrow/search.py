@@ -7,15 +7,15 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ...engine.runs import Pairs, Snapshot, nested, prefixed
-from ...operators.protocols import Multiplier
-from ...storage.common.arrays import Floats
-from ...storage.common.sizes import ceil_div
-from ..goal import Goal, Standing
-from ..vectors.algebra import Algebra, row_norms
-from ..vectors.sets import VectorSet
+from ....engine.runs import Pairs, Snapshot, nested, prefixed
+from ....operators.protocols import Multiplier
+from ....storage.common.arrays import Floats
+from ....storage.common.sizes import ceil_div
+from ...goal import Goal, Standing
+from ...vectors.algebra import Algebra, row_norms
+from ...vectors.sets import VectorSet
+from ..ritz import Ritz
 from .krylov import Krylov
-from .ritz import Ritz
 
 # The recurrence's residuals must reach this share of the goal, which leaves room for rounding and dropped residuals.
 _MARGIN = 0.5

@@ -5,13 +5,13 @@ The layers share the sketch's scales. An entry is about scale × Σ codeₙ / DI
 
 import numpy as np
 
-from .backends import Builder, Container
-from .blocks import Block, LayerPiece, SketchPiece
-from .checksums import Damage, checksum
-from .common.arrays import Array, Bytes, Integers
-from .common.compiled import vectorised
+from ..backends import Builder, Container
+from ..blocks import Block, LayerPiece, SketchPiece
+from ..checksums import Damage, checksum
+from ..common.arrays import Array, Bytes, Integers
+from ..common.compiled import vectorised
+from ..streams import StreamReader, StreamWriter, chunk_size
 from .sketch import NOISE_OFFSETS, codes_shape, noise_offset, noise_table
-from .streams import StreamReader, StreamWriter, chunk_size
 
 # The sketch and the first layer are rounded at random, which leaves up to a step either way, and 127 finer steps span
 # that. The check for hidden eigenvalues may use these two, and needs errors of mean zero. The others are rounded to

@@ -8,13 +8,13 @@ import functools
 
 import numpy as np
 
-from .backends import Builder, Container
-from .blocks import Block, SketchPiece
-from .checksums import check_tile, checksum
-from .common.arrays import Array, Bytes, Integers
-from .common.compiled import vectorised
-from .common.sizes import ceil_div, round_up
-from .streams import StreamReader, StreamWriter, chunk_size
+from ..backends import Builder, Container
+from ..blocks import Block, SketchPiece
+from ..checksums import check_tile, checksum
+from ..common.arrays import Array, Bytes, Integers
+from ..common.compiled import vectorised
+from ..common.sizes import ceil_div, round_up
+from ..streams import StreamReader, StreamWriter, chunk_size
 
 # A smaller matrix is solved in moments without one.
 SKETCH_MIN_ROWS = 256

@@ -1,0 +1,3 @@
+"""Narrow steps: thick-restart block Lanczos."""
+
+__all__: list[str] = []

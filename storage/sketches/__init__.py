@@ -1,0 +1,3 @@
+"""A dense matrix in few bits: its sketch, and the layers that refine it."""
+
+__all__: list[str] = []
