@@ -41,11 +41,11 @@ class _WorkSpace(threading.local):
 
     def __init__(self) -> None:
         # Parts of x and of y for a turn of vectors: long ones for the columns, and short ones for the rows.
-        self.doubles, self.singles = (
-            tuple(self._zeros((2, MOST_VECTORS, length), dtype) for length in (_STREAMING_SPAN, _BAND))
-            for dtype in (np.float64, np.float32)
-        )
+        self.doubles, self.singles = self._parts(np.float64), self._parts(np.float32)
         self.decoded = self._zeros((_DECODED_ROWS, MAX_WIDTH), np.float64)
+
+    def _parts(self, dtype: Any) -> tuple[Array, Array]:
+        return self._zeros((2, MOST_VECTORS, _STREAMING_SPAN), dtype), self._zeros((2, MOST_VECTORS, _BAND), dtype)
 
     @staticmethod
     def _zeros(shape: tuple[int, ...], dtype: Any) -> Array:

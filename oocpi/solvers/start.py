@@ -40,7 +40,7 @@ class Start:
         if not isinstance(given, Start):
             given = _from_file(given) if isinstance(given, str | os.PathLike) else _from_array(np.asarray(given))
         start: Start = given
-        if not (start.shape and math.prod(start.shape)):
+        if not (start.shape and all(start.shape)):
             raise InputError("the start must be a vector with an entry for each row")
         return start
 

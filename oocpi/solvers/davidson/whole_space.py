@@ -31,7 +31,7 @@ class WholeSpace:
 
     def advance(self) -> None:
         products = self._products[self._taken : self._taken + self._width]
-        self._operator.product(np.eye(*products.shape, self._taken), products)
+        self._operator.product(np.eye(len(products), len(self._products), self._taken), products)
         self._taken += len(products)
 
     def solve(self, goal: Goal) -> tuple[Standing, Pairs]:

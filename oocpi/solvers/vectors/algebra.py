@@ -141,9 +141,13 @@ class Algebra:
         """Each thread takes neighbouring parts, the same ones each time, so that its cache may still have them."""
         threads = min(self.threads, len(parts))
         own, *rest = (parts[len(parts) * n // threads : len(parts) * (n + 1) // threads] for n in range(threads))
-        others = [_pool(os.getpid()).submit(list, map(work, share)) for share in rest]
+
+        def take(share: list[Any]) -> list[Any]:
+            return [work(part) for part in share]
+
+        others = [_pool(os.getpid()).submit(take, share) for share in rest]
         try:
-            outcomes = [work(part) for part in own]
+            outcomes = take(own)
         finally:
             wait(others)
         return outcomes + [outcome for other in others for outcome in other.result()]
