@@ -26,6 +26,8 @@ BLOCK_BYTES = 16 * MIB
 MIN_WORKING = 4 * MIB
 # A dense block is held this many times over: as read, as mirrored, and in the library that writes it.
 BLOCK_COPIES = 8
+# So much fits in what is set aside for Python, and is quickly read.
+_UNCHECKED = 32 * MIB
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -59,6 +61,7 @@ class Request:
     for a matrix of so many rows, so that a budget too small for it is refused before any work.
     `require_scratch` does the same for the disk that such work needs.
     With `general`, the matrix is taken as it is: of any shape, and with an edge list's directions.
+    With `plan_follows`, the job checks the budget for everything once the source is open.
     """
 
     name: str
@@ -70,6 +73,7 @@ class Request:
     place: Callable[[], Path]
     target: str = ""
     general: bool = False
+    plan_follows: bool = False
     reserve: Callable[[int], int] = lambda rows: 0
     notes: list[str] = field(default_factory=list)
     require_scratch: Callable[[int], object] = lambda size: None
@@ -93,8 +97,18 @@ class Request:
 
     def hold(self, size: int, purpose: str) -> None:
         """Set `size` bytes aside until the conversion ends."""
-        self.budget.require(self.held + size + MIN_WORKING, purpose)
+        self.require(self.held + size + MIN_WORKING, purpose)
         self.held += size
+
+    def require(self, needed: int, purpose: str, work: int = 0) -> None:
+        """Check the budget for a stage that goes through `work` bytes.
+
+        A small stage leaves the refusal to a plan that follows, since only the plan can name a budget that is enough.
+        """
+        if not self.plan_follows:
+            self.budget.require(needed, purpose)
+        elif max(needed, work) > _UNCHECKED:
+            self.budget.require(needed, purpose, "; the job itself may need more")
 
     def expect(self, size: int) -> None:
         """Leave `size` bytes for the work that follows, when sizing blocks."""

@@ -33,8 +33,9 @@ class RegroupedLines:
         most = min(panel_bytes(request) // 12, request.memory // (2 * _SORTING))
         self.bounds, self._before = sparse_bounds(before, lines, request.options.block_rows, most)
         self.entries, largest = int(before[-1]), int(np.diff(self._before).max())
-        request.budget.require(largest * _SORTING + request.held, f"to sort a block of {largest:,} entries")
-        require_space(request.folder, self.entries * _RECORD.itemsize)
+        spilled = self.entries * _RECORD.itemsize
+        request.require(largest * _SORTING + request.held, f"to sort a block of {largest:,} entries", spilled)
+        require_space(request.folder, spilled)
         self._deal()
 
     def _gather(self, step: int, bins: int) -> Integers:

@@ -32,7 +32,7 @@ from .data import Data
 def write_general(data: Data, request: Request, store: StoreWriter) -> None:
     reader, dtype = data.reader, "uint8"
     done, size = np.cumsum(reader.sizes(True)), int(reader.sizes(True).max())
-    request.budget.require(3 * size + reader.scratch + request.held + data.held, "to write one block of the store")
+    request.require(3 * size + reader.scratch + request.held + data.held, "to write one block of the store")
     buffer = allocate(max(size, int(reader.footprints(True).max())))
     writer = PanelWriter(store.builder, chunk_size(int(done[-1]), request.memory // 24))
     for index in range(len(done)):

@@ -42,7 +42,7 @@ def project(model: Any, source: Any, **options: Any) -> Projection:
         sides = Sides.of(data, settings.transpose)
         names = sum(2 * len(getattr(labels, "data", ())) for labels in (known.names, known.alleles))
         held = _FEATURE_BYTES * max(sides.features, len(known.mean)) + names
-        request.budget.require(data.held + held, f"for a model of {len(known.mean):,} features")
+        request.require(data.held + held, f"for a model of {len(known.mean):,} features")
         places = matched_features(known, sides, request)
         swapped, order = swapped_alleles(known, sides, places, request), np.argsort(places)
         kept = None if len(places) == sides.features else np.bincount(places, minlength=sides.features) > 0

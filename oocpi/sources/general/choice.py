@@ -32,6 +32,7 @@ def find_data(
 
     A source is read in place along its short side too, if the vectors fit and it need not be `strictly_long`.
     """
+    request.plan_follows = True
     if isinstance(source, str | os.PathLike) and (store := open_if_store(os.fspath(source), general=True)):
         request.cleanup.enter_context(store)
         if flag := reading_flag(request.options):

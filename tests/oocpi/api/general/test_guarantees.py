@@ -10,7 +10,7 @@ import scipy.sparse as sp
 
 import oocpi
 from oocpi.storage.common.sizes import parse_size
-from tests.data_files import write_bed, write_h5ad
+from tests.data_files import write_bed, write_h5ad, write_tenx
 from tests.decompositions import assert_decomposed, counts, dosages, standardised
 from tests.support import dense, run_process
 
@@ -46,6 +46,25 @@ def test_the_budget_that_a_refusal_names_is_enough(tmp_path, kind):
     with pytest.raises(oocpi.BudgetError, match="with sides of") as refusal:
         oocpi.plan(source, job="pca", k=30, memory="5M")
     assert oocpi.plan(source, job="pca", k=30, memory=refusal.value.needed).total <= refusal.value.needed
+
+
+NAMED_SOURCES = {
+    "genotypes": lambda folder: write_bed(folder / "a", dosages(300, 400)),
+    "h5ad": lambda folder: write_h5ad(folder / "a.h5ad", counts(400, 300)),
+    "10x folder": lambda folder: write_tenx(folder / "a", counts(400, 300))[0],
+}
+
+
+@pytest.mark.parametrize("kind", NAMED_SOURCES)
+def test_a_budget_too_small_even_for_the_names_is_refused_only_once(tmp_path, kind):
+    source = NAMED_SOURCES[kind](tmp_path)
+    with pytest.raises(oocpi.BudgetError, match="with sides of") as refusal:
+        oocpi.pca(source, k=3, memory=1000)
+    model = oocpi.pca(source, k=3, memory=refusal.value.needed)
+    with pytest.raises(oocpi.BudgetError, match="with sides of") as refusal:
+        oocpi.project(model, source, memory=1000)
+    projection = oocpi.project(model, source, memory=refusal.value.needed)
+    np.testing.assert_allclose(projection.scores, model.scores, atol=1e-6)
 
 
 def interrupt_at(number):
