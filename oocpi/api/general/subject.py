@@ -89,7 +89,9 @@ def _entries(source: Any, options: SvdOptions, request: Request) -> Subject:
     # The Gram matrix of the long side has zeros at its lower end, which are no singular values.
     wants_smallest = options.which == "SA"
     data, store = find_data(source, request, options.k, options.on_cluster, wants_smallest)
-    sides, frame = Sides.of(data, options.transpose), "obs" if options.transpose else "var"
+    # AnnData's raw counts often have more genes than X, and so have a var of their own.
+    is_raw = (options.dataset or "").strip("/") in ("raw", "raw/X")
+    sides, frame = Sides.of(data, options.transpose), "obs" if options.transpose else "raw/var" if is_raw else "var"
     kept = feature_mask(options.features, sides.features, sides.feature_labels, source, frame, request)
     if pedigree := data.pedigree:
         kept = _autosomal(pedigree, kept, request)

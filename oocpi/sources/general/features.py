@@ -45,7 +45,7 @@ def feature_mask(
         if given is None and (of_type := _types(source, frame, request) == os.fsencode(name)).any():
             given = of_type
         elif given is None:
-            given, first = _listed(name, labels, request), 1
+            given, first = _listed(name, labels, frame, request), 1
         elif given.dtype != bool:
             raise InputError(f"the column {frame}/{name} is not one of true and false; --features needs one that is")
     given = np.asarray(given)
@@ -82,14 +82,14 @@ def _named(names: list[str], labels: Labels | None, request: Request) -> Array:
     return mask
 
 
-def _listed(path: str, labels: Labels | None, request: Request) -> Any:
+def _listed(path: str, labels: Labels | None, frame: str, request: Request) -> Any:
     """A name in each line or, where they are not the features' names, a number from 1."""
     try:
         lines = (line for chunk in TextFile(path, request).chunks() for line in chunk.splitlines())
         names = [name for line in lines if (name := line.decode().strip())]
     except (OSError, UnicodeError) as error:
         raise InputError(
-            f"--features {path} is neither a text file nor a column of {request.name}'s var; check the name"
+            f"--features {path} is neither a text file nor a column of {request.name}'s {frame}; check the name"
         ) from error
     are_numbers = all(name.isdecimal() for name in names) and not (labels and any(map(str.isdecimal, labels)))
     return [int(name) for name in names] if are_numbers else names

@@ -108,6 +108,17 @@ def test_lists_of_names_as_editors_save_them(tmp_path, encoding, end):
     assert list(oocpi.pca(folder, k=2, features=tmp_path / "chosen").column_labels) == GENES[:5]
 
 
+def test_raw_counts_have_their_own_variable_genes(tmp_path):
+    variable = np.arange(25) % 3 == 0
+    path = write_h5ad(tmp_path / "a.h5ad", COUNTS, variable=~variable)
+    with h5py.File(path, "a") as file:
+        for name in ("X", "var"):
+            file.copy(name, f"raw/{name}")
+        file["raw/var/highly_variable"][:] = variable
+    result = oocpi.pca(path, k=2, dataset="raw", features="highly_variable")
+    assert_decomposed(standardised(COUNTS[:, variable]), result)
+
+
 def test_features_from_var_and_from_a_file(tmp_path):
     variable, notes = np.arange(25) % 3 == 0, []
     path = write_h5ad(tmp_path / "a.h5ad", COUNTS, variable=variable)
