@@ -2,23 +2,29 @@
 
 import numpy as np
 
-from ..storage.blocks import Block, DensePiece, SketchPiece, SparsePiece
+from ..storage.blocks import Block, DensePiece, Piece, SketchPiece, SparsePiece
 from ..storage.common.arrays import Floats
 from .protocols import Scale
 
 
 def fill_diagonal(block: Block, diagonal: Floats) -> None:
     """Write the block's part of the matrix's diagonal, where it is not zero."""
-    own = np.arange(block.start, block.stop)
-    for piece in block.inner or block.left:
-        if isinstance(piece, DensePiece):
-            tiles, columns = np.divmod(own - piece.column_offset, piece.tiles.shape[2])
-            diagonal[own] = piece.tiles[tiles, own - piece.row_offset, columns]
-        elif isinstance(piece, SketchPiece):
-            diagonal[own] = piece.diagonal
-        elif isinstance(piece, SparsePiece) and block.inner:
-            rows, _, values = piece.coordinates()
-            diagonal[rows] = values
+    for piece in block.inner:
+        copy_diagonal(piece, diagonal)
+    for piece in () if block.inner else block.left:
+        if isinstance(piece, SketchPiece):
+            diagonal[block.start : block.stop] = piece.diagonal
+
+
+def copy_diagonal(piece: Piece, diagonal: Floats) -> None:
+    """The same for a piece that has no mirror image: a block's dense square, or its sparse diagonal."""
+    if isinstance(piece, DensePiece):
+        own = np.arange(*piece.rows) + piece.row_offset
+        tiles, columns = np.divmod(own - piece.column_offset, piece.tiles.shape[2])
+        diagonal[own] = piece.tiles[tiles, own - piece.row_offset, columns]
+    elif isinstance(piece, SparsePiece):
+        rows, _, values = piece.coordinates()
+        diagonal[rows] = values
 
 
 def rounding_sums(block: Block, scale: Scale) -> tuple[float, float]:

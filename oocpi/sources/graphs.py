@@ -5,26 +5,26 @@ from typing import cast
 
 import numpy as np
 
-from ..operators.protocols import EPSILON, Operator, Scale, Sweeper
+from ..operators.inspection import copy_diagonal
+from ..operators.protocols import EPSILON, Operator, Scale, Sweeper, rounding_floor
 from ..operators.transforms.around import Workspace
 from ..operators.transforms.components import Forest
 from ..operators.transforms.graphs import GraphForm, GraphOperator, GraphSketch, SweptGraphOperator
 from ..operators.transforms.known import KnownVectors, ReducedOperator, ReducedSketch, SweptReducedOperator
+from ..storage.blocks import Piece
 from ..storage.common.arrays import Array, Floats
 from .embedding import Embedding, KnownPairs
 from .protocol import OpenMatrix, Task
 
 # A degree below this share of the largest weight is what rounding leaves of weights that cancel.
 _CANCELLED = 64 * EPSILON
+# The share of a Laplacian's norm that the rounding of its loops may take, however tight the tolerance.
+_LOST_TO_LOOPS = 1e-8
 
 
 def graph_matrix(plain: OpenMatrix, task: Task, is_normalized: bool, is_laplacian: bool) -> OpenMatrix:
     rows, facts = int(plain.operator.bounds[-1]), plain.operator.facts
-    forest = Forest(rows)
-    degrees = plain.row_sums(forest.link)
-    components = forest.components() if plain.observed else None
-    if is_normalized and not facts.nonnegative:
-        _require_positive(degrees, components, plain, task)
+    degrees, components = _checked_degrees(plain, task, is_normalized, is_laplacian)
     form, workspace = GraphForm.of(degrees, is_normalized, is_laplacian), Workspace(rows)
     is_low_end = task.problem.which == "SA"
     seeks_trivial = is_low_end == is_laplacian
@@ -60,6 +60,27 @@ def graph_matrix(plain: OpenMatrix, task: Task, is_normalized: bool, is_laplacia
     return dataclasses.replace(opened, operator=reduced, sketch=reduced_sketch, known=known)
 
 
+def _checked_degrees(
+    plain: OpenMatrix, task: Task, is_normalized: bool, is_laplacian: bool
+) -> tuple[Floats, Array | None]:
+    """One pass. It also gives each node's component, where the entries pass through this process."""
+    rows, facts = int(plain.operator.bounds[-1]), plain.operator.facts
+    forest, loops = Forest(rows), np.zeros(rows * is_laplacian)
+
+    def look(piece: Piece, is_mirrored: bool) -> None:
+        forest.link(piece, is_mirrored)
+        if is_laplacian and not is_mirrored:
+            copy_diagonal(piece, loops)
+
+    degrees = plain.row_sums(look)
+    components = forest.components() if plain.observed else None
+    if is_normalized and not facts.nonnegative:
+        _require_positive(degrees, components, plain, task)
+    if is_laplacian and (components is None or components.max() < rows - 1):
+        _require_light_loops(degrees, loops, is_normalized, plain, task)
+    return degrees, components
+
+
 def _require_positive(degrees: Floats, components: Array | None, plain: OpenMatrix, task: Task) -> None:
     has_edges = degrees != 0 if components is None else (np.bincount(components) > 1)[components] | (degrees != 0)
     wrong = has_edges & (degrees <= _CANCELLED * plain.operator.facts.largest_entry)
@@ -71,6 +92,28 @@ def _require_positive(degrees: Floats, components: Array | None, plain: OpenMatr
             f"has {kind}: {task.row_name(row)} sums to {degree:.6g}{f' ({count} rows are alike)' * (count > 1)}, "
             "and normalising divides by the root of that. Make the weights non-negative, or use --transform "
             "laplacian or center"
+        )
+
+
+def _require_light_loops(degrees: Floats, loops: Floats, is_normalized: bool, plain: OpenMatrix, task: Task) -> None:
+    """Loops cancel in D x − A x, but their rounding stays, and can be all there is to the product.
+
+    `loops` are as stored, and are overwritten. `edges` is the size of the Laplacian, and `terms` of what cancels.
+    """
+    facts = plain.operator.facts
+    if plain.observed and facts.nonnegative:
+        sums = np.subtract(degrees, np.ldexp(loops, -plain.scale.exponent, out=loops), out=loops)
+        if is_normalized:
+            edges, terms = float(np.divide(sums, degrees, out=sums, where=degrees > 0).max()), 1.0
+        else:
+            edges, terms = float(sums.max()), float(degrees.max())
+    else:
+        # Each of Gershgorin's discs has a node's edges for its radius.
+        edges, terms = (facts.highest - facts.lowest) / 2, facts.largest_entry
+    if rounding_floor(terms) > max(task.problem.tol, _LOST_TO_LOOPS) * edges:
+        raise task.request.error(
+            f"has loops so heavy that its edges are at most {max(edges / terms, EPSILON):.1g} of them, and rounding "
+            "would swamp the Laplacian. Set the diagonal to zero, or if this is a kernel, widen it"
         )
 
 

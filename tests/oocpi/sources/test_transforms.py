@@ -285,6 +285,20 @@ def test_refusals(name, matrix, cause, form):
         oocpi.solve(form(matrix), transform=name)
 
 
+@pytest.mark.parametrize("name", GRAPH_TRANSFORMS[1:])
+@pytest.mark.parametrize("form", [np.asarray, sp.csr_array])
+@pytest.mark.parametrize("scale", [1, 1e200])
+def test_loops_whose_rounding_would_swamp_a_laplacian_are_refused(name, form, scale):
+    edges, loops = dense(mesh(6)), np.diag(np.linspace(1, 2, 36))
+    for weight in (1e-10, 1e-20):
+        with pytest.raises(oocpi.InputError, match="Set the diagonal to zero"):
+            oocpi.solve(form(scale * (loops + weight * edges)), transform=name, k=3)
+    matrix = scale * (loops + 1e-4 * edges)
+    expected = np.linalg.eigvalsh(transformed(matrix, name))[1:3]
+    assert oocpi.solve(form(matrix), transform=name, k=3).eigenvalues[1:] == pytest.approx(expected, rel=1e-7)
+    assert not oocpi.solve(form(scale * loops), transform=name, k=3).eigenvalues.any()
+
+
 def test_distances_may_have_rounded_zeros_and_repeated_points():
     repeated = POINTS[np.minimum(np.arange(50), 5)]
     for matrix in (changed(changed(DISTANCES, 1, 1, -2e-16), 2, 2, 1e-8), cdist(repeated, repeated)):
