@@ -20,6 +20,9 @@ from ..text.records import read_records
 from ..text.scanner import NAME, VALUE
 
 _ROW_NAMES = re.compile(rb"(?i:|#?[if]?id|index|name|sample|unnamed: 0|row.?names?|.*[ _.]id)|.*[a-z]I[Dd]")
+MARGIN = re.compile(rb"\(?(all|sum|(grand )?totals?)\)?", re.IGNORECASE)
+# Printed totals are rounded.
+_TOTAL_ERROR = 1e-3
 # Fewer numbers than these count upwards by chance.
 _LONG_RUN = 8
 
@@ -83,6 +86,22 @@ def _name_columns(sample: Sample, header: list[bytes], body: list[Line]) -> list
     return []
 
 
+def _ends_with_total(path: str, shape: tuple[int, int], axis: int) -> bool:
+    """Whether the last row (axis 0) or column (axis 1) of a spilled table is the sum of the others."""
+    rows, columns = shape
+    height, excess, peak = max(1, 2**16 // columns), np.zeros(columns), 0.0
+    for first in range(0, rows, height):
+        band = np.fromfile(path, float, height * columns, offset=8 * first * columns).reshape(-1, columns)
+        if axis == 0:
+            excess += band.sum(axis=0)
+        else:
+            excess[0] = max(excess[0], np.abs(band.sum(axis=1) - 2 * band[:, -1]).max())
+            peak = max(peak, np.abs(band[:, -1]).max())
+    if axis == 0:
+        excess, peak = excess - 2 * band[-1], np.abs(band[-1]).max()
+    return bool(np.abs(excess).max() < _TOTAL_ERROR * peak)
+
+
 def load(sample: Sample, request: Request) -> DenseSource:
     header, body = _split(sample)
     naming, width = _name_columns(sample, header, body), sample.width
@@ -119,6 +138,12 @@ def load(sample: Sample, request: Request) -> DenseSource:
     path = spill_values(request, values())
     request.hold(len(names), f"for the names of {rows:,} rows")
     request.declare((rows, columns), 8)
+    last_names = bytes(names[names.rfind(b"\0", 0, -1) + 1 : -1]), header[-1] if header else b""
+    for axis, (noun, name) in enumerate(zip(("row", "column"), last_names, strict=True)):
+        if not request.options.format and MARGIN.fullmatch(name) and _ends_with_total(str(path), (rows, columns), axis):
+            raise request.error(
+                f"has totals in its last {noun}, {shown(name)}; remove it, or pass --format table if it is data"
+            )
 
     def read(start: int, stop: int, out: Array) -> None:
         direct = out.dtype == np.float64 and out.shape[1] == columns and out.flags.c_contiguous

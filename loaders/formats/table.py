@@ -2,7 +2,6 @@
 
 import contextlib
 import itertools
-import re
 from collections.abc import Iterator
 
 import numpy as np
@@ -25,7 +24,6 @@ from .probe import Probe
 OPTIONS = ("nodes", "skip", "header", "decimal")
 # An edge list that does not name its columns has at most two nodes, a weight and a time.
 _WIDEST_EDGE = 4
-_MARGIN = re.compile(rb"\(?(all|sum|(grand )?totals?)\)?", re.IGNORECASE)
 _IF_EDGES = "If it is an edge list, pass --format edges; if it is a data matrix, use `oocpi svd` or `oocpi pca`"
 
 
@@ -154,7 +152,7 @@ def load(probe: Probe, request: Request) -> DenseSource:
     if labelled and columns and columns != firsts and sorted(columns) == sorted(firsts):
         raise request.error("names its rows and its columns in different orders; sort them alike")
     grammar = sample.grammar([NAME] * labelled + [VALUE] * rows, f"{'a name and ' * labelled}{rows} numbers", body)
-    if request.options.format is None and _MARGIN.fullmatch((firsts if labelled else columns or [b""])[-1]):
+    if request.options.format is None and data_table.MARGIN.fullmatch((firsts if labelled else columns or [b""])[-1]):
         _check_margins(sample, body[0], grammar)
     digits = 0
 

@@ -18,6 +18,8 @@ READ = [
     ('"a" "b" "c" "d"\n"1" 1 5 3 4\n"2" 5 6.5 7 9\n', {}, WIDE, ["1", "2"], COLUMNS),
     ("a,b,c,d,kind\n1,5,3,4,p\n5,6.5,7,9,q\n", {"nodes": "kind"}, WIDE, ROWS, COLUMNS),
     ("1 2\n3 4\n5 6\n", {"format": "table"}, [[1, 2], [3, 4], [5, 6]], None, None),
+    (",a,b,c,d\np,1,5,3,4\nall,5,6.5,7,9\n", {}, WIDE, ["p", "all"], COLUMNS),
+    (",a,b,Total\np,1,2,3\nq,4,5,9\n", {"format": "table"}, [[1, 2, 3], [4, 5, 9]], ROWS, ["a", "b", "Total"]),
     ("from,to\np,q\n", {}, [[0, 1], [0, 0]], ROWS, None),
     ("# FromNodeId ToNodeId\n2 1\n", {}, [[0, 0], [1, 0]], ["1", "2"], None),
     ("% sym unweighted\n2 1\n", {}, [[0, 1], [1, 0]], ["1", "2"], None),
@@ -60,6 +62,8 @@ def test_what_is_read(tmp_path, case):
         ("a,b,c,kind\n1,2,3,x\n4,5,6,y\n", "text in column 4, 'kind'"),
         ("a,b,c,d\n1,2,3,4\n4,NA,6,7\n", r"line 3.*'NA' in field 2 \('b'\)"),
         ("Source,Target,Type\np,q,Undirected\nq,r,Directed\n", "both directed and undirected"),
+        (",a,b,c\np,1,2,3\nq,4,5,7\nTotal,5,7,10\n", "totals in its last row"),
+        (",a,b,Total\np,1,2,3\nq,4,5,9\n", "totals in its last column"),
         ("0,1,2,3\n5,2,3,4\n4,1,6,7\n", "--header"),
     ],
 )
