@@ -15,7 +15,7 @@ def _join(parents: Array, first: int, second: int) -> None:
     while parents[first] != parents[second]:
         if parents[first] < parents[second]:
             first, second = second, first
-        above = np.int64(parents[first])
+        above = int(parents[first])
         parents[first] = parents[second]
         if above == first:
             return
@@ -50,8 +50,8 @@ def _link_sparse(parents: Array, cells: Array, indices: Array, values: Array, ro
             index = np.int64(indices[entry])
             row, column = row_offset + (index & 0xFFFF), np.int64(cells[cell, 0]) + (index >> 16)
             if parents[np.uint64(row)] != parents[np.uint64(column)] and values[entry * step] != 0:
-                _join(parents, row, column)
-        first = np.int64(cells[cell, 1])
+                _join(parents, int(row), int(column))
+        first = int(cells[cell, 1])
 
 
 @compiled
