@@ -18,7 +18,7 @@ from oocpi.storage.files import allocate, read_spans
 from oocpi.storage.store import Store
 
 _MEMORY, _REQUEST, _READERS = "640M", 2**23, 4
-_DENSE = ("wide gap", "narrow gap", "large sketch", "kernel", "k = 10")
+_DENSE = ("wide gap", "narrow gap", "large sketch", "kernel", "ten pairs")
 # Solves as the command does, and then prints the seconds spent in each kind of read of the blocks.
 _PROFILE = """
 import atexit, collections, json, sys, time

@@ -1,10 +1,21 @@
 """The best pairs that a search has had. Its residuals do not fall at every step, and a run may end at any."""
 
+import dataclasses
+
 import numpy as np
 
 from ...engine.runs import Pairs, Snapshot
 from ..goal import Standing
 from .search import Davidson
+
+
+def _is_better(later: Standing, earlier: Standing) -> bool:
+    """Smaller residuals are better, unless the search has since moved on to other eigenvalues."""
+    has_moved = (np.abs(later.values - earlier.values) > earlier.residuals + later.residuals).any()
+    # Both are taken relative to the later values. A value that falls towards zero would make any progress look a loss.
+    return bool(
+        has_moved or later.relative.max() <= dataclasses.replace(later, residuals=earlier.residuals).relative.max()
+    )
 
 
 class BestPairs:
@@ -13,12 +24,10 @@ class BestPairs:
         self._vectors = np.empty((0, 0))
 
     def offer(self, search: Davidson) -> None:
-        """Smaller residuals are better, unless the search has since moved on to other eigenvalues."""
         standing, best = search.standing, self.standing
         if standing is None or not search.is_assessed:
             return
-        has_moved = best is None or (np.abs(standing.values - best.values) > best.residuals + standing.residuals).any()
-        if has_moved or (best and standing.relative.max() <= best.relative.max()):
+        if best is None or _is_better(standing, best):
             # The old copy goes first, so that there are never two.
             self._vectors = np.empty((0, 0))
             self.standing, self._vectors = standing, search.ritz_vectors(len(standing.values))

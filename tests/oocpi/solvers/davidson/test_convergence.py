@@ -39,6 +39,13 @@ def test_tight_tolerances_are_routine(steps, name):
     assert result.passes < (300 if steps == "wide" else 3000)
 
 
+def test_a_value_that_falls_towards_zero_counts_as_progress():
+    result = oocpi.solve(sp.csgraph.laplacian(mesh(40)) + 0.01 * sp.eye_array(1600), which="SA", max_passes=12)
+    first, last = result.history[0], result.history[-1]
+    assert first.residual < last.residual
+    assert (result.status, result.eigenvalues[0]) == ("limit", last.eigenvalue)
+
+
 def test_a_failed_run_returns_its_best_step(tmp_path):
     store, were_worse = make_store(mesh(40), tmp_path / "a.h5", block_rows=800), 0
     residuals = [step.residual for step in oocpi.solve(store, k=3, which="LA", max_passes=40).history]
