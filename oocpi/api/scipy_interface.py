@@ -22,6 +22,8 @@ _WHICH = ("LM", "LA", "SA", "SM", "BE")
 _ROUNDINGS = 100
 # An operator that works in float32 leaves residuals of about this size.
 SINGLE_TOLERANCE = 5e-6
+# The largest residual that is put down to the operator itself, such as one that solves a system by iteration.
+_MOST_INEXACT = 1e-4
 
 
 class Unsupported(InputError, NotImplementedError):
@@ -125,7 +127,14 @@ def _is_single(matrix: Any) -> bool:
 
 def _find(matrix: Any, settings: _ScipyOptions, **changes: Any) -> _Found:
     settings = dataclasses.replace(settings, **changes)
-    return _Found.of(solve_with(matrix, settings), settings.tol)
+    result = solve_with(matrix, settings)
+    reached = float(result.residuals.max())
+    if not settings.tol and result.status == "stalled" and is_linear_operator(matrix) and reached < _MOST_INEXACT:
+        # SciPy never sees an operator's own errors. A second run is needed, since a stalled one has had no check.
+        settings = dataclasses.replace(settings, tol=10 * reached)
+        warnings.warn(f"the operator's products are inexact, so tol={settings.tol:.1g} is used", RuntimeWarning, 3)
+        result = solve_with(matrix, settings)
+    return _Found.of(result, settings.tol)
 
 
 def _both_ends(matrix: Any, settings: _ScipyOptions) -> _Found:

@@ -162,3 +162,15 @@ def test_a_checkpoint_knows_its_operator(tmp_path):
         oocpi.solve(linalg.aslinearoperator(2 * mesh(12)), **options)
     resumed = oocpi.solve(linalg.aslinearoperator(mesh(12)), **options)
     assert resumed.eigenvalues == pytest.approx([4 * np.cos(np.pi / 13)])
+
+
+def test_an_inexact_operator_is_solved_as_far_as_it_allows():
+    factor = np.random.default_rng(0).normal(size=(60, 60))
+    matrix = factor @ factor.T / 60 + np.eye(60)
+    inverse = np.linalg.inv(matrix)
+    operator = linalg.LinearOperator((60, 60), lambda x: linalg.cg(matrix, x, rtol=1e-10)[0], dtype=float)
+    with pytest.warns(RuntimeWarning, match="inexact"):
+        values, _ = oocpi.eigsh(operator, 2)
+    assert values == pytest.approx(np.linalg.eigvalsh(inverse)[-2:], rel=1e-5)
+    with pytest.raises(linalg.ArpackNoConvergence):
+        oocpi.eigsh(operator, 2, tol=1e-14)
