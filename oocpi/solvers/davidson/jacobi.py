@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...operators.protocols import HasDiagonal
+from ...operators.protocols import HasDiagonal, rounding_floor
 from ...storage.common.arrays import Floats
 from ..goal import Goal, Standing
-from .search import Davidson, Directions
+from .search import NEAR_ROUNDING, Davidson, Directions
 
 # The diagonal may cost a read of the matrix, so it is looked at only after this many steps, if as many again as
 # the second number seem to lie ahead.
@@ -16,6 +16,8 @@ _FIRST_STEPS, _STEPS_AHEAD = 8, 24
 # It is used if the farthest entry is this many times as far from the wanted value as the nearest hundredth of them.
 # Steps go as the root of that ratio, and a preconditioned step costs about four plain ones.
 _CONTRAST = 16
+# Near rounding, after three times this many steps without progress, as many again take plain residuals.
+_TURN = 10
 
 
 @dataclass
@@ -88,13 +90,22 @@ class Jacobi:
         return None if distances is None else np.sqrt(distances.min() / distances)
 
 
+def _needs_smoothing(search: Davidson) -> bool:
+    """Near rounding, a residual is largely noise in the stiffest rows, which the preconditioner scales out of sight."""
+    state = search.state
+    is_near_rounding = search.ritz and search.residuals[search.active].min() < NEAR_ROUNDING * rounding_floor(
+        state.norm
+    )
+    return bool(is_near_rounding and (state.steps - state.least_excess_step) // _TURN % 4 == 3)
+
+
 class JacobiDirections:
     def __init__(self, jacobi: Jacobi, fallback: Directions) -> None:
         self._jacobi, self._fallback = jacobi, fallback
 
     def extend(self, search: Davidson) -> None:
         # After a step that gave nothing new, the plain residual is sure to.
-        standing = None if search.state.empty_steps else search.standing
+        standing = None if search.state.empty_steps or _needs_smoothing(search) else search.standing
         if standing is None or (distances := self._jacobi.distances(standing)) is None:
             return self._fallback.extend(search)
         directions = search.basis.spare(search.pending)[0]
