@@ -118,8 +118,10 @@ def _check_first_edge(sample: Sample, body: list[Line]) -> None:
     """Refuse a first line that reads as an edge but shows signs of being none."""
     first, rest = body[0], body[1:]
     fields, later = first.fields, _nodes(rest)
-    if not rest or sample.konect:
+    if sample.konect:
         return
+    if not rest:
+        return _note_named_edge(first, sample)
     if all(field.isdigit() for field in fields) and all(len(line.fields) != len(fields) for line in rest):
         raise sample.refusal(
             f"has {len(fields)} fields on line {first.number}, and {sample.width} on the others",
@@ -136,10 +138,15 @@ def _check_first_edge(sample: Sample, body: list[Line]) -> None:
             raise sample.refusal(f"may have pandas' default header on line {first.number}", HEADER_OR_EDGE)
     if alone and any(sample.numeric) and _names_columns_but_for_numbers(sample, fields):
         raise sample.refusal(f"may have a header on line {first.number}", HEADER_OR_EDGE)
+    if not any(sample.numeric) and _looks_like_header(first, rest):
+        raise sample.refusal(f"may have a header on line {first.number}", HEADER_OR_EDGE)
+    _note_named_edge(first, sample)
+
+
+def _note_named_edge(first: Line, sample: Sample) -> None:
     if not any(sample.numeric):
-        if _looks_like_header(first, rest):
-            raise sample.refusal(f"may have a header on line {first.number}", HEADER_OR_EDGE)
-        sample.file.request.note(f"line {first.number}, {shown(b' '.join(fields))}, is taken for an edge (--header)")
+        fields = shown(b" ".join(first.fields))
+        sample.file.request.note(f"line {first.number}, {fields}, is taken for an edge (--header)")
 
 
 def _is_stray(rest: list[Line]) -> bool:
