@@ -4,11 +4,17 @@ import sys
 from pathlib import Path
 
 import pytest
+import scipy.linalg  # noqa: F401  (its BLAS must be loaded to be limited)
+from threadpoolctl import threadpool_limits
 
 from tests.support import Outcome
 
 # Nothing in the tests may look for credentials beyond this machine.
 os.environ["AWS_EC2_METADATA_DISABLED"] = "true"
+# The tests start hundreds of processes, each of which would otherwise compile the package's source again.
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
+# The tests run side by side, and idle threads of BLAS would spin on each other's cores.
+threadpool_limits(1, "blas")
 
 # A shell starts background jobs with Ctrl-C ignored, and the processes that the tests start would inherit that.
 if signal.getsignal(signal.SIGINT) == signal.SIG_IGN:
