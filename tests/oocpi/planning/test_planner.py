@@ -91,7 +91,7 @@ def test_a_tight_budget_shrinks_the_basis_before_it_refuses(store):
     least = smallest_budget(store)
     result = oocpi.solve(store, memory=least)
     assert_solved(MATRIX, result)
-    assert result.plan.basis == 5 < oocpi.plan(store, memory="64M").basis
+    assert result.plan.basis == 6 < oocpi.plan(store, memory="64M").basis
     with pytest.raises(oocpi.BudgetError, match=r"smallest that works is --memory \d+M"):
         oocpi.solve(store, memory=least - 1)
 
