@@ -23,6 +23,21 @@ _CLEAN_AT, _CAREFUL_AT = 1e-6, 1e-3
 _CANCELLED = 1e-7
 
 
+def _projection(gram: Floats, following: int, width: int) -> tuple[Floats, Floats]:
+    """From the window's Gram matrix: one block's weights on each block, and the Gram matrix of what is left of it.
+
+    In its own place stands its own Gram matrix. The other two are only nearly orthonormal. Taking them to be so would
+    multiply their error by about (α / β)² at every step, which is large for a spectrum that lies away from zero.
+    """
+    is_own = np.arange(3 * width) // width == following
+    others, local = gram[np.ix_(~is_own, ~is_own)], gram[is_own]
+    # After a restart the previous block is zero.
+    others += np.diag(others.diagonal() == 0)
+    overlaps = local[:, ~is_own]
+    local[:, ~is_own] = np.linalg.solve(others, overlaps.T).T
+    return local.reshape(width, 3, width).swapaxes(0, 1), local[:, is_own] - local[:, ~is_own] @ overlaps.T
+
+
 class Krylov:
     """A V[:size] = relation @ V[:size + width], except for the residuals that were `dropped` from some rows.
 
@@ -85,8 +100,7 @@ class Krylov:
         if self._is_restarted:
             row[:, :size] = self.relation[:, size:].T
             self.vectors.subtract(row[:, :size], block)
-        local = self._algebra.inner(block, flat).reshape(width, 3, width).swapaxes(0, 1)
-        left = local[following] - local[current] @ local[current].T - local[previous] @ local[previous].T
+        local, left = _projection(self._algebra.inner(flat, flat), following, width)
         shares, axes = np.linalg.eigh(left)
         squared_length = float(local[following].diagonal().max())
         overlaps = None

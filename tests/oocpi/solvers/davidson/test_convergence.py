@@ -39,6 +39,12 @@ def test_tight_tolerances_are_routine(steps, name):
     assert result.passes < (300 if steps == "wide" else 3000)
 
 
+@pytest.mark.parametrize("shift", [10, 1000])
+def test_a_spectrum_far_from_zero(steps, shift):
+    matrix = graph(400, weighted=True) + shift * sp.eye_array(400)
+    assert_solved(matrix, oocpi.solve(matrix, k=12, which="SA", tol=1e-12), "SA", 1e-12)
+
+
 def test_a_value_that_falls_towards_zero_counts_as_progress():
     result = oocpi.solve(sp.csgraph.laplacian(mesh(40)) + 0.01 * sp.eye_array(1600), which="SA", max_passes=12)
     first, last = result.history[0], result.history[-1]
