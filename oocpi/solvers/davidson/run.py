@@ -189,7 +189,8 @@ class CheckedRun:
         if search.is_done:
             self._after_search(standing)
         elif search.is_stalled:
-            self.verdict = _STALLED
+            self._whole = self._parts.whole_space()
+            self.verdict = None if self._whole else _STALLED
         else:
             if self._best and isinstance(search, Davidson):
                 self._best.offer(search)
