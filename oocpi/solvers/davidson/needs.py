@@ -27,6 +27,8 @@ _SKETCH_PAIRS = 12
 # Starts of an exact probe. Four of them take about half the steps of one, and more gain little.
 _MOST_PROBES = 4
 _TRIFLE = MIB
+# A tight cluster needs about ARPACK's least basis, which a matrix gets while that takes an eighth of a trifle.
+_CLUSTER_BASIS = 20
 # Pairs that a wide step follows beyond the wanted ones, where passes are dear.
 _GUARDS = 2
 # Bytes for each row of a block and each vector in a sweep, and the vectors for which every plan has them.
@@ -94,7 +96,8 @@ class DavidsonNeeds:
         # A probe takes the memory of the products, and needs a vector more for a second end.
         least = Choices(basis=2 * (k + self._ends - 1) + 1, davidson_width=k)
         # That basis has no room for the step before, and crawls on a hard spectrum. It is not worth a trifle saved.
-        roomy = Choices(basis=4 * k + 2, davidson_width=k, preconditions=self._may_have_strong_diagonal)
+        basis = max(4 * k + 2, min(_CLUSTER_BASIS, _TRIFLE // 8 // (16 * self.rows)))
+        roomy = Choices(basis=basis, davidson_width=k, preconditions=self._may_have_strong_diagonal)
         return roomy if self._is_small and self.vector_bytes(roomy) - self.vector_bytes(least) <= _TRIFLE else least
 
     def _wide(self, shape: Shape) -> Choices:
