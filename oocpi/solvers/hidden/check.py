@@ -24,6 +24,8 @@ from .probe import Probe, Watch
 _RETRY = 1e-2
 # The share of its gap that a probe on the sketch may lose to residuals and to the sketch's margin together.
 _SKETCH_SHARE = 0.75
+# A scaling can shrink a narrow margin until rounding hides it, so after this many failures a probe does without.
+_SCALED_FAILURES = 4
 _PROBE_STREAM = 1
 
 
@@ -143,7 +145,7 @@ class Check:
         watches = sketch_watches or [Watch.of(b, _limit(b, standing, residuals), self._width) for b in bounds]
         scaling = None
         for watch in watches:
-            if (scaling := aids.scaling(watch.bound.end)) is not None:
+            if state.failures < _SCALED_FAILURES and (scaling := aids.scaling(watch.bound.end)) is not None:
                 # A scaling serves one end. The other gets a probe of its own afterwards.
                 watches, found = [watch], _scaled_basis(found, count, scaling, self._algebra)
                 break

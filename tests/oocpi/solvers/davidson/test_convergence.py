@@ -45,6 +45,14 @@ def test_a_spectrum_far_from_zero(steps, shift):
     assert_solved(matrix, oocpi.solve(matrix, k=12, which="SA", tol=1e-12), "SA", 1e-12)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_few_of_the_many_zeros_of_a_matrix_of_low_rank(seed):
+    factor = np.random.default_rng(seed).normal(size=(260, 2))
+    matrix = factor @ factor.T
+    start = np.linalg.eigh(matrix)[1][:, :5]
+    assert_solved(matrix, oocpi.solve(matrix, k=5, which="SA", start=start), "SA")
+
+
 def test_a_value_that_falls_towards_zero_counts_as_progress():
     result = oocpi.solve(sp.csgraph.laplacian(mesh(40)) + 0.01 * sp.eye_array(1600), which="SA", max_passes=12)
     first, last = result.history[0], result.history[-1]
