@@ -105,8 +105,9 @@ class Contest:
             self.contestants.append(own)
             self._run(own)
 
-    def enter_peer(self, name: str) -> None:
-        workload = self._workload
+    def enter_peer(self, name: str, patience: float) -> None:
+        """It is stopped once it is slower than another peer, or has taken `patience` times as long as oocpi."""
+        workload, limit = self._workload, min(DAY, patience * self.contestants[0].seconds)
         for tolerance, spares in _TIGHTER:
             # The peers are told which end is wanted, which spares them the other.
             flags = ("-k", workload.k + spares, "--which", "SA" if workload.which == "SA" else "LA", "--tol", tolerance)
@@ -114,7 +115,7 @@ class Contest:
             setting = f", tol {tolerance:g}" * (tolerance != 1e-8) + f", k + {spares}" * bool(spares)
             peer, best = Contestant(name + setting, (*script, *flags, "--holding", workload.holding)), self.best_peer
             self.contestants.append(peer)
-            self._run(peer, best.seconds if best else DAY)
+            self._run(peer, min(limit, best.seconds) if best else limit)
             if peer.remark != "wrong values":
                 return
 
@@ -164,7 +165,7 @@ def rows(given: argparse.Namespace) -> Iterator[list[object]]:
                 for version, program in versions.items():
                     contest.enter(version, program)
                 for peer in given.peers:
-                    contest.enter_peer(peer)
+                    contest.enter_peer(peer, given.patience)
                 for _ in range((given.repeats or (1 if given.quick else workload.repeats)) - 1):
                     contest.repeat()
                 yield from (row(name, one, contest.best_peer) for one in contest.contestants)
@@ -176,6 +177,7 @@ def main() -> None:
     options.add_argument("--peers", nargs="*", choices=_PEERS, default=list(_PEERS))
     options.add_argument("--released", type=Path, help="a checkout of another version, to run as well")
     options.add_argument("--repeats", type=int, help="runs of each contestant (by default 3 on the main workloads)")
+    options.add_argument("--patience", type=float, default=np.inf, help="stop a peer at this multiple of our time")
     options.add_argument("--keep", action="store_true", help="keep the matrices and stores, and use those kept before")
     given = options.parse_args()
     if "primme" in given.peers and importlib.util.find_spec("primme") is None:
