@@ -139,10 +139,10 @@ def load(sample: Sample, request: Request) -> DenseSource:
     request.hold(len(names), f"for the names of {rows:,} rows")
     request.declare((rows, columns), 8)
     last_names = bytes(names[names.rfind(b"\0", 0, -1) + 1 : -1]), header[-1] if header else b""
-    for axis, (noun, name) in enumerate(zip(("row", "column"), last_names, strict=True)):
-        if not request.options.format and MARGIN.fullmatch(name) and _ends_with_total(str(path), (rows, columns), axis):
+    for axis, (noun, last) in enumerate(zip(("row", "column"), last_names, strict=True)):
+        if not request.options.format and MARGIN.fullmatch(last) and _ends_with_total(str(path), (rows, columns), axis):
             raise request.error(
-                f"has totals in its last {noun}, {shown(name)}; remove it, or pass --format table if it is data"
+                f"has totals in its last {noun}, {shown(last)}; remove it, or pass --format table if it is data"
             )
 
     def read(start: int, stop: int, out: Array) -> None:
