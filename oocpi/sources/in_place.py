@@ -2,9 +2,7 @@
 
 import contextlib
 import dataclasses
-import os
 import shutil
-from collections.abc import Iterator
 from pathlib import Path
 
 from ..loaders.in_place import InPlaceReader
@@ -25,6 +23,7 @@ from .built import BuiltSketch, PlannedBlocks
 from .protocol import MatrixSource, OpenMatrix, open_cache, open_lanes, open_streamed
 from .stores import converted
 from .survey import survey
+from .watching import unchanged
 
 # The share of a disk's free space that the sketch and its layers may take.
 _SCRATCH_SHARE = 0.8
@@ -95,7 +94,7 @@ class InPlaceMatrix:
             return self
         lanes, cache = open_lanes(layout, monitor, cleanup), open_cache(reader, layout)
         if self._source.raw:
-            cleanup.enter_context(_unchanged(self._source.raw[0], request))
+            cleanup.enter_context(unchanged(self._source.raw[0], request, "solved"))
         found = survey(reader, request, cache, lanes, built, identify=self._identify)
         monitor.counters.bytes_read += lanes.bytes_read
         if not found.exact and solver.is_sampled:
@@ -116,17 +115,3 @@ class InPlaceMatrix:
 
     def labels(self) -> Labels | None:
         return self._source.labels
-
-
-@contextlib.contextmanager
-def _unchanged(path: str, request: Request) -> Iterator[None]:
-    """A file that is solved in place has no checksums, so its stamp is all that shows a change."""
-
-    def stamp() -> tuple[int, ...] | None:
-        status = os.stat(path) if os.path.exists(path) else None
-        return status and (status.st_ino, status.st_size, status.st_mtime_ns)
-
-    before = stamp()
-    yield
-    if stamp() != before:
-        raise request.error("changed while it was being solved; run again")

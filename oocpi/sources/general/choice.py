@@ -1,8 +1,6 @@
 """How a matrix of any shape is best reached: a store as it is, a file where it lies, or a temporary store."""
 
-import contextlib
 import os
-from collections.abc import Iterator
 from typing import Any
 
 from ...loaders.conversion.drafts import write_draft
@@ -17,6 +15,7 @@ from ...storage.common.errors import InputError
 from ...storage.common.sizes import MIB
 from ...storage.store import Store, open_if_store
 from ..choice import reading_flag
+from ..watching import unchanged
 
 # More than a job needs beside its vectors. Blocks grow only with what is left after that, so the budget that a refusal
 # names does not make them larger and so fall short itself.
@@ -55,7 +54,7 @@ def find_data(
         return _converted(data, request), None
     data.held += request.held
     if isinstance(source, str | os.PathLike) and os.path.isfile(source):
-        request.cleanup.enter_context(_unchanged(os.fspath(source), request))
+        request.cleanup.enter_context(unchanged(os.fspath(source), request, "read"))
     return data, None
 
 
@@ -75,17 +74,3 @@ def _converted(source: DenseSource | SparseSource | Data, request: Request) -> D
     # The store's own identity depends on its blocks, and so on the budget.
     data.origin, data.identity = source.origin, None
     return data
-
-
-@contextlib.contextmanager
-def _unchanged(path: str, request: Request) -> Iterator[None]:
-    """A file that is read in place has no checksums, so its stamp is all that shows a change."""
-
-    def stamp() -> tuple[int, ...] | None:
-        status = os.stat(path) if os.path.exists(path) else None
-        return status and (status.st_ino, status.st_size, status.st_mtime_ns)
-
-    before = stamp()
-    yield
-    if stamp() != before:
-        raise request.error("changed while it was being read; run again")
