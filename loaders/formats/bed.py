@@ -18,6 +18,7 @@ OPTIONS = ()
 _MAGIC, _BY_VARIANT = b"\x6c\x1b", b"\x6c\x1b\x01"
 # PLINK leaves these out of a PCA, and keeps the pseudo-autosomal regions. In humans they also go by number.
 _NAMED, _NUMBERED, _LAST_HUMAN = {b"X", b"Y", b"M", b"MT"}, {b"23", b"24", b"26"}, 26
+_NO_ID = {b".", b"-", b"NA"}
 
 
 def recognises(probe: Probe) -> bool:
@@ -93,12 +94,17 @@ def _samples(path: str, request: Request) -> tuple[Labels, Labels, Array]:
     return _labels(names), _labels(families), np.frombuffer(founders, bool)
 
 
+def _variant_name(fields: list[bytes]) -> bytes:
+    """A variant without an id goes by its chromosome and position, so that two sets can still be matched."""
+    return b"%s:%s" % (fields[0], fields[3]) if fields[1] in _NO_ID else fields[1]
+
+
 def _variants(path: str, request: Request) -> tuple[Labels, Labels, Array]:
     names, alleles = bytearray(), bytearray()
     chromosomes: dict[bytes, int] = {}
     places = [np.zeros(0, np.int32)]
     for records in _records(path, request):
-        names += b"".join(fields[1] + b"\0" for fields in records)
+        names += b"".join(_variant_name(fields) + b"\0" for fields in records)
         alleles += b"".join(b"%s/%s\0" % (fields[4], fields[5]) for fields in records)
         places.append(np.array([chromosomes.setdefault(fields[0], len(chromosomes)) for fields in records], np.int32))
     codes = [name.upper().removeprefix(b"CHR") for name in chromosomes]

@@ -194,6 +194,17 @@ def test_new_genotypes_may_count_the_other_allele(tmp_path):
         oocpi.project(tmp_path / "model.npz", write_bed(tmp_path / "new", new, alleles=alleles))
 
 
+def test_variants_without_ids_are_matched_by_position(tmp_path):
+    calls, order = dosages(70, 120), np.random.default_rng(0).permutation(120)
+    old, new = write_bed(tmp_path / "old", calls[:50]), write_bed(tmp_path / "new", calls[50:, order])
+    for bed, places in ((old, range(120)), (new, order)):
+        bed.with_suffix(".bim").write_text("".join(f"1 . 0 {1000 + place} A G\n" for place in places))
+    model = oocpi.pca(old, k=3)
+    wanted = standardised_dosages(calls[50:], founders=calls[:50]) @ model.components.T
+    np.testing.assert_allclose(oocpi.project(model, new).scores, wanted, atol=1e-10)
+    assert model.column_labels[1] == "1:1001"
+
+
 def test_new_samples_that_do_not_match(tmp_path):
     model, matrix = oocpi.pca(write_table(tmp_path / "a.csv", COUNTS), k=2), dense(COUNTS)
     oocpi.svd(matrix, k=2).save(tmp_path / "svd.npz")
