@@ -90,6 +90,7 @@ def decompose(source: Any, options: SvdOptions) -> Decomposition:
         labels=sides.labels,
         column_labels=kept_labels(sides.feature_labels, subject.kept),
         feature_mask=subject.kept,
+        features_reordered=subject.is_reordered,
         status=found.verdict.status,
         reason=found.verdict.reason,
         method=planned.layout.plan.method,

@@ -34,6 +34,7 @@ class Model:
     mask: Array | None
     names: Sequence[str] | None
     alleles: Sequence[str] | None
+    is_reordered: bool
 
 
 def open_model(model: Any, cleanup: contextlib.ExitStack) -> Model:
@@ -41,9 +42,8 @@ def open_model(model: Any, cleanup: contextlib.ExitStack) -> Model:
         spool = model._spool("components")
         values = {name: getattr(model, name) for name in _VALUES if getattr(model, name) is not None}
         components = lambda: (spool.vectors(group)[0] for group in spool.groups(1))  # noqa: E731
-        return Model(
-            values, model.mean, model.scale, components, model.feature_mask, model.column_labels, model.alleles
-        )
+        features = model.feature_mask, model.column_labels, model.alleles, model.features_reordered
+        return Model(values, model.mean, model.scale, components, *features)
     if not isinstance(model, str | os.PathLike):
         raise InputError(f"the model must be the result of oocpi.pca or its .npz or .h5, not {type(model).__name__}")
     path = os.fspath(model)
@@ -87,8 +87,8 @@ class _Member:
         self.shape, self._is_fortran, self.dtype = np.lib.format.read_array_header_1_0(file)
         return file
 
-    def __getitem__(self, rows: slice) -> Array:
-        if self._is_fortran:
+    def __getitem__(self, rows: slice | tuple[()]) -> Array:
+        if self._is_fortran or not isinstance(rows, slice):
             with self._archive.open(self._name) as whole:
                 return np.load(whole)[rows]
         start, stop, _ = rows.indices(self.shape[0])
@@ -127,7 +127,8 @@ def _saved(path: str, arrays: Any) -> Model:
     mask = arrays["feature_mask"][:].astype(bool) if "feature_mask" in arrays else None
     if mask is not None and mask.sum() != features:
         raise ValueError("'feature_mask' disagrees with the components")
-    return Model(values, mean, scale, components, mask, names("column_labels"), names("alleles"))
+    is_reordered = "features_reordered" in arrays and bool(arrays["features_reordered"][()])
+    return Model(values, mean, scale, components, mask, names("column_labels"), names("alleles"), is_reordered)
 
 
 def matched_features(model: Model, sides: Sides, request: Request) -> Integers:
@@ -141,6 +142,12 @@ def matched_features(model: Model, sides: Sides, request: Request) -> Integers:
             chosen = "" if model.mask is None else f", chosen from {len(model.mask):,}"
             turn = "add or drop --transpose" if sides.samples == count else "give the same ones in the same order"
             raise request.error(f"has {sides.features:,} features, and the model has {count:,}{chosen}; {turn}")
+        if model.is_reordered and sides.features == count:
+            raise request.error(
+                "cannot be matched with the model by name, and may have its features in the order of the list that pca "
+                "was given or in that of pca's source; give it all of that source's features, or sort the list and run "
+                "pca again"
+            )
         if ours is not None or theirs is not None:
             request.note("the features have names on one side only, so they are taken to be in the model's order")
         return places

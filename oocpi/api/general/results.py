@@ -58,7 +58,7 @@ class _Report:
 
     def _contents(self) -> Contents:
         self._spool(next(iter(self._tables), ""))
-        numbers = self._given(f"{self._NUMBERS} shape feature_mask")
+        numbers = self._given(f"{self._NUMBERS} shape feature_mask features_reordered")
         return Contents(numbers, self._given(self._COUNTS), self._tables, self._given(self._NAMES))
 
     def save(self, path: _Path) -> None:
@@ -74,7 +74,8 @@ class _Report:
 class Decomposition(_Report):
     """`residuals` are the larger of ‖Xv − σu‖ and ‖Xᵀu − σv‖, over σ. The rest is as in `Result`.
 
-    `feature_mask` marks the source's features that were used, if not all were.
+    `feature_mask` marks the source's features that were used, if not all were. They keep the source's order, and
+    `features_reordered` says that they were listed in another.
     """
 
     residuals: Floats
@@ -84,6 +85,7 @@ class Decomposition(_Report):
     steps: int
     column_labels: Sequence[str] | None = field(repr=False)
     feature_mask: Array | None = field(repr=False)
+    features_reordered: bool = field(default=False, repr=False)
     history: Sequence[Step] = field(repr=False)
     cluster: dict[str, int] = field(repr=False)
 

@@ -12,7 +12,7 @@ from ...loaders.sources import Request
 from ...operators.gram.standard import Standard
 from ...sources.choice import reading_flag
 from ...sources.general.choice import find_data
-from ...sources.general.features import feature_mask
+from ...sources.general.features import choose_features
 from ...sources.general.linear_operator import OperatorData
 from ...sources.general.panels import GRAM_FACTS, PanelData
 from ...sources.general.protocol import DataSource
@@ -47,12 +47,13 @@ class Sides:
 
 @dataclass(frozen=True)
 class Subject:
-    """`kept` is a mask over the features, or None for all."""
+    """`kept` is a mask over the features, or None for all. `is_reordered` if they were listed in another order."""
 
     source: DataSource
     request: Request
     sides: Sides
     kept: Array | None
+    is_reordered: bool = False
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -92,7 +93,8 @@ def _entries(source: Any, options: SvdOptions, request: Request) -> Subject:
     # AnnData's raw counts often have more genes than X, and so have a var of their own.
     is_raw = (options.dataset or "").strip("/") in ("raw", "raw/X")
     sides, frame = Sides.of(data, options.transpose), "obs" if options.transpose else "raw/var" if is_raw else "var"
-    kept = feature_mask(options.features, sides.features, sides.feature_labels, source, frame, request)
+    chosen = choose_features(options.features, sides.features, sides.feature_labels, source, frame, request)
+    kept = chosen.mask
     if pedigree := data.pedigree:
         kept = _autosomal(pedigree, kept, request)
         if not isinstance(options, PcaOptions):
@@ -112,8 +114,9 @@ def _entries(source: Any, options: SvdOptions, request: Request) -> Subject:
         from ...sources.general.cluster import ClusterData
 
         vectors = options.solver.needs(max(options.k, data.lines), GRAM_FACTS).width
-        return Subject(ClusterData(panels, store, options, vectors, options.is_sampled), request, sides, kept)
-    return Subject(panels, request, sides, kept)
+        workers = ClusterData(panels, store, options, vectors, options.is_sampled)
+        return Subject(workers, request, sides, kept, chosen.is_reordered)
+    return Subject(panels, request, sides, kept, chosen.is_reordered)
 
 
 def _autosomal(pedigree: Pedigree, kept: Array | None, request: Request) -> Array | None:

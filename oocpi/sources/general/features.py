@@ -1,8 +1,10 @@
 """Choosing features: by a mask, by number, by name, from a file, by a column of AnnData's `var`, or by 10x's kinds."""
 
 import contextlib
+import itertools
 import os
 from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -19,16 +21,24 @@ from ...storage.labels import Labels
 _USUAL_COLUMN, _GENES = "highly_variable", "Gene Expression"
 
 
+@dataclass(frozen=True)
+class Chosen:
+    """A `mask` over the features, or None for all. `is_reordered` if they were listed in another order than theirs."""
+
+    mask: Array | None = None
+    is_reordered: bool = False
+
+
 def kept_labels(labels: Labels | None, kept: Array | None) -> Labels | None:
     if labels is None or kept is None:
         return labels
     return Labels(labels.data[np.repeat(kept, np.diff(np.flatnonzero(labels.data == 0), prepend=-1))])
 
 
-def feature_mask(
+def choose_features(
     features: Any, count: int, labels: Labels | None, source: Any, frame: str, request: Request
-) -> Array | None:
-    """A mask over `count` features, or None for all. `frame` is the AnnData frame that describes them."""
+) -> Chosen:
+    """Among `count` features. `frame` is the AnnData frame that describes them."""
     if features is None:
         if (usual := _column(source, frame, _USUAL_COLUMN, request)) is not None and usual.shape == (count,):
             request.note(f"all {count:,} features are used; for scanpy's choice, pass --features {_USUAL_COLUMN}")
@@ -37,7 +47,7 @@ def feature_mask(
             request.note(
                 f"{others:,} features that are no genes are used too; scanpy's choice is --features '{_GENES}'"
             )
-        return None
+        return Chosen()
     given, first = features, 0
     if isinstance(features, str | os.PathLike):
         name = os.fspath(features)
@@ -52,24 +62,24 @@ def feature_mask(
     if given.dtype == bool:
         if given.shape != (count,):
             raise InputError(f"--features has {given.size:,} marks, but {request.name} has {count:,} features")
-        mask = given.copy()
+        mask, is_reordered = given.copy(), False
     elif given.dtype.kind in "iu" or not given.size:
         numbers, mask = given.astype(np.int64).ravel() - first, np.zeros(count, bool)
         if len(wrong := numbers[(numbers < 0) | (numbers >= count)]):
             raise InputError(f"--features has {wrong[0] + first}, but they run from {first} to {count - 1 + first}")
         if len(np.unique(numbers)) < len(numbers):
             raise InputError("--features has a number twice; list each feature once, or give a mask of true and false")
-        if (np.diff(numbers) < 0).any():
-            request.note("the features keep the source's order, not that of --features")
-        mask[numbers] = True
+        mask[numbers], is_reordered = True, bool((np.diff(numbers) < 0).any())
     else:
-        mask = _named([str(name) for name in given.ravel().tolist()], labels, request)
+        mask, is_reordered = _named([str(name) for name in given.ravel().tolist()], labels, request)
     if not mask.any():
         raise InputError("--features chooses no feature; list at least one")
-    return mask
+    if is_reordered:
+        request.note("the features keep the source's order, not that of --features")
+    return Chosen(mask, is_reordered)
 
 
-def _named(names: list[str], labels: Labels | None, request: Request) -> Array:
+def _named(names: list[str], labels: Labels | None, request: Request) -> tuple[Array, bool]:
     if labels is None:
         raise request.error("has no names for its features; give --features their numbers")
     wanted = set(names)
@@ -79,7 +89,7 @@ def _named(names: list[str], labels: Labels | None, request: Request) -> Array:
         raise request.error(
             f"lacks {len(absent):,} of the features asked for, such as {example!r}; its own are like {labels[0]!r}"
         )
-    return mask
+    return mask, list(itertools.compress(labels, mask)) != names
 
 
 def _listed(path: str, labels: Labels | None, frame: str, request: Request) -> Any:

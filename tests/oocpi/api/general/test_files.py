@@ -205,6 +205,21 @@ def test_variants_without_ids_are_matched_by_position(tmp_path):
     assert model.column_labels[1] == "1:1001"
 
 
+@pytest.mark.parametrize("suffix", [".npz", ".h5"])
+@pytest.mark.parametrize("listed", [[7, 2, 5], ["gene7", "gene2", "gene5"]], ids=["numbers", "names"])
+def test_the_order_of_nameless_features_is_not_guessed(tmp_path, listed, suffix):
+    matrix, path = dense(COUNTS), tmp_path / f"model{suffix}"
+    result = oocpi.pca(write_table(tmp_path / "a.csv", COUNTS), k=2, features=listed)
+    result.save(path)
+    wanted = standardised(matrix[:, [2, 5, 7]]) @ result.components.T
+    named = write_table(tmp_path / "b.csv", matrix[:, [7, 2, 9, 5]], ["gene7", "gene2", "gene9", "gene5"])
+    for model in (result, path):
+        with pytest.raises(oocpi.InputError, match="order of the list.*sort the list"):
+            oocpi.project(model, matrix[:, [7, 2, 5]])
+        for source in (matrix, named):
+            np.testing.assert_allclose(oocpi.project(model, source).scores, wanted, atol=1e-10)
+
+
 def test_new_samples_that_do_not_match(tmp_path):
     model, matrix = oocpi.pca(write_table(tmp_path / "a.csv", COUNTS), k=2), dense(COUNTS)
     oocpi.svd(matrix, k=2).save(tmp_path / "svd.npz")
