@@ -14,7 +14,20 @@ from ...storage.common.compiled import compiled
 from ...storage.common.sizes import ceil_div, round_up
 from ...storage.general.panels import DOSAGES, PackedPanel
 from .forming import GramSum
-from .registers import SLOTS, add_pair, add_products, aligned_zeros, count_ones, load, load_word, paired, shifted, store
+from .registers import (
+    SLOTS,
+    add_high,
+    add_low,
+    add_pair,
+    aligned_zeros,
+    count_ones,
+    load,
+    load_word,
+    paired,
+    prefetch,
+    shifted,
+    store,
+)
 
 _ONE = np.uint64(1)
 _CHUNK, _CHUNK_BYTES = 256, 64
@@ -64,28 +77,35 @@ def count_dosages(panel: PackedPanel, mask: Array) -> Floats:
 
 @compiled
 def _forward(data: Bytes, length: int, values: Floats, x: Floats, sums: Floats) -> None:
-    """sums[vector, variant] += values[variant, code] × x[vector, sample], with a sum for each of the eight words."""
+    """sums[vector, variant] += values[variant, code] × x[vector, sample], with two sums for each of the eight words.
+
+    Even and odd samples have sums of their own, so that an addition seldom waits for the one before it.
+    """
     variants, chunks = sums.shape[1], x.shape[1] // _CHUNK
     for left in range(0, chunks, _TILE_CHUNKS):
         for top in range(0, variants, _TILE_VARIANTS):
             for vector in range(len(x)):
                 for row in range(top, min(top + _TILE_VARIANTS, variants), 4):
-                    to, at = SLOTS * (vector * variants + row), 4 * row
-                    sa, sb, sc, sd = load(sums, to), load(sums, to + 8), load(sums, to + 16), load(sums, to + 24)
+                    to, at = 2 * SLOTS * (vector * variants + row), 4 * row
+                    ea, eb, ec, ed = load(sums, to), load(sums, to + 16), load(sums, to + 32), load(sums, to + 48)
+                    oa, ob, oc, od = load(sums, to + 8), load(sums, to + 24), load(sums, to + 40), load(sums, to + 56)
                     va, vb, vc, vd = load(values, at), load(values, at + 4), load(values, at + 8), load(values, at + 12)
                     for chunk in range(left, min(left + _TILE_CHUNKS, chunks)):
                         at, first = row * length + _CHUNK_BYTES * chunk, _CHUNK * (vector * chunks + chunk)
                         a, b = load(data, at), load(data, at + length)
                         c, d = load(data, at + 2 * length), load(data, at + 3 * length)
+                        # The processor does not foresee four short streams, so the next four variants are asked for.
+                        for ahead in range(4, 8):
+                            prefetch(data, at + ahead * length)
                         for nibble in range(16):
                             even, odd = load(x, first + 16 * nibble), load(x, first + 16 * nibble + SLOTS)
-                            sa, sb = add_products(sa, va, a, even, odd), add_products(sb, vb, b, even, odd)
-                            sc, sd = add_products(sc, vc, c, even, odd), add_products(sd, vd, d, even, odd)
+                            ea, oa = add_low(ea, va, a, even), add_high(oa, va, a, odd)
+                            eb, ob = add_low(eb, vb, b, even), add_high(ob, vb, b, odd)
+                            ec, oc = add_low(ec, vc, c, even), add_high(oc, vc, c, odd)
+                            ed, od = add_low(ed, vd, d, even), add_high(od, vd, d, odd)
                             a, b, c, d = shifted(a, 4), shifted(b, 4), shifted(c, 4), shifted(d, 4)
-                    store(sums, to, sa)
-                    store(sums, to + 8, sb)
-                    store(sums, to + 16, sc)
-                    store(sums, to + 24, sd)
+                    for number, total in enumerate((ea, oa, eb, ob, ec, oc, ed, od)):
+                        store(sums, to + SLOTS * number, total)
 
 
 @compiled
@@ -147,9 +167,9 @@ class PackedLines:
     def forward(self, x: Floats, count: int) -> Floats:
         (variants, length), t = self._panel.codes.shape, np.empty((self._padded, count))
         for span, data in _spans(self._panel):
-            sums = np.zeros((count, span.stop - span.start, SLOTS))
+            sums = np.zeros((count, span.stop - span.start, 2 * SLOTS))
             _forward(data, length, self._values[span.start :], x, sums)
-            t[span] = (sums @ np.ones(SLOTS)).T
+            t[span] = (sums @ np.ones(2 * SLOTS)).T
         return t[:variants]
 
     def backward(self, t: Floats, y: Floats) -> None:

@@ -142,23 +142,44 @@ def add_pair(typing: Any, total: Any, terms: Any, words: Any) -> Any:
 
 
 @intrinsic
-def add_products(typing: Any, total: Any, values: Any, words: Any, first: Any, second: Any) -> Any:
-    """total + values[bits 0 and 1 of each word] × first + values[bits 2 and 3] × second"""
+def add_low(typing: Any, total: Any, values: Any, words: Any, factor: Any) -> Any:
+    """total + values[bits 0 and 1 of each word] × factor"""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        total, values, words, *factors = arguments
-        if _permutes(context):
-            lows, *highs = (
-                _shuffled(builder, values, p) for p in ([0, 1, 2, 3] * 2, [0] * 4 + [1] * 4, [2] * 4 + [3] * 4)
-            )
-            found = [_permuted(builder, lows, words), _permuted(builder, highs[0], words, highs[1])]
-        else:
-            found = [_chosen(builder, values, words, bit) for bit in (0, 2)]
-        for value, factor in zip(found, factors, strict=True):
-            total = _fused(builder, total, value, factor)
-        return total
+        total, values, words, factor = arguments
+        if not _permutes(context):
+            return _fused(builder, total, _chosen(builder, values, words), factor)
+        return _fused(builder, total, _permuted(builder, _shuffled(builder, values, [0, 1, 2, 3] * 2), words), factor)
 
-    return total(total, values, words, first, second), generate
+    return total(total, values, words, factor), generate
+
+
+@intrinsic
+def add_high(typing: Any, total: Any, values: Any, words: Any, factor: Any) -> Any:
+    """total + values[bits 2 and 3 of each word] × factor"""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        total, values, words, factor = arguments
+        if not _permutes(context):
+            return _fused(builder, total, _chosen(builder, values, words, 2), factor)
+        first, second = (_shuffled(builder, values, [n] * 4 + [n + 1] * 4) for n in (0, 2))
+        return _fused(builder, total, _permuted(builder, first, words, second), factor)
+
+    return total(total, values, words, factor), generate
+
+
+@intrinsic
+def prefetch(typing: Any, array: Any, at: Any) -> Any:
+    """Ask for the cache line of entry `at`, which may lie beyond the array."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        address, number = _address(context, builder, signature, arguments, ir.IntType(8)), ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [address.type, number, number, number])
+        # The flags say: to read, into the second-level cache, as data.
+        flags = [number(0), number(2), number(1)]
+        builder.call(get_or_insert_function(builder.module, kind, "llvm.prefetch.p0"), [address, *flags])
+
+    return types.void(array, types.intp), generate
 
 
 @intrinsic

@@ -27,8 +27,8 @@ from .protocol import DataSource, Extent
 def product_bytes(extent: Extent, vectors: int, lanes: int) -> int:
     """The vectors as scaled and as arranged; and in each lane their sums, a block's addition, and its lines."""
     padded = padded_count(vectors) if extent.kind == "sparse" else vectors
-    # The kernel for genotypes has eight sums for each line.
-    of_width, of_height = {"sparse": (1, 6), "genotypes": (1, 12)}.get(extent.kind, (2, 6))
+    # The kernel for genotypes has sixteen sums for each line.
+    of_width, of_height = {"sparse": (1, 6), "genotypes": (1, 20)}.get(extent.kind, (2, 6))
     copies = 3 + lanes * of_width
     if vectors == 1 and extent.kind == "sparse":
         # One vector is arranged already, and the first lane adds to the product itself.
