@@ -6,7 +6,7 @@ from .backends import Builder, Container
 from .checksums import Damage
 from .common.arrays import Array, Bytes, raw_bytes
 from .common.sizes import MIB
-from .files import PAGE, Extent, merge_extents, read_extents
+from .files import PAGE, Extent, allocate, merge_extents, read_extents
 
 MAX_CHUNK = 16 * MIB
 
@@ -21,7 +21,7 @@ class StreamWriter:
     def __init__(self, builder: Builder, name: str, chunk: int) -> None:
         self._builder = builder
         self._array = builder.create(name, (0,), np.uint8, (chunk,))
-        self._pending = np.empty(chunk, np.uint8)
+        self._pending = allocate(chunk)
         self._filled = 0
 
     def write(self, array: Array) -> None:

@@ -118,6 +118,8 @@ class ZarrBuilder:
         group = self.root.attrs.get(GROUP_KEY)
         self._arrays: Any = self.root[str(group)] if group else self.root
         self._settled: set[str] = set()
+        # Arrays that have outgrown their metadata, which takes longer to rewrite than a chunk, with their lengths.
+        self._unrecorded: dict[str, tuple[Any, int]] = {}
 
     def create(
         self, name: str, shape: tuple[int, ...], dtype: Any, chunks: tuple[int, ...], along: int | None = None
@@ -143,8 +145,7 @@ class ZarrBuilder:
 
     def shard_writer(self, name: str) -> ShardWriter | None:
         """The library copies a shard several times. All have the same index, so the first one's serves the rest."""
-        metadata = None if is_url(self.path) else local_metadata(f"{self.path}/{name}")
-        if not (metadata and (raw := RawArray.of(metadata)) and raw.shards):
+        if not ((raw := self._raw(name)) and raw.shards):
             return None
         first, count = (
             f"{self.path}/{name}/{raw.key((0,) * len(raw.shape))}",
@@ -155,16 +156,35 @@ class ZarrBuilder:
         index = np.fromfile(first, np.uint8, offset=count * raw.chunk_bytes)
         return lambda position, data: write_uncached(f"{self.path}/{name}/{raw.key(position)}", data, index)
 
+    def _raw(self, name: str) -> RawArray | None:
+        metadata = None if is_url(self.path) else local_metadata(f"{self.path}/{name}")
+        return RawArray.of(metadata) if metadata else None
+
     def append(self, array: Any, data: Any) -> None:
-        array.append(data)
+        """A whole chunk goes straight to its file. The library would copy it, and leave it in the page cache."""
+        name, (chunk,) = array.path, array.chunks
+        if len(data) < chunk or not (raw := self._raw(name)):
+            self._record_lengths()
+            array.append(data)
+            return
+        _, length = self._unrecorded.get(name, (array, array.shape[0]))
+        write_uncached(f"{self.path}/{name}/{raw.key((length // chunk,))}", data, data[:0])
+        self._unrecorded[name] = array, length + chunk
+
+    def _record_lengths(self) -> None:
+        while self._unrecorded:
+            array, length = self._unrecorded.popitem()[1]
+            array.resize((length,))
 
     def settle(self) -> None:
+        self._record_lengths()
         for folder, _, names in os.walk(self.path):
             for path in {os.path.join(folder, name) for name in names} - self._settled:
                 sync_file(path, evict=True)
                 self._settled.add(path)
 
     def finish(self, manifest: str) -> None:
+        self._record_lengths()
         self.root.attrs[MANIFEST_KEY] = manifest
 
     def close(self) -> None:
