@@ -170,6 +170,12 @@ def write_uncached(path: str, data: Bytes, tail: Bytes) -> None:
         file.write(tail.data)
 
 
+def begin_sync(descriptor: int) -> None:
+    """Have the disk start on what was written, without waiting for it. Linux does so for pages that it is to drop."""
+    if hasattr(os, "posix_fadvise"):
+        os.posix_fadvise(descriptor, 0, 0, os.POSIX_FADV_DONTNEED)
+
+
 def sync_file(path: str | os.PathLike[str], evict: bool = False) -> None:
     """Put a file on the disk, and with `evict` drop it from the page cache."""
     descriptor = os.open(path, os.O_RDWR if os.name == "nt" else os.O_RDONLY)

@@ -4,6 +4,7 @@ import contextlib
 import functools
 import importlib
 import io
+import math
 import os
 from typing import Any
 
@@ -11,9 +12,10 @@ import h5py
 import numpy as np
 
 from ..checksums import Damage
+from ..common.arrays import Bytes
 from ..common.sizes import KIB, MIB, ceil_div
-from ..files import PAGE, Extent, sync_file
-from . import MANIFEST_KEY, Locator
+from ..files import PAGE, Extent, begin_sync, sync_file
+from . import MANIFEST_KEY, Locator, ShardWriter
 
 NAME = "hdf5"
 
@@ -137,6 +139,7 @@ class NewFile:
 class Hdf5Builder(NewFile):
     def __init__(self, path: str, exists: bool = False) -> None:
         self.path = path
+        self._shard_axes: dict[str, int | None] = {}
         # The 1.10 file format checksums HDF5's own metadata.
         versions = ("v110", "v110")
         super().__init__(
@@ -146,13 +149,25 @@ class Hdf5Builder(NewFile):
     def create(
         self, name: str, shape: tuple[int, ...], dtype: Any, chunks: tuple[int, ...], along: int | None = None
     ) -> Any:
+        self._shard_axes[name] = along
         largest = (None,) if len(shape) == 1 else tuple(map(max, shape, chunks))
         return self.file.create_dataset(
             name, shape, dtype, chunks=chunks, maxshape=largest, fillvalue=0, track_times=False
         )
 
-    def shard_writer(self, name: str) -> None:
-        return None
+    def shard_writer(self, name: str) -> ShardWriter:
+        """The chunks that are given reach from the first to the last along one axis. They go straight to the file."""
+        dataset = self.file[name]
+        size = math.prod(dataset.chunks) * dataset.dtype.itemsize
+
+        def write(position: tuple[int, ...], data: Bytes) -> None:
+            corner = np.multiply(position, dataset.chunks)
+            for chunk in data.reshape(-1, size):
+                dataset.id.write_direct_chunk(tuple(corner.tolist()), chunk)
+                corner[self._shard_axes[name]] += dataset.chunks[self._shard_axes[name]]
+            begin_sync(self._sink.fileno())
+
+        return write
 
     def append(self, array: Any, data: Any) -> None:
         start = len(array)
