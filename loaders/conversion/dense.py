@@ -5,6 +5,7 @@ its columns regrouped on disk in between so that each row can meet its mirror im
 """
 
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -59,20 +60,41 @@ def _write(
         sketch = SketchWriter(store.builder, grid.bounds, request.block_bytes // 4)
     if sketch and layer_count:
         layers = LayerWriter(store.builder, grid.bounds, layer_count, request.block_bytes // 2)
-    for index, (panel, facts) in enumerate(panels):
-        start = index * grid.height
+
+    def write(index: int, panel: Array, facts: Facts) -> None:
         matrix.write(index, panel)
-        piece = sketch.write(start, panel) if sketch else None
+        piece = sketch.write(index * grid.height, panel) if sketch else None
         if piece and layers:
             layers.write(panel, piece)
         store.record(facts, panel.nbytes)
-        request.progress("writing", (start + len(panel)) * row_bytes, grid.rows * row_bytes)
+
+    def report(blocks: int) -> None:
+        request.progress("writing", min(blocks * grid.height, grid.rows) * row_bytes, grid.rows * row_bytes)
+
+    _write_behind(panels, write, report)
     tables = {"bounds": grid.bounds, "tiles": matrix.checksums}
     if sketch:
         tables["sketch_checksums"] = sketch.finish()
     if layers:
         tables["layer_checksums"] = layers.finish()
     store.finish("dense", grid.dtype.name, grid.rows**2, grid.width, tables, source.labels, request.notes)
+
+
+def _write_behind(panels: Panels, write: Callable[[int, Array, Facts], None], report: Callable[[int], None]) -> None:
+    """Write each panel on another thread while the next is read and checked. `report` is told how many are done."""
+    # The library writes the first, and its copies take the memory that the spare panel has afterwards.
+    panel, facts = next(panels)
+    write(0, panel, facts)
+    spare, index = np.empty_like(panel), 0
+    with ThreadPoolExecutor(1, "oocpi-write") as writer:
+        writing = writer.submit(lambda: None)
+        for index, (panel, facts) in enumerate(panels, 1):
+            writing.result()
+            report(index)
+            spare[: len(panel)] = panel
+            writing = writer.submit(write, index, spare[: len(panel)], facts)
+        writing.result()
+    report(index + 1)
 
 
 def _finite_panels(source: DenseSource, request: Request, height: int) -> Iterator[tuple[int, Array, Facts]]:
