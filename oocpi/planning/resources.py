@@ -24,7 +24,7 @@ INTERPRETER = 240 * MIB
 _STARTUP = 130 * MIB
 # What a later job in the same process may still add, by compiling kernels of its own.
 _COMPILING = 32 * MIB
-# The measured size of a fresh process varies a little. This keeps it from moving the budget that a refusal names.
+# The measured size of a fresh process varies by up to half of this. The budget that a refusal names allows for that.
 _JITTER = 4 * MIB
 # Dask's client, or the libraries for object storage, with their sessions open.
 _NETWORK = 80 * MIB
@@ -41,7 +41,8 @@ def make_budget(memory: int | str | None, whole_process: bool, networked: bool =
         least = INTERPRETER + (_NETWORK if networked else _JITTER)
         # Other versions of Python and the libraries take more. That is measured, in steps that hide the jitter.
         measured = psutil.Process().memory_info().rss + max(startup, _COMPILING)
-        return Budget(total, least + round_up(max(0, measured - least), _JITTER))
+        now, at_most = (least + round_up(max(0, size - least), _JITTER) for size in (measured, measured + _JITTER // 2))
+        return Budget(total, now, drift=at_most - now)
     return Budget(total, 0, startup + networked * _NETWORK)
 
 

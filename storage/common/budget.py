@@ -11,12 +11,13 @@ class Budget:
     """`total` bytes, of which `reserved` are spoken for (the interpreter, on the command line).
 
     `startup` is what the libraries may still add when they load. It is kept free if there is room, and
-    never causes a refusal.
+    never causes a refusal. `drift` is how much more the next run may reserve, which a refusal allows for.
     """
 
     total: int
     reserved: int = 0
     startup: int = 0
+    drift: int = 0
 
     @property
     def working(self) -> int:
@@ -29,7 +30,7 @@ class Budget:
     def require(self, needed: int, purpose: str, alternative: str = "", flag: str = "--memory") -> None:
         """Refuse to go on unless `needed` bytes fit. `purpose` completes "too small ..."."""
         if needed > self.working:
-            smallest = self.reserved + needed
+            smallest = self.reserved + self.drift + needed
             included = f", with {format_size(self.reserved)} for Python itself" if self.reserved else ""
             raise BudgetError(
                 f"a memory budget of {format_size(self.total)} is too small {purpose}; the smallest that "
