@@ -59,6 +59,8 @@ class Hdf5Container:
         return text.decode() if isinstance(text, bytes) else text
 
     def array(self, name: str) -> Any:
+        if name not in self.file:
+            raise Damage(f"the array '{name}' is missing")
         # Another tool may have compressed the store.
         if missing_filters(dataset := self.file[name]):
             load_plugins()

@@ -38,7 +38,10 @@ class ZarrContainer:
         return self._root
 
     def _library_array(self, name: str) -> Any:
-        return self._library()[f"{self._group}/{name}" if self._group else name]
+        try:
+            return self._library()[f"{self._group}/{name}" if self._group else name]
+        except KeyError as error:
+            raise Damage(f"the array '{name}' is missing") from error
 
     def _raw(self, name: str) -> RawArray | None:
         metadata = None if is_url(self.path) else local_metadata(f"{self.path}/{name}")

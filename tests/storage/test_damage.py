@@ -133,3 +133,17 @@ def test_a_store_that_is_replaced_during_a_solve_is_noticed(store):
 
     with pytest.raises(oocpi.StoreError, match="replaced while"):
         oocpi.solve(store, method="power", memory=smallest_budget(store, method="power"), callback=replace)
+
+
+@pytest.mark.parametrize("suffix", [".zarr", ".h5"])
+@pytest.mark.parametrize("name", ["matrix", "sketch", "layers", "bounds"])
+def test_a_missing_array_is_named(tmp_path, name, suffix):
+    path = tmp_path / f"a{suffix}"
+    oocpi.generate(path, rows=300)
+    if path.is_dir():
+        shutil.rmtree(path / name)
+    else:
+        with h5py.File(path, "r+") as file:
+            del file[name]
+    with pytest.raises(oocpi.StoreError, match=f"damaged: .*the array '{name}' is missing; convert"):
+        oocpi.solve(path)
