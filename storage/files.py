@@ -154,20 +154,31 @@ def fill(file: io.FileIO, offset: int, target: Bytes, needed: int) -> None:
         done += count
 
 
+def write_pages(file: io.FileIO, data: memoryview) -> int:
+    """Write the whole pages of `data` past the page cache, if they are many and aligned. Returns the bytes written."""
+    done, pages, offset = 0, data[: len(data) // PAGE * PAGE], file.tell()
+    if not hasattr(os, "O_DIRECT") or len(pages) < DIRECT_MINIMUM or offset % PAGE:
+        return 0
+    try:
+        with io.FileIO(file.name, "r+", opener=lambda name, flags: os.open(name, flags | os.O_DIRECT)) as direct:
+            direct.seek(offset)
+            while done < len(pages):
+                done += direct.write(pages[done:])
+    except OSError as error:
+        # The file system has no direct writes, or the data does not start on a page.
+        if error.errno not in (errno.EINVAL, errno.ENOTSUP):
+            raise
+    file.seek(offset + done)
+    return done
+
+
 def write_uncached(path: str, data: Bytes, tail: Bytes) -> None:
     """Make a file of `data`, which starts on a page, and `tail`. Whole pages go past the page cache where they can."""
-    done, pages = 0, data[: len(data) // PAGE * PAGE].data
-    if hasattr(os, "O_DIRECT") and len(pages) >= DIRECT_MINIMUM:
-        try:
-            with io.FileIO(path, "w", opener=lambda name, flags: os.open(name, flags | os.O_DIRECT, 0o666)) as direct:
-                while done < len(pages):
-                    done += direct.write(pages[done:])
-        except OSError as error:
-            if error.errno not in (errno.EINVAL, errno.ENOTSUP):
-                raise
-    with open(path, "ab" if done else "wb") as file:
-        file.write(data[done:].data)
-        file.write(tail.data)
+    with io.FileIO(path, "w") as raw:
+        done = write_pages(raw, data.data)
+        with io.BufferedWriter(raw) as file:
+            file.write(data[done:].data)
+            file.write(tail.data)
 
 
 def begin_sync(descriptor: int) -> None:

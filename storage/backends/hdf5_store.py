@@ -14,7 +14,7 @@ import numpy as np
 from ..checksums import Damage
 from ..common.arrays import Bytes
 from ..common.sizes import KIB, MIB, ceil_div
-from ..files import PAGE, Extent, begin_sync, sync_file
+from ..files import PAGE, Extent, begin_sync, sync_file, write_pages
 from . import MANIFEST_KEY, Locator, ShardWriter
 
 NAME = "hdf5"
@@ -102,6 +102,8 @@ class _Sink(io.FileIO):
     def write(self, data: Any) -> int:
         rest = memoryview(data).cast("B")
         try:
+            if not self.error:
+                rest = rest[write_pages(self, rest) :]
             while len(rest) and not self.error:
                 rest = rest[super().write(rest) :]
         except OSError as error:
