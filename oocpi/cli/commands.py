@@ -55,9 +55,11 @@ def demo(quiet: flag.Quiet = False) -> None:
 
 
 @app.command(epilog=_examples("convert graph.mtx.gz graph.zarr --memory 2G"))
+@flag.with_groups
 def convert(
     source: flag.Source,
     store: flag.StoreName,
+    *,
     memory: flag.Memory = None,
     threads: flag.Threads = None,
     force: flag.Force = False,
@@ -65,16 +67,7 @@ def convert(
         bool, typer.Option("--general", help="Store any real matrix as it is, for svd, pca and project.")
     ] = False,
     layout: flag.LayoutFlag = Layout.rows,
-    block_rows: flag.BlockRows = None,
-    symmetrize: flag.SymmetrizeFlag = None,
-    dataset: flag.Dataset = None,
-    format: flag.Format = None,
-    nodes: flag.Nodes = None,
-    weight: flag.Weight = None,
-    skip: flag.Skip = None,
-    header: flag.Header = None,
-    decimal: flag.DecimalFlag = None,
-    scratch: flag.Scratch = None,
+    reading: flag.ReadingFlags,
     json: flag.Json = False,
     quiet: flag.Quiet = False,
 ) -> None:

@@ -1,6 +1,5 @@
 """The commands `svd`, `pca` and `project`."""
 
-import inspect
 import json as json_module
 from collections.abc import Callable
 from pathlib import Path
@@ -46,6 +45,7 @@ def _decomposing_command(job: str, count: int, summary: str) -> Callable[..., No
 
     def command(
         source: flag.Solvable,
+        *,
         memory: flag.Memory = None,
         k: flag.Components = count,
         scale: flag.ScaleFlag = False,
@@ -58,72 +58,47 @@ def _decomposing_command(job: str, count: int, summary: str) -> Callable[..., No
         threads: flag.Threads = None,
         start: flag.Start = None,
         checkpoint: flag.CheckpointFlag = None,
-        fraction: flag.Fraction = None,
-        steps: flag.Steps = None,
-        schedule: flag.ScheduleFlag = None,
-        shuffle: flag.Shuffle = False,
-        replicas: flag.Replicas = None,
-        literal: flag.Literal = False,
-        block_rows: flag.BlockRows = None,
-        symmetrize: flag.SymmetrizeFlag = None,
-        dataset: flag.Dataset = None,
-        format: flag.Format = None,
-        nodes: flag.Nodes = None,
-        weight: flag.Weight = None,
-        skip: flag.Skip = None,
-        header: flag.Header = None,
-        decimal: flag.DecimalFlag = None,
-        scratch: flag.Scratch = None,
-        scheduler: flag.Scheduler = None,
-        worker_memory: flag.WorkerMemory = None,
-        deadline: flag.Deadline = None,
-        quorum: flag.Quorum = None,
-        backups: flag.Backups = True,
+        partial: flag.PartialFlags,
+        reading: flag.ReadingFlags,
+        cluster: flag.ClusterFlags,
         output: flag.ComponentOutput = None,
         plot: flag.Plot = None,
         json: flag.Json = False,
         quiet: flag.Quiet = False,
     ) -> None:
         keywords = flag.as_keywords(locals(), "job", "source", "output", "plot", "json", "quiet")
-        keywords["fraction"] = flag.fractions(fraction)
-        for name in ["method"] * (method is None) + ["scale"] * (job == "svd"):
-            del keywords[name]
+        keywords["fraction"] = flag.fractions(partial.fraction)
+        if method is None:
+            del keywords["method"]
+        if job == "svd":
+            del keywords["scale"]
         files = _require_outputs([source], output, plot, job == "pca")
         if checkpoint and checkpoint.resolve() in [file.resolve() for file in files]:
             raise oocpi.InputError("the output and the checkpoint are the same file; give them different names")
         try:
-            with reporting(quiet, tol, steps) as listener:
+            with reporting(quiet, tol, partial.steps) as listener:
                 result = getattr(oocpi, job)(source, listener=listener, **keywords)
         except oocpi.Interrupted as interruption:
             result = interruption.result
         _deliver(result, output, plot, json)
 
-    signature = inspect.signature(command)
-    parameters = [parameter for name, parameter in signature.parameters.items() if (name, job) != ("scale", "svd")]
-    command.__signature__, command.__doc__ = signature.replace(parameters=parameters), summary  # type: ignore[attr-defined]
-    return command
+    command.__doc__ = summary
+    return flag.with_groups(command, without=("scale",) if job == "svd" else ())
 
 
 svd = _decomposing_command("svd", 6, "Find the leading singular triplets of any real matrix.")
 pca = _decomposing_command("pca", 10, "Find the principal components of samples in rows, genotypes or single cells.")
 
 
+@flag.with_groups
 def project(
     model: Annotated[str, typer.Argument(help="The .npz or .h5 that pca wrote.", show_default=False)],
     source: flag.Solvable,
+    *,
     memory: flag.Memory = None,
     transpose: flag.Transpose = False,
     threads: flag.Threads = None,
-    block_rows: flag.BlockRows = None,
-    symmetrize: flag.SymmetrizeFlag = None,
-    dataset: flag.Dataset = None,
-    format: flag.Format = None,
-    nodes: flag.Nodes = None,
-    weight: flag.Weight = None,
-    skip: flag.Skip = None,
-    header: flag.Header = None,
-    decimal: flag.DecimalFlag = None,
-    scratch: flag.Scratch = None,
+    reading: flag.ReadingFlags,
     output: flag.ComponentOutput = None,
     plot: flag.Plot = None,
     json: flag.Json = False,

@@ -1,5 +1,9 @@
 """The flags, each defined once. Nothing heavy is imported here, which keeps --help fast."""
 
+import dataclasses
+import functools
+import inspect
+from collections.abc import Callable
 from enum import Enum, StrEnum
 from pathlib import Path
 from typing import Annotated, Any
@@ -46,8 +50,41 @@ def fractions(text: str | None) -> float | tuple[float, ...] | None:
 
 def as_keywords(given: dict[str, Any], *own: str) -> dict[str, Any]:
     """A command's flags, but for its `own`, as the keyword arguments of the same names."""
-    values = {name: value.value if isinstance(value, Enum) else value for name, value in given.items()}
-    return {name: value for name, value in values.items() if name not in own} | {"whole_process": True}
+    keywords: dict[str, Any] = {"whole_process": True}
+    for name, value in given.items():
+        if dataclasses.is_dataclass(value):
+            keywords |= as_keywords(vars(value), *own)
+        elif name not in own:
+            keywords[name] = value.value if isinstance(value, Enum) else value
+    return keywords
+
+
+def with_groups(command: Callable[..., None], without: tuple[str, ...] = ()) -> Callable[..., None]:
+    """The command as Typer must see it: a parameter whose type is a dataclass becomes a flag for each field.
+
+    The parameters named in `without` are no flags, and keep their defaults.
+    """
+    signature = inspect.signature(command)
+    groups: dict[str, Any] = {}
+    flags = []
+    for name, parameter in signature.parameters.items():
+        if dataclasses.is_dataclass(parameter.annotation):
+            groups[name] = parameter.annotation
+            flags += [
+                parameter.replace(name=field.name, annotation=field.type, default=field.default)
+                for field in dataclasses.fields(parameter.annotation)
+            ]
+        elif name not in without:
+            flags.append(parameter)
+
+    @functools.wraps(command)
+    def gathering(**given: Any) -> None:
+        for name, group in groups.items():
+            given[name] = group(**{field.name: given.pop(field.name) for field in dataclasses.fields(group)})
+        command(**given)
+
+    gathering.__signature__ = signature.replace(parameters=flags)  # type: ignore[attr-defined]
+    return gathering
 
 
 _INPUT, _PARTIAL, _OUTPUT = "Reading the source", "Partial methods", "Output"
@@ -220,3 +257,36 @@ Plot = Annotated[Path | None, _flag(_OUTPUT, "Draw a picture: .png, .svg or .pdf
 DrawFlag = Annotated[
     Drawing | None, _flag(_OUTPUT, "What --plot shows.", show_default="a transform's coordinates, or the convergence")
 ]
+
+
+@dataclasses.dataclass(frozen=True)
+class ReadingFlags:
+    block_rows: BlockRows = None
+    symmetrize: SymmetrizeFlag = None
+    dataset: Dataset = None
+    format: Format = None
+    nodes: Nodes = None
+    weight: Weight = None
+    skip: Skip = None
+    header: Header = None
+    decimal: DecimalFlag = None
+    scratch: Scratch = None
+
+
+@dataclasses.dataclass(frozen=True)
+class PartialFlags:
+    fraction: Fraction = None
+    steps: Steps = None
+    schedule: ScheduleFlag = None
+    shuffle: Shuffle = False
+    replicas: Replicas = None
+    literal: Literal = False
+
+
+@dataclasses.dataclass(frozen=True)
+class ClusterFlags:
+    scheduler: Scheduler = None
+    worker_memory: WorkerMemory = None
+    deadline: Deadline = None
+    quorum: Quorum = None
+    backups: Backups = True

@@ -1,6 +1,5 @@
 """The commands `solve` and `plan`."""
 
-import inspect
 import json as json_module
 from collections.abc import Callable
 from typing import Any
@@ -23,6 +22,7 @@ def _solver_command(action: Callable[[str, dict[str, Any], dict[str, Any]], None
     def command(
         context: typer.Context,
         source: flag.Solvable,
+        *,
         memory: flag.Memory = None,
         k: flag.Count = 1,
         which: flag.WhichFlag = Which.LM,  # type: ignore[attr-defined]
@@ -34,28 +34,10 @@ def _solver_command(action: Callable[[str, dict[str, Any], dict[str, Any]], None
         threads: flag.Threads = None,
         start: flag.Start = None,
         checkpoint: flag.CheckpointFlag = None,
-        fraction: flag.Fraction = None,
-        steps: flag.Steps = None,
-        schedule: flag.ScheduleFlag = None,
-        shuffle: flag.Shuffle = False,
-        replicas: flag.Replicas = None,
-        literal: flag.Literal = False,
+        partial: flag.PartialFlags,
         layout: flag.LayoutFlag = Layout.rows,
-        block_rows: flag.BlockRows = None,
-        symmetrize: flag.SymmetrizeFlag = None,
-        dataset: flag.Dataset = None,
-        format: flag.Format = None,
-        nodes: flag.Nodes = None,
-        weight: flag.Weight = None,
-        skip: flag.Skip = None,
-        header: flag.Header = None,
-        decimal: flag.DecimalFlag = None,
-        scratch: flag.Scratch = None,
-        scheduler: flag.Scheduler = None,
-        worker_memory: flag.WorkerMemory = None,
-        deadline: flag.Deadline = None,
-        quorum: flag.Quorum = None,
-        backups: flag.Backups = True,
+        reading: flag.ReadingFlags,
+        cluster: flag.ClusterFlags,
         output: flag.Output = None,
         plot: flag.Plot = None,
         draw: flag.DrawFlag = None,
@@ -68,17 +50,15 @@ def _solver_command(action: Callable[[str, dict[str, Any], dict[str, Any]], None
     ) -> None:
         given, shown = dict(locals()), ("output", "plot", "draw", "json", "quiet")
         keywords = flag.as_keywords(given, "action", "context", "source", *shown)
-        keywords["fraction"] = flag.fractions(fraction)
+        keywords["fraction"] = flag.fractions(partial.fraction)
         # These are left to the job's own defaults.
         for name in ("which", *_FOR_DATA, *(() if job == Job.solve else ("k", "method", "transform"))):
             if getattr(context.get_parameter_source(name), "name", "DEFAULT") == "DEFAULT":
                 del keywords[name]
         action(source, keywords, {name: given[name] for name in shown})
 
-    signature = inspect.signature(command)
-    flags = [parameter for name, parameter in signature.parameters.items() if action is _plan or name not in _FOR_DATA]
-    command.__signature__, command.__doc__ = signature.replace(parameters=flags), action.__doc__  # type: ignore[attr-defined]
-    return command
+    command.__doc__ = action.__doc__
+    return flag.with_groups(command, without=() if action is _plan else _FOR_DATA)
 
 
 def _solve(source: str, keywords: dict[str, Any], shown: dict[str, Any]) -> None:
