@@ -7,10 +7,11 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
+from .instructions import address_of
+
 
 def _vector_at(context: Any, builder: Any, array_type: Any, array: Any, index: Any, width: int) -> Any:
-    data = context.make_array(array_type)(context, builder, array).data
-    return builder.bitcast(builder.gep(data, [index]), ir.VectorType(ir.DoubleType(), width).as_pointer())
+    return address_of(context, builder, array_type, array, index, ir.VectorType(ir.DoubleType(), width))
 
 
 def _add_multiple(builder: Any, sums: Any, factor: Any, vector: Any) -> None:

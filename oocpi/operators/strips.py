@@ -11,6 +11,8 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
+from .instructions import EVERY_LEVEL, has_avx512, plus_product, prefetch_line, shuffled
+
 ROWS, MOST_VECTORS = 4, 3
 # A strip's length must be a multiple of this many bytes of its sums' type.
 STEP_BYTES = 64
@@ -63,7 +65,7 @@ class _Strip:
         self._panel, self._long, self._short = ((kinds[place], arguments[place]) for place in (1, 4, 5))
         self._rows, self._columns, self._places = (cgutils.unpack_tuple(builder, arguments[at]) for at in (2, 3, 6))
         self._vectors = range(len(kinds[0]))
-        register_bits = 8 * STEP_BYTES if "+avx512f" in context.codegen().magic_tuple()[2] else 256
+        register_bits = 8 * STEP_BYTES if has_avx512(context) else 256
         self._lanes = register_bits // kinds[4].dtype.bitwidth
         self._type = ir.VectorType(context.get_value_type(kinds[4].dtype), self._lanes)
 
@@ -82,34 +84,21 @@ class _Strip:
     def _entries(self, row: Any, column: Any) -> Any:
         builder, kind = self._builder, self._panel[0].dtype
         entries = builder.load(self._run(row, column, self._context.get_value_type(kind)), align=1)
-        pointer, number = cgutils.voidptr_t, cgutils.int32_t
-        ahead = builder.gep(builder.bitcast(builder.gep(row, [column]), pointer), [number(_AHEAD)])
-        prefetch = ir.FunctionType(ir.VoidType(), [pointer, number, number, number])
-        # For reading, into every level of the data cache.
-        builder.call(self._intrinsic("llvm.prefetch.p0", prefetch), [ahead, number(0), number(3), number(1)])
+        first_byte = builder.bitcast(builder.gep(row, [column]), cgutils.voidptr_t)
+        prefetch_line(builder, builder.gep(first_byte, [cgutils.int32_t(_AHEAD)]), EVERY_LEVEL)
         if isinstance(kind, types.Integer):
             entries = builder.sitofp(entries, self._type)
         elif entries.type != self._type:
             entries = builder.fpext(entries, self._type)
         return builder.fmul(entries, entries) if self._is_squared else entries
 
-    def _intrinsic(self, name: str, signature: Any) -> Any:
-        return cgutils.get_or_insert_function(self._builder.module, signature, name)
-
-    def _plus_product(self, total: Any, first: Any, second: Any) -> Any:
-        return self._builder.fadd(total, self._builder.fmul(first, second, flags=("contract",)), flags=("contract",))
-
-    def _shuffled(self, vector: Any, order: list[int]) -> Any:
-        mask = ir.Constant(ir.VectorType(cgutils.int32_t, len(order)), order)
-        return self._builder.shuffle_vector(vector, vector, mask)
-
     def _repeated(self, address: Any) -> Any:
         first = self._builder.insert_element(self._type(None), self._builder.load(address), cgutils.int32_t(0))
-        return self._shuffled(first, [0] * self._lanes)
+        return shuffled(self._builder, first, [0] * self._lanes)
 
     def _total(self, vector: Any) -> Any:
         while half := vector.type.count // 2:
-            halves = (self._shuffled(vector, [*range(first, first + half)]) for first in (0, half))
+            halves = (shuffled(self._builder, vector, [*range(first, first + half)]) for first in (0, half))
             vector = self._builder.fadd(*halves)
         return self._builder.extract_element(vector, cgutils.int32_t(0))
 
@@ -128,11 +117,11 @@ class _Strip:
                 if gather:
                     x = builder.load(self._run(xs[v], column, element), align=1)
                     for entry, total in zip(entries, sums[v], strict=True):
-                        builder.store(self._plus_product(builder.load(total), entry, x), total)
+                        builder.store(plus_product(builder, builder.load(total), entry, x), total)
                 if scatter:
                     y = builder.load(address := self._run(ys[v], column, element), align=1)
                     for entry, weight in zip(entries, weights[v], strict=True):
-                        y = self._plus_product(y, entry, weight)
+                        y = plus_product(builder, y, entry, weight)
                     builder.store(y, address, align=1)
         for v in vectors if gather else ():
             for at, total in zip(self._places, sums[v], strict=True):

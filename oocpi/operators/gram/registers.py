@@ -13,6 +13,7 @@ from numba.core.cgutils import get_or_insert_function
 from numba.extending import intrinsic, models, register_model
 
 from ...storage.common.arrays import Floats
+from ..instructions import SECOND_LEVEL, address_of, has_avx512, plus_product, prefetch_line, shuffled
 
 # The float64 values in a cache line, and in the widest registers.
 SLOTS = 8
@@ -38,8 +39,8 @@ def aligned_zeros(*shape: int) -> Floats:
 
 
 def _address(context: Any, builder: Any, signature: Any, arguments: Any, vector: Any) -> Any:
-    data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
-    return builder.bitcast(builder.gep(data, [arguments[1]]), vector.as_pointer())
+    """For an intrinsic whose first arguments are an array and a place in it."""
+    return address_of(context, builder, signature.args[0], arguments[0], arguments[1], vector)
 
 
 def _spread(builder: Any, vector: Any, value: Any) -> Any:
@@ -56,23 +57,11 @@ def _chosen(builder: Any, table: Any, words: Any, bit: int = 0) -> Any:
     return builder.select(high, builder.select(low, d, c), builder.select(low, b, a))
 
 
-def _permutes(context: Any) -> bool:
-    return "+avx512f" in context.codegen().magic_tuple()[2].split(",")
-
-
-def _shuffled(builder: Any, table: Any, places: list[int]) -> Any:
-    return builder.shuffle_vector(table, table, ir.VectorType(ir.IntType(32), SLOTS)(places))
-
-
 def _permuted(builder: Any, table: Any, words: Any, *more: Any) -> Any:
     """The entry of a register that the low three bits of each word give, or with one `more`, the low four bits."""
     arguments, name = [table, words, *more], "vpermi2var.pd" if more else "permvar.df"
     kind = ir.FunctionType(_DOUBLES, [argument.type for argument in arguments])
     return builder.call(get_or_insert_function(builder.module, kind, f"llvm.x86.avx512.{name}.512"), arguments)
-
-
-def _fused(builder: Any, total: Any, first: Any, second: Any) -> Any:
-    return builder.fadd(total, builder.fmul(first, second, flags=("contract",)), flags=("contract",))
 
 
 @intrinsic
@@ -97,7 +86,7 @@ def store(typing: Any, array: Any, at: Any, values: Any) -> Any:
 @intrinsic
 def add_scaled(typing: Any, total: Any, factor: Any, values: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return _fused(builder, arguments[0], _spread(builder, _DOUBLES, arguments[1]), arguments[2])
+        return plus_product(builder, arguments[0], _spread(builder, _DOUBLES, arguments[1]), arguments[2])
 
     return total(total, types.float64, values), generate
 
@@ -131,11 +120,11 @@ def add_pair(typing: Any, total: Any, terms: Any, words: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         total, terms, words = arguments
-        if not _permutes(context):
-            second = _chosen(builder, _shuffled(builder, terms, [4, 5, 6, 7] * 2), words, 2)
+        if not has_avx512(context):
+            second = _chosen(builder, shuffled(builder, terms, [4, 5, 6, 7] * 2), words, 2)
             return builder.fadd(total, builder.fadd(_chosen(builder, terms, words), second))
-        firsts = _shuffled(builder, terms, [0, 1, 2, 3] * 2)
-        low, high = (builder.fadd(firsts, _shuffled(builder, terms, [n] * 4 + [n + 1] * 4)) for n in (4, 6))
+        firsts = shuffled(builder, terms, [0, 1, 2, 3] * 2)
+        low, high = (builder.fadd(firsts, shuffled(builder, terms, [n] * 4 + [n + 1] * 4)) for n in (4, 6))
         return builder.fadd(total, _permuted(builder, low, words, high))
 
     return total(total, terms, words), generate
@@ -147,9 +136,11 @@ def add_low(typing: Any, total: Any, values: Any, words: Any, factor: Any) -> An
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         total, values, words, factor = arguments
-        if not _permutes(context):
-            return _fused(builder, total, _chosen(builder, values, words), factor)
-        return _fused(builder, total, _permuted(builder, _shuffled(builder, values, [0, 1, 2, 3] * 2), words), factor)
+        if not has_avx512(context):
+            return plus_product(builder, total, _chosen(builder, values, words), factor)
+        return plus_product(
+            builder, total, _permuted(builder, shuffled(builder, values, [0, 1, 2, 3] * 2), words), factor
+        )
 
     return total(total, values, words, factor), generate
 
@@ -160,10 +151,10 @@ def add_high(typing: Any, total: Any, values: Any, words: Any, factor: Any) -> A
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         total, values, words, factor = arguments
-        if not _permutes(context):
-            return _fused(builder, total, _chosen(builder, values, words, 2), factor)
-        first, second = (_shuffled(builder, values, [n] * 4 + [n + 1] * 4) for n in (0, 2))
-        return _fused(builder, total, _permuted(builder, first, words, second), factor)
+        if not has_avx512(context):
+            return plus_product(builder, total, _chosen(builder, values, words, 2), factor)
+        first, second = (shuffled(builder, values, [n] * 4 + [n + 1] * 4) for n in (0, 2))
+        return plus_product(builder, total, _permuted(builder, first, words, second), factor)
 
     return total(total, values, words, factor), generate
 
@@ -173,11 +164,7 @@ def prefetch(typing: Any, array: Any, at: Any) -> Any:
     """Ask for the cache line of entry `at`, which may lie beyond the array."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        address, number = _address(context, builder, signature, arguments, ir.IntType(8)), ir.IntType(32)
-        kind = ir.FunctionType(ir.VoidType(), [address.type, number, number, number])
-        # The flags say: to read, into the second-level cache, as data.
-        flags = [number(0), number(2), number(1)]
-        builder.call(get_or_insert_function(builder.module, kind, "llvm.prefetch.p0"), [address, *flags])
+        prefetch_line(builder, _address(context, builder, signature, arguments, ir.IntType(8)), SECOND_LEVEL)
 
     return types.void(array, types.intp), generate
 
