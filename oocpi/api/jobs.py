@@ -7,9 +7,12 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+from ..engine.checkpoint import Checkpoint
 from ..loaders.sources import Request
 from ..planning.resources import available_threads, make_budget, restrain_allocator, scratch_folder
-from .options import JobOptions
+from ..storage.remote import is_url
+from ..storage.staging import refuse_overlap, require_writable
+from .options import JobOptions, SolveOptions
 
 
 def begin_job(
@@ -27,6 +30,23 @@ def begin_job(
         name = "standard input" if source == "-" else os.fspath(source)
     budget = make_budget(options.memory, options.whole_process, networked)
     return Request(name, options, budget, options.threads or _threads(), options.listener, cleanup, place)
+
+
+def begin_solving(source: Any, options: SolveOptions, cleanup: contextlib.ExitStack) -> Request:
+    """`begin_job` for the jobs that run a solver, perhaps on a cluster."""
+    networked = is_url(source) or options.on_cluster
+    return begin_job(source, options, cleanup, lambda: scratch_for(source, options), networked)
+
+
+def open_checkpoint(source: Any, options: SolveOptions) -> Checkpoint | None:
+    """One that cannot be written, or is from a run with other options, is refused before the source is read."""
+    if options.checkpoint is None:
+        return None
+    refuse_overlap(source, options.checkpoint)
+    require_writable(options.checkpoint)
+    checkpoint = Checkpoint(options.checkpoint)
+    checkpoint.require_same(options.signature())
+    return checkpoint
 
 
 def scratch_for(source: Any, options: JobOptions) -> Path:

@@ -25,17 +25,10 @@ from ..sources.transforms import TRANSFORMS, TransformedMatrix, TransformedSolve
 from ..storage.common.arrays import Floats
 from ..storage.common.events import Note
 from ..storage.common.mapped import fetch, gather
-from ..storage.remote import is_url
-from ..storage.staging import refuse_overlap, require_writable
-from .jobs import begin_job, scratch_for
+from .jobs import begin_solving, open_checkpoint
 from .options import SolveOptions, taking
 from .result import Interrupted, Result
 from .signs import stable_sign, tie_widths
-
-
-def _request(source: Any, options: SolveOptions, cleanup: contextlib.ExitStack) -> Request:
-    networked = is_url(source) or options.on_cluster
-    return begin_job(source, options, cleanup, lambda: scratch_for(source, options), networked)
 
 
 def _find_matrix(source: Any, options: SolveOptions, request: Request) -> MatrixSource:
@@ -52,7 +45,7 @@ def _find_matrix(source: Any, options: SolveOptions, request: Request) -> Matrix
 def plan(source: Any, options: SolveOptions) -> Plan:
     """Where `solve` would spend its budget, given the same arguments. A file may be converted to find out."""
     with contextlib.ExitStack() as cleanup:
-        return _find_matrix(source, options, _request(source, options, cleanup)).layout(None).plan
+        return _find_matrix(source, options, begin_solving(source, options, cleanup)).layout(None).plan
 
 
 @taking(SolveOptions)
@@ -67,14 +60,9 @@ def solve(source: Any, options: SolveOptions) -> Result:
 
 def solve_with(source: Any, options: SolveOptions) -> Result:
     started = time.perf_counter()
-    checkpoint = None
-    if options.checkpoint is not None:
-        refuse_overlap(source, options.checkpoint)
-        require_writable(options.checkpoint)
-        checkpoint = Checkpoint(options.checkpoint)
-        checkpoint.require_same(options.signature())
+    checkpoint = open_checkpoint(source, options)
     with contextlib.ExitStack() as cleanup:
-        request = _request(source, options, cleanup)
+        request = begin_solving(source, options, cleanup)
         request.require_scratch = lambda size: size and vector_folder(options.scratch, size)
         matrix = _find_matrix(source, options, request)
         engine = Engine(options, options.solver.default_pass_limit, started)

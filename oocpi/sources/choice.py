@@ -9,7 +9,7 @@ from ..planning.needs import Needs
 from ..planning.planner import least_memory
 from ..solvers.protocol import Solver
 from ..storage.common.errors import InputError
-from ..storage.store import open_if_store
+from ..storage.store import Store, open_if_store
 from .linear_operator import OperatorMatrix, is_linear_operator
 from .protocol import MatrixSource
 from .stores import StoredMatrix, converted
@@ -23,10 +23,7 @@ def find_source(
     The operator of `distances` is that of their squares.
     """
     options = request.options
-    if isinstance(source, str | os.PathLike) and (store := open_if_store(os.fspath(source))):
-        request.cleanup.enter_context(store)
-        if flag := reading_flag(options):
-            raise InputError(f"{request.name} is a store already, so --{flag} cannot apply; pass it to convert")
+    if store := given_store(source, request):
         if not cluster.on_cluster:
             return StoredMatrix(store, solver, request, distances)
         from .cluster import ClusterMatrix
@@ -58,6 +55,16 @@ def find_source(
     if isinstance(opened, DenseSource) and opened.lasting and not options.symmetrize:
         return InPlaceMatrix(opened, solver, request, identify, distances)
     return converted(opened, solver, request, distances)
+
+
+def given_store(source: Any, request: Request, general: bool = False) -> Store | None:
+    """The source as a store, if it is one. It stays open for as long as the request."""
+    store = open_if_store(os.fspath(source), general) if isinstance(source, str | os.PathLike) else None
+    if store:
+        request.cleanup.enter_context(store)
+        if flag := reading_flag(request.options):
+            raise InputError(f"{request.name} is a store already, so --{flag} cannot apply; pass it to convert")
+    return store
 
 
 def _reserve(needs: Needs, request: Request) -> int:

@@ -7,7 +7,6 @@ from typing import Any, cast
 
 import numpy as np
 
-from ...engine.checkpoint import Checkpoint
 from ...engine.loop import Engine
 from ...engine.runs import relative_residuals
 from ...operators.gram.standard import Standard
@@ -19,7 +18,7 @@ from ...sources.general.features import kept_labels
 from ...sources.general.layout import DataLayout
 from ...storage.checksums import checksum
 from ...storage.common.arrays import Floats
-from ...storage.staging import refuse_overlap, require_writable
+from ..jobs import open_checkpoint
 from ..options import taking
 from ..result import Interrupted
 from ..signs import tie_widths
@@ -59,12 +58,8 @@ def _shown(planned: DataLayout, subject: Subject) -> Plan:
 
 
 def decompose(source: Any, options: SvdOptions) -> Decomposition:
-    started, checkpoint = time.perf_counter(), None
-    if options.checkpoint is not None:
-        refuse_overlap(source, options.checkpoint)
-        require_writable(options.checkpoint)
-        checkpoint = Checkpoint(options.checkpoint)
-        checkpoint.require_same(options.signature())
+    started = time.perf_counter()
+    checkpoint = open_checkpoint(source, options)
     # The lanes are the threads, and each calls BLAS on a block of its own.
     with contextlib.ExitStack() as cleanup, limit_blas(1):
         subject = find_subject(source, options, cleanup)
@@ -149,14 +144,14 @@ def _findings(subject: Subject, options: SvdOptions, found: Found, standard: Sta
     return fields
 
 
-def _signs(vectors: Spool, tie_widths: Floats) -> Floats:
+def _signs(vectors: Spool, ties: Floats) -> Floats:
     """`stable_sign` of each vector, from two looks at runs of their rows."""
     peaks, signs = np.zeros((2, vectors.count))
     for run in vectors.runs():
         peaks = np.maximum(peaks, np.abs(vectors.read(*run)).max(axis=0))
     for run in vectors.runs():
         rows = vectors.read(*run)
-        tied = np.abs(rows) >= (1 - tie_widths) * peaks
+        tied = np.abs(rows) >= (1 - ties) * peaks
         first = rows[tied.argmax(axis=0), np.arange(vectors.count)]
         signs = np.where((signs == 0) & tied.any(axis=0), np.where(first < 0, -1.0, 1.0), signs)
     return signs

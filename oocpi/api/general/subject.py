@@ -20,8 +20,7 @@ from ...sources.linear_operator import is_linear_operator
 from ...storage.common.arrays import Array
 from ...storage.common.errors import InputError
 from ...storage.labels import Labels
-from ...storage.remote import is_url
-from ..jobs import begin_job, scratch_for
+from ..jobs import begin_solving
 from .options import PcaOptions, SvdOptions
 
 
@@ -61,8 +60,7 @@ class Subject:
 
 
 def find_subject(source: Any, options: SvdOptions, cleanup: contextlib.ExitStack) -> Subject:
-    networked = is_url(source) or options.on_cluster
-    request = begin_job(source, options, cleanup, lambda: scratch_for(source, options), networked)
+    request = begin_solving(source, options, cleanup)
     subject = (_operator if is_linear_operator(source) else _entries)(source, options, request)
     samples, features = subject.shape
     if isinstance(options, PcaOptions) and samples < 2:
@@ -78,8 +76,11 @@ def find_subject(source: Any, options: SvdOptions, cleanup: contextlib.ExitStack
 def _operator(source: Any, options: SvdOptions, request: Request) -> Subject:
     if isinstance(options, PcaOptions):
         raise request.error("is an operator, and pca needs the entries for their variances; centre it and use svd")
-    flag = "scheduler" if options.on_cluster else "features" if options.features is not None else None
-    if flag := flag or reading_flag(options):
+    if options.on_cluster:
+        flag: str | None = "scheduler"
+    else:
+        flag = reading_flag(options) if options.features is None else "features"
+    if flag:
         raise InputError(f"an operator has no entries to read, so --{flag} cannot apply; drop it")
     data = OperatorData(source, request)
     samples, features = map(int, source.shape[:: -1 if options.transpose else 1])
@@ -92,7 +93,8 @@ def _entries(source: Any, options: SvdOptions, request: Request) -> Subject:
     data, store = find_data(source, request, options.k, options.on_cluster, wants_smallest)
     # AnnData's raw counts often have more genes than X, and so have a var of their own.
     is_raw = (options.dataset or "").strip("/") in ("raw", "raw/X")
-    sides, frame = Sides.of(data, options.transpose), "obs" if options.transpose else "raw/var" if is_raw else "var"
+    genes = "raw/var" if is_raw else "var"
+    sides, frame = Sides.of(data, options.transpose), "obs" if options.transpose else genes
     chosen = choose_features(options.features, sides.features, sides.feature_labels, source, frame, request)
     kept = chosen.mask
     if pedigree := data.pedigree:

@@ -13,8 +13,8 @@ from ...loaders.sources import DenseSource, Request, SparseSource
 from ...planning.resources import release_memory
 from ...storage.common.errors import InputError
 from ...storage.common.sizes import MIB
-from ...storage.store import Store, open_if_store
-from ..choice import reading_flag
+from ...storage.store import Store
+from ..choice import given_store
 from ..watching import unchanged
 
 # More than a job needs beside its vectors. Blocks grow only with what is left after that, so the budget that a refusal
@@ -32,10 +32,7 @@ def find_data(
     A source is read in place along its short side too, if the vectors fit and it need not be `strictly_long`.
     """
     request.plan_follows = True
-    if isinstance(source, str | os.PathLike) and (store := open_if_store(os.fspath(source), general=True)):
-        request.cleanup.enter_context(store)
-        if flag := reading_flag(request.options):
-            raise InputError(f"{request.name} is a store already, so --{flag} cannot apply; pass it to convert")
+    if store := given_store(source, request, general=True):
         return _stored(store, request), store
     if on_cluster:
         raise InputError(
