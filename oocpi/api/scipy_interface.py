@@ -22,6 +22,8 @@ _WHICH = ("LM", "LA", "SA", "SM", "BE")
 _ROUNDINGS = 100
 # An operator that works in float32 leaves residuals of about this size.
 SINGLE_TOLERANCE = 5e-6
+# In a run that has not converged, a pair with a residual this small counts as found, even under tol=0.
+ROUNDING_RESIDUAL = 1e-13
 # The largest residual that is put down to the operator itself, such as one that solves a system by iteration.
 _MOST_INEXACT = 1e-4
 
@@ -51,7 +53,7 @@ class _Found:
 
     @classmethod
     def of(cls, result: Result, tol: float) -> "_Found":
-        is_done = result.converged | (result.residuals <= max(tol, 1e-13))
+        is_done = result.converged | (result.residuals <= max(tol, ROUNDING_RESIDUAL))
         return cls(result.eigenvalues, result.eigenvectors, is_done, "" if result.converged else result.reason)
 
 
@@ -96,7 +98,7 @@ def eigsh(
     if isinstance(A, np.ndarray) and A.ndim == 2 and k > len(A):
         warnings.warn(f"k is above the {len(A)} rows of the matrix; all pairs are returned", RuntimeWarning, 2)
         k, which = len(A), "LA"
-    if is_linear_operator(A) and _is_single(A):
+    if is_linear_operator(A) and is_single(A):
         tol = max(tol, SINGLE_TOLERANCE)
     allowed = allowed_products(k, ncv, maxiter)
     settings = _ScipyOptions(k=k, tol=max(tol, 0), start=v0, allowed_products=allowed, **options)
@@ -121,7 +123,7 @@ def allowed_products(k: int, ncv: int | None, maxiter: int | None) -> int | None
     return None if maxiter is None else basis + maxiter * (basis - k)
 
 
-def _is_single(matrix: Any) -> bool:
+def is_single(matrix: Any) -> bool:
     return getattr(matrix, "dtype", None) == np.float32
 
 
@@ -161,7 +163,7 @@ def _smallest(matrix: Any, settings: _ScipyOptions) -> _Found:
     """The smallest moduli of a semi-definite matrix, which lie at one end of its spectrum."""
     low = _find(matrix, settings, which="SA")
     lowest = float(low.values[0])
-    rounding = _ROUNDINGS * (float(np.finfo(np.float32).eps) if _is_single(matrix) else EPSILON)
+    rounding = _ROUNDINGS * (float(np.finfo(np.float32).eps) if is_single(matrix) else EPSILON)
     if not lowest < -rounding * abs(low.values[-1]):
         return low
     # Whether that value is negative or a rounded zero depends on the norm, which the other end shows.

@@ -38,6 +38,7 @@ class Verdict:
 
 
 CONVERGED = Verdict("converged")
+STALLED = Verdict("stalled", "rounding errors stop the residual from falling; loosen --tol")
 
 
 @dataclass(frozen=True)

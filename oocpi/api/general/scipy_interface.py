@@ -7,7 +7,7 @@ import numpy as np
 
 from ...sources.linear_operator import is_linear_operator
 from ...storage.common.arguments import require_choice, require_count
-from ..scipy_interface import SINGLE_TOLERANCE, Unsupported, allowed_products
+from ..scipy_interface import ROUNDING_RESIDUAL, SINGLE_TOLERANCE, Unsupported, allowed_products, is_single
 from .decomposing import decompose
 from .options import SvdOptions
 from .results import SvdResult
@@ -62,12 +62,12 @@ def svds(
         keywords.setdefault(
             "seed", int(state.randint(2**31) if is_legacy else np.random.default_rng(state).integers(2**32))
         )
-    if is_linear_operator(A) and getattr(A, "dtype", None) == np.float32:
+    if is_linear_operator(A) and is_single(A):
         tol = max(tol, SINGLE_TOLERANCE)
     allowed, end = allowed_products(k, ncv, maxiter), "LA" if which == "LM" else "SA"
     settings = _ScipyOptions(k=k, tol=max(tol, 0), which=end, start=v0, allowed_products=allowed, **keywords)
     result = cast(SvdResult, decompose(A, settings))
-    values, is_done = result.singular_values[::-1].copy(), result.residuals[::-1] <= max(tol, 1e-13)
+    values, is_done = result.singular_values[::-1].copy(), result.residuals[::-1] <= max(tol, ROUNDING_RESIDUAL)
     if which == "SM" and result.status == "stalled":
         is_done = result.residuals[::-1] <= max(tol, _SMALLEST_TOLERANCE)
     if not (result.converged or (which == "SM" and result.status == "stalled" and is_done.all())):

@@ -7,7 +7,7 @@ import numpy as np
 
 from ...engine.checkpoint import Checkpoint
 from ...engine.loop import Engine
-from ...engine.runs import Pairs, Run, Verdict
+from ...engine.runs import STALLED, Pairs, Run, Verdict
 from ...operators.gram.sides import LongSide, ShortSide, nominal_bounds
 from ...operators.gram.standard import Part
 from ...operators.protocols import Scale
@@ -35,7 +35,6 @@ from .subject import Subject
 # The search aims a little below the tolerance, since the last pass rounds otherwise than it does.
 _AIM = 0.97
 _FILL_STREAM = 11
-_STALLED = Verdict("stalled", "rounding errors stop the residual from falling; loosen --tol")
 
 
 @dataclass(frozen=True)
@@ -114,7 +113,7 @@ class Decomposer:
             self._release()
             triplets = self._triplets(vectors)
         if verdict.status == "converged" and not accuracy.meets(triplets, options.tol):
-            verdict = _STALLED
+            verdict = STALLED
         return Found(triplets.values, triplets, accuracy, self._statistics, verdict)
 
     def _begin(self) -> Run:

@@ -113,14 +113,17 @@ class DavidsonNeeds:
         # A probe's two vectors and their product; and for one that is not riding, a witness at each end.
         parked = probes * (3 + self._ends)
 
+        def copies(width: int) -> int:
+            """Of a product's vectors: the sums of each further lane, or of all if interleaved, and a scaled copy."""
+            is_interleaved = choices.lanes > 1 and width > 1
+            return (choices.lanes - 1 + is_interleaved + Scale.may_apply(self.facts)) * width
+
         def searching(width: int) -> int:
             """What a product of this width takes beside its own vectors."""
             riding = k + 2 * probes + 2 * (width + probes) if choices.probe_rides else 0
-            width += probes * choices.probe_rides
-            lane_sums = choices.lanes - 1 + (choices.lanes > 1 and width > 1)
-            return riding + (lane_sums + Scale.may_apply(self.facts)) * width
+            return riding + copies(width + probes * choices.probe_rides)
 
-        probing = parked + (choices.lanes - (choices.lanes == 1 or probes == 1) + Scale.may_apply(self.facts)) * probes
+        probing = parked + copies(probes)
         counts = []
         if choices.basis:
             # The model's basis, its temporaries, and a copy of the probe that rides on it.

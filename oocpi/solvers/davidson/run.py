@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...engine.runs import CONVERGED, Estimate, Pairs, Snapshot, Verdict, nested, prefixed
+from ...engine.runs import CONVERGED, STALLED, Estimate, Pairs, Snapshot, Verdict, nested, prefixed
 from ...storage.common.arrays import Floats
 from ..goal import Standing
 from ..hidden.aims import tightened
@@ -29,7 +29,6 @@ _TELLING_TOLERANCE = 1e-6
 _MOST_FAILURES = 12
 # A proof from the positive start is worth waiting for while it needs residuals no smaller than these shares.
 _PERRON_SHARES, _PERRON_TRIES = (1, 0.3, 0.1, 0.01, 0.001), 5
-_STALLED = Verdict("stalled", "rounding errors stop the residual from falling; loosen --tol")
 _UNSETTLED = Verdict("stalled", "rounding errors leave it open whether a better eigenvalue exists; raise -k")
 _CUT_SHORT = Verdict("converged", "the limit ended the check for hidden eigenvalues early")
 
@@ -143,7 +142,7 @@ class CheckedRun:
         if whole.is_complete:
             self._whole_answer = standing, _ = whole.solve(self._parts.goal)
             is_met = (standing.residuals <= self._parts.goal.thresholds(standing.values, standing.norm)).all()
-            self.verdict = CONVERGED if is_met else _STALLED
+            self.verdict = CONVERGED if is_met else STALLED
 
     def _work(self) -> None:
         check, search = self._check, self._search
@@ -190,7 +189,7 @@ class CheckedRun:
             self._after_search(standing)
         elif search.is_stalled:
             self._whole = self._parts.whole_space()
-            self.verdict = None if self._whole else _STALLED
+            self.verdict = None if self._whole else STALLED
         else:
             if self._best and isinstance(search, Davidson):
                 self._best.offer(search)

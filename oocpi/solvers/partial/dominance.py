@@ -4,6 +4,7 @@ import math
 
 from ...operators.protocols import rounding_floor
 from ...storage.manifest import Facts
+from ..goal import ENDS
 from ..lanczos import RISK, Lanczos
 from ..spectrum import may_reach, one_ended
 from .tally import Tally
@@ -50,7 +51,7 @@ def beats(lanczos: Lanczos, end: int, limit: float, tolerance: float, norm: floa
 
 def limits_to_confirm(which: str, facts: Facts, tally: Tally) -> dict[int, float]:
     """For each end at which a better eigenvalue might lie, how far one may reach and not beat the converged one."""
-    ends = {"LM": [1, -1], "LA": [1], "SA": [-1]}[one_ended(which, facts, tally.found + 1)]
+    ends = ENDS[one_ended(which, facts, tally.found + 1)]
     values = {end: abs(tally.best_value) if which == "LM" else end * tally.best_value for end in ends}
     limits = {end: value + tally.best_residual + 10 * rounding_floor(tally.norm) for end, value in values.items()}
     return {end: limit for end, limit in limits.items() if may_reach(facts, end, limit)}
