@@ -26,6 +26,9 @@ from .rules import Power, Rule, State
 from .sampling import Draw, Sampler, checked_draw
 from .tally import CHECK, CONFIRM, DONE, SIGN, STEP, Tally
 
+# Each use of random numbers has a stream of its own, so that none shifts the numbers of another.
+_START_STREAM, _SIGN_STREAM, _CONFIRM_STREAM, _STEP_STREAM = 1, 2, 3, 4
+
 
 class PartialRun:
     """The arguments are those of `PartialSolver`. With `gaussian_start`, a graph's start is not made positive.
@@ -101,7 +104,7 @@ class PartialRun:
             vector = self._start[tally.found].copy()
         else:
             positive = facts.nonnegative and which == "LA" and not tally.found and not self._gaussian_start
-            vector = self._random_vector(1, positive)
+            vector = self._random_vector(_START_STREAM, positive)
         replicas = self._rule.replicas
         self._state = State(np.tile(vector, (replicas, 1)) if replicas else vector)
         self._lanczos = None
@@ -111,13 +114,13 @@ class PartialRun:
             self._tally.sign = -1
 
     def _find_sign(self) -> None:
-        lanczos = self._lanczos_step(self._deflated(), 2)
+        lanczos = self._lanczos_step(self._deflated(), _SIGN_STREAM)
         if sign := dominant_sign(lanczos, self._operator.facts, self._tally.norm):
             self._tally.sign, self._tally.phase, self._lanczos = sign, STEP, None
 
     def _step(self) -> None:
         tally, replicas = self._tally, self._rule.replicas
-        rng = np.random.default_rng([self._problem.seed, 4, tally.draws])
+        rng = np.random.default_rng([self._problem.seed, _STEP_STREAM, tally.draws])
         drawn = np.array(
             [checked_draw(self._sampler, self._blocks, tally.draws + 1, rng) for _ in range(replicas or 1)]
         )
@@ -185,7 +188,7 @@ class PartialRun:
 
     def _confirm(self) -> None:
         tally = self._tally
-        lanczos = self._lanczos_step(self._deflated(1, tally.found + 1), 3)
+        lanczos = self._lanczos_step(self._deflated(1, tally.found + 1), _CONFIRM_STREAM)
         limits = self._limits().items()
         findings = [beats(lanczos, end, limit, self._problem.tol, tally.norm) for end, limit in limits]
         if any(findings):
@@ -207,14 +210,14 @@ class PartialRun:
         count = self._tally.found if count is None else count
         return Deflated(self._operator, sign, self._vectors[:count], self._products[:count])
 
-    def _random_vector(self, purpose: int, positive: bool = False, beyond: Deflated | None = None) -> Floats:
+    def _random_vector(self, stream: int, positive: bool = False, beyond: Deflated | None = None) -> Floats:
         vector = np.empty((1, self._rows))
-        fill_start(vector, np.random.default_rng([self._problem.seed, purpose, self._tally.found]), positive)
+        fill_start(vector, np.random.default_rng([self._problem.seed, stream, self._tally.found]), positive)
         projected = (beyond or self._deflated()).project(vector[0])
         return projected / np.linalg.norm(projected)
 
-    def _lanczos_step(self, operator: Deflated, purpose: int) -> Lanczos:
-        lanczos = self._lanczos or Lanczos(self._random_vector(purpose, beyond=operator), np.empty(0))
+    def _lanczos_step(self, operator: Deflated, stream: int) -> Lanczos:
+        lanczos = self._lanczos or Lanczos(self._random_vector(stream, beyond=operator), np.empty(0))
         self._lanczos = lanczos.stepped(operator)
         return self._lanczos
 
@@ -253,7 +256,7 @@ class PartialRun:
             vectors[tally.found] = self.current()
             while tally.found + 1 < len(vectors):
                 tally.found += 1
-                vectors[tally.found] = self._random_vector(1)
+                vectors[tally.found] = self._random_vector(_START_STREAM)
             if passes_left < 1:
                 return Pairs(np.full(len(vectors), np.nan), vectors, np.full(len(vectors), np.nan))
             self._operator.product(vectors, products)
