@@ -25,7 +25,7 @@ class Data:
     """`reader` gives a `PanelBlock` of rows, or of columns if `by_columns`.
 
     `kind` is dense, sparse or genotypes. `held` is the bytes that it keeps. Messages count from `origin`.
-    `identity` is known for a store, and `path` is a file that is read in place.
+    `identity` is known for a store.
     """
 
     name: str
@@ -40,7 +40,6 @@ class Data:
     held: int = 0
     origin: int = 0
     identity: str | None = None
-    path: str | None = None
 
     @property
     def lines(self) -> int:

@@ -1,10 +1,13 @@
 """From an open source to panels, along its long side wherever that is cheap or needed."""
 
 import dataclasses
+import functools
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
+from oocpi.storage.common.arrays import Array
 from oocpi.storage.common.errors import InputError
 from oocpi.storage.staging import require_space
 
@@ -38,12 +41,18 @@ def is_symmetric(source: DenseSource | SparseSource, request: Request) -> bool:
 def in_panels(source: DenseSource | SparseSource, request: Request, widest: int) -> Data:
     """A source whose stored lines are its long side and longer than `widest` is copied, to be cut the other way."""
     shape = source.rows, source.columns
-    known: dict[str, Any] = {"name": request.name, "shape": shape, "origin": source.origin}
     is_graph = isinstance(source, SparseSource) and source.is_graph and source.rows == source.columns
-    known |= {"labels": source.labels, "column_labels": source.column_labels or (source.labels if is_graph else None)}
+    data = functools.partial(
+        Data,
+        name=request.name,
+        shape=shape,
+        origin=source.origin,
+        labels=source.labels,
+        column_labels=source.column_labels or (source.labels if is_graph else None),
+    )
     if isinstance(source, GenotypeSource):
-        known |= {"pedigree": source.pedigree, "path": source.path, "entries": shape[0] * shape[1]}
-        return Data(reader=PackedLines(source, request), kind="genotypes", by_columns=True, **known)
+        packed, entries = PackedLines(source, request), shape[0] * shape[1]
+        return data(reader=packed, kind="genotypes", by_columns=True, entries=entries, pedigree=source.pedigree)
     if isinstance(source, DenseSource):
         lines, width = shape[::-1] if source.transposed else shape
         if width > max(lines, widest) and source.raw is None and source.array is None:
@@ -51,14 +60,14 @@ def in_panels(source: DenseSource | SparseSource, request: Request, widest: int)
         across = width > lines and (source.raw is not None or source.array is not None)
         # Reading across takes a call for each stored row, which is not worth it for a matrix that is nearly square.
         dense = DenseLines(source, request, across and width > min(widest, 2 * lines))
-        known |= {"entries": lines * width, "path": source.raw and source.raw[0]}
-        return Data(reader=dense, kind="dense", by_columns=dense.by_columns, **known)
+        return data(reader=dense, kind="dense", by_columns=dense.by_columns, entries=lines * width)
     if isinstance(source, CompressedSource) and shape[not source.by_columns] <= max(shape[source.by_columns], widest):
         sparse = CompressedLines(source, request)
-        known |= {"entries": sparse.entries, "held": sparse.held}
-        return Data(reader=sparse, kind="sparse", by_columns=source.by_columns, **known)
+        return data(
+            reader=sparse, kind="sparse", by_columns=source.by_columns, entries=sparse.entries, held=sparse.held
+        )
     regrouped = RegroupedLines(source, request)
-    return Data(reader=regrouped, kind="sparse", by_columns=regrouped.by_columns, entries=regrouped.entries, **known)
+    return data(reader=regrouped, kind="sparse", by_columns=regrouped.by_columns, entries=regrouped.entries)
 
 
 def _as_plain_file(source: DenseSource, request: Request, lines: int, width: int) -> DenseSource:
@@ -68,7 +77,7 @@ def _as_plain_file(source: DenseSource, request: Request, lines: int, width: int
     height = max(panel_bytes(request) // line_bytes, min(source.chunk_rows, request.memory // (3 * line_bytes)), 1)
     buffer = np.empty((min(height, lines), width), source.dtype)
 
-    def bands() -> Any:
+    def bands() -> Iterator[Array]:
         for start in range(0, lines, len(buffer)):
             band = buffer[: lines - start]
             source.read(start, start + len(band), band)

@@ -1,6 +1,6 @@
 """The kinds of product that a worker takes: with a symmetric matrix, or with the Z of an SVD."""
 
-from typing import Any, Protocol
+from typing import Any, Protocol, TypedDict
 
 import numpy as np
 
@@ -22,6 +22,25 @@ WHOLE, ROWS, COLUMNS = "whole", "rows", "columns"
 FORMED = "formed"
 
 
+class Job(TypedDict, total=False):
+    """What each task tells its worker. It is plain data, so that it arrives even where oocpi is missing."""
+
+    name: str
+    version: str
+    path: str
+    identity: str
+    # The bytes that the job may add to a worker, if the caller has said.
+    memory: int | None
+    whole_blocks: bool
+    # For a symmetric matrix: the most vectors in a product, and whether its entries are squared.
+    width: int
+    squared: bool
+    # For an SVD: the fields of its `Standard`, and the memory beside the read buffers.
+    standard: dict[str, Any]
+    shared_bytes: int
+    lane_bytes: int
+
+
 class Work(Protocol):
     @property
     def reader(self) -> BlockReader: ...
@@ -40,7 +59,7 @@ def _rows_of(blocks: Integers, bounds: Integers, product: Floats) -> Floats:
 
 
 class SymmetricWork:
-    def __init__(self, store: Store, job: dict[str, Any]) -> None:
+    def __init__(self, store: Store, job: Job) -> None:
         self._store, self._job, self.reader = store, job, store.matrix
 
     def need(self, lanes: int) -> int:
@@ -63,7 +82,7 @@ class SymmetricWork:
 class DataWork:
     """The controller has worked out the job's `standard`, and the memory that it needs."""
 
-    def __init__(self, store: Store, job: dict[str, Any]) -> None:
+    def __init__(self, store: Store, job: Job) -> None:
         data = stored_data(store, job["path"])
         self._job, self.reader = job, data.reader
         self._standardiser = Standardiser(Standard(**job["standard"]), data.kind, data.reader.bounds, data.width)

@@ -18,7 +18,7 @@ from ..storage.common.arrays import Floats, Integers
 from ..storage.common.budget import Budget
 from ..storage.common.errors import OocpiError, StoreError
 from ..storage.store import Store
-from .work import DataWork, SymmetricWork, Work
+from .work import DataWork, Job, SymmetricWork, Work
 
 # A job whose controller has said nothing for this long is dropped; its next task would open it again.
 _IDLE_SECONDS = 600
@@ -30,7 +30,7 @@ _shares_lock = threading.Lock()
 class _Share:
     """One job's open store on this worker, with as many of the worker's own blocks resident as fit."""
 
-    def __init__(self, job: dict[str, Any], worker: Any) -> None:
+    def __init__(self, job: Job, worker: Any) -> None:
         self.store = store = Store(job["path"], general="standard" in job)
         if store.identity != job["identity"]:
             store.close()
@@ -50,7 +50,9 @@ class _Share:
             count for count in range(1, min(worker.state.nthreads, MAX_LANES) + 1) if need(count) <= budget.working
         )
         self._room, self._owned = budget.spare(need(lanes)), np.arange(0)
-        self.lock, self.timer = threading.Lock(), threading.Timer(0, int)
+        self.lock = threading.Lock()
+        # This one is never started. It is there to be cancelled, until the first task ends.
+        self.timer = threading.Timer(0, lambda: None)
         self._is_wanted: Callable[[], bool] = lambda: True
         self._counters, self._cache = Counters(), BlockCache(reader, (), job["whole_blocks"])
         self._lanes = Lanes(lanes, 2, buffer, self._watch)
@@ -83,7 +85,7 @@ class _Withdrawn(Exception):
     """The controller has cancelled the task."""
 
 
-def perform(job: dict[str, Any], kind: str, blocks: Integers, owned: Integers, x: Floats) -> Any:
+def perform(job: Job, kind: str, blocks: Integers, owned: Integers, x: Floats) -> Any:
     """(part of the product, bytes read), a message if the job cannot be done here, or None if withdrawn."""
     from distributed import get_worker
 
@@ -113,7 +115,7 @@ def perform(job: dict[str, Any], kind: str, blocks: Integers, owned: Integers, x
         return None
 
 
-def _name(job: dict[str, Any], worker: Any) -> str:
+def _name(job: Job, worker: Any) -> str:
     """Workers may share a process, and then must not share buffers."""
     return f"{job['name']}-{worker.address}-{os.getpid()}"
 
@@ -125,7 +127,7 @@ def _drop(name: str) -> None:
         share.close()
 
 
-def ping(job: dict[str, Any]) -> None:
+def ping(job: Job) -> None:
     """Return once this worker has finished or given up its last task."""
     from distributed import get_worker
 
@@ -134,7 +136,7 @@ def ping(job: dict[str, Any]) -> None:
             pass
 
 
-def release(job: dict[str, Any]) -> None:
+def release(job: Job) -> None:
     from distributed import get_worker
 
     _drop(_name(job, get_worker()))

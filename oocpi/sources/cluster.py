@@ -11,6 +11,7 @@ from .. import __version__
 from ..cluster.operator import ClusterOperator
 from ..cluster.options import ClusterOptions
 from ..cluster.rounds import Patience, Rounds
+from ..cluster.work import Job
 from ..cluster.workers import Workers
 from ..loaders.sources import Request
 from ..operators.kernels import squared_facts
@@ -48,7 +49,7 @@ def _connect(address: str) -> Any:
 def open_rounds(
     store: Store,
     options: ClusterOptions,
-    job: dict[str, Any],
+    job: Job,
     window: int,
     monitor: Monitor,
     cleanup: contextlib.ExitStack,
@@ -60,7 +61,7 @@ def open_rounds(
         "version": __version__,
         "path": store.path if is_url(store.path) else os.path.abspath(store.path),
         "identity": store.identity,
-        "memory": options.worker_memory and parse_size(options.worker_memory),
+        "memory": parse_size(options.worker_memory) if options.worker_memory else None,
     }
     workers = cleanup.enter_context(contextlib.closing(Workers(client, job)))
     rounds = Rounds(workers, store.matrix.sizes(job["whole_blocks"]), window, monitor.watch)
@@ -85,7 +86,7 @@ class ClusterMatrix:
 
     def open(self, layout: Layout, monitor: Monitor, cleanup: contextlib.ExitStack) -> OpenMatrix:
         store, options, plan = self._store, self._options, layout.plan
-        job = {"whole_blocks": self._needs.is_sampled, "width": self._needs.width, "squared": self._distances}
+        job: Job = {"whole_blocks": self._needs.is_sampled, "width": self._needs.width, "squared": self._distances}
         window = 1 + (plan.budget - plan.total) // (2 * self._answer_bytes)
         rounds, report = open_rounds(store, options, job, window, monitor, cleanup)
         patience = Patience(options.backups, options.deadline, options.quorum)

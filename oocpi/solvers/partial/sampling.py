@@ -1,5 +1,6 @@
 """Which blocks a partial step sees, and the products that it may take with them."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -121,13 +122,13 @@ class Draw:
         """A D x"""
         return self._product(self._operator.column_product, x * self.mask if self._drawn.ndim > 1 else x)
 
-    def _product(self, multiply: object, x: Floats) -> Floats:
+    def _product(self, multiply: Callable[[Integers, Floats, Floats], Integers], x: Floats) -> Floats:
         shape = (*self._drawn.shape[:-1], int(self._operator.bounds[-1]))
         if np.shape(x) != shape:
             raise InputError(f"a rule must multiply a vector of shape {shape}, not {np.shape(x)}")
         vectors = np.ascontiguousarray(x, np.float64).reshape(-1, shape[-1])
         out, asked = np.empty_like(vectors), self.blocks
-        arrived = multiply(asked, vectors, out)  # type: ignore[operator]
+        arrived = multiply(asked, vectors, out)
         if len(arrived) < len(asked):
             self._drawn = self._drawn & np.isin(np.arange(self._drawn.shape[-1]), arrived)
             self.fraction *= len(arrived) / len(asked)

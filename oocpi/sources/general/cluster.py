@@ -3,11 +3,11 @@
 import contextlib
 import dataclasses
 from dataclasses import dataclass
-from typing import Any
 
 from ...cluster.operator import ClusterFactor
 from ...cluster.options import ClusterOptions
 from ...cluster.rounds import Patience
+from ...cluster.work import Job
 from ...operators.protocols import Monitor
 from ...planning.needs import Shape
 from ...planning.plan import Layout
@@ -48,7 +48,7 @@ class ClusterData:
             answer = 8 * self.vectors * (max(extent.lines, extent.width) if self.is_sampled else extent.width)
             lane = product_bytes(extent, self.vectors, 1)
         # Beside the tables: the vectors that arrive, and the answer on its way out.
-        job: dict[str, Any] = {"shared_bytes": shape.tables + 4 * answer, "lane_bytes": shape.per_lane + lane}
+        job: Job = {"shared_bytes": shape.tables + 4 * answer, "lane_bytes": shape.per_lane + lane}
         job["whole_blocks"] = True
         window = 1 + (plan.budget - plan.total) // (2 * ANSWER_COPIES * answer)
         # A scheduler that does not answer is refused before the first look, which then completes the job.
