@@ -8,8 +8,9 @@ from oocpi.storage.blocks import Block, DensePiece, dense_block
 from oocpi.storage.common.arrays import Array, Bytes, Integers
 from oocpi.storage.common.sizes import KIB, ceil_div
 from oocpi.storage.dense import block_height, even_bounds
-from oocpi.storage.files import DIRECT_MINIMUM, PAGE, SLACK, buffer_sizes, read_spans
+from oocpi.storage.files import DIRECT_MINIMUM, PAGE, SLACK, buffer_sizes
 
+from .raw import read_in_place
 from .sources import DenseSource, Request
 
 # A read of its own for each row pays only if it skips at least this much, which a fast disk reads in the
@@ -85,8 +86,5 @@ class InPlaceReader:
             # Rows lie in the buffer as they do in the file, modulo a page, with room for whole pages.
             stride = length + SLACK + (self._row_bytes - length) % PAGE
             spans = [(offset + row * self._row_bytes, first + row * stride, length) for row in range(height)]
-        try:
-            read_spans(path, spans, buffer, direct=height * self._row_bytes >= DIRECT_MINIMUM)
-        except (EOFError, FileNotFoundError) as error:
-            raise self._request.error("was removed or cut short while it was being read; run again") from error
+        read_in_place(self._request, path, spans, buffer, direct=height * self._row_bytes >= DIRECT_MINIMUM)
         return buffer[first : first + height * stride].view(dtype).reshape(height, -1)

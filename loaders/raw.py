@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from oocpi.storage.common.arrays import Array, raw_bytes
+from oocpi.storage.common.arrays import Array, Bytes, raw_bytes
 from oocpi.storage.common.sizes import MIB
-from oocpi.storage.files import fill
+from oocpi.storage.files import fill, read_spans
 
 from .sources import DenseSource, Request
 from .symmetry import complex_matrix, tolerance_of_type
@@ -108,6 +108,14 @@ def raw_source(
         raw=(path, offset) if plain else None,
     )
     return source
+
+
+def read_in_place(request: Request, path: str, spans: list[tuple[int, int, int]], buffer: Bytes, direct: bool) -> None:
+    """`read_spans` on a source's own file, whose length was checked when it was opened."""
+    try:
+        read_spans(path, spans, buffer, direct)
+    except (EOFError, FileNotFoundError) as error:
+        raise request.error("was removed or cut short while it was being read; run again") from error
 
 
 def spill_values(request: Request, batches: Iterable[Array]) -> str:

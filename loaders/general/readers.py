@@ -9,7 +9,7 @@ from oocpi.storage.common.arrays import Array, Bytes, Integers
 from oocpi.storage.common.compiled import compiled
 from oocpi.storage.common.sizes import MIB, ceil_div
 from oocpi.storage.dense import MIN_BLOCKS, even_bounds
-from oocpi.storage.files import DIRECT_MINIMUM, PAGE, buffer_sizes, read_spans
+from oocpi.storage.files import DIRECT_MINIMUM, PAGE, buffer_sizes
 from oocpi.storage.general.panels import (
     DensePanel,
     PackedPanel,
@@ -23,7 +23,7 @@ from oocpi.storage.general.panels import (
 
 from ..candidates import reading_as
 from ..panel_sources import CompressedSource, GenotypeSource
-from ..raw import stored_type
+from ..raw import read_in_place, stored_type
 from ..sources import DenseSource, Request
 from .data import TALLEST, bin_lines, sparse_bounds
 
@@ -43,16 +43,9 @@ def _height(lines: int, line_bytes: int, request: Request) -> int:
     return min(request.options.block_rows or usual, lines)
 
 
-def _read(request: Request, path: str, spans: list[tuple[int, int, int]], buffer: Bytes, direct: bool) -> None:
-    try:
-        read_spans(path, spans, buffer, direct)
-    except (EOFError, FileNotFoundError) as error:
-        raise request.error("was removed or cut short while it was being read; run again") from error
-
-
 def _read_run(request: Request, path: str, offset: int, length: int, buffer: Bytes) -> Bytes:
     first = offset % PAGE
-    _read(request, path, [(offset, first, length)], buffer, length >= DIRECT_MINIMUM)
+    read_in_place(request, path, [(offset, first, length)], buffer, length >= DIRECT_MINIMUM)
     return buffer[first : first + length]
 
 
@@ -90,7 +83,7 @@ class DenseLines:
         elif self._across:
             (path, offset), length, stride = source.raw, (stop - start) * itemsize, int(self.bounds[-1]) * itemsize
             spans = [(offset + row * stride + start * itemsize, row * length, length) for row in range(self._width)]
-            _read(self._request, path, spans, buffer, False)
+            read_in_place(self._request, path, spans, buffer, False)
             values = buffer[:size].view(source.dtype).reshape(self._width, -1).T
         else:
             data = _read_run(self._request, source.raw[0], source.raw[1] + start * self._line_bytes, size, buffer)
