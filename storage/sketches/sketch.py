@@ -56,15 +56,6 @@ def noise_table() -> Array:
     return np.resize(values, NOISE_OFFSETS + MAX_WIDTH)
 
 
-def hidden_at_most(largest_entry: float, rows: int) -> float:
-    """How far the matrix's spectrum may reach beyond the sketch's, at either end.
-
-    For an eigenvector v, vᵀ(S − A)v is a sum of rounding errors of at most one step each. By Hoeffding's
-    inequality it passes five steps with a chance of e⁻²⁵. The other term is the resolution of the noise.
-    """
-    return (5 + rows / NOISE_OFFSETS) * largest_entry / 127
-
-
 @vectorised
 def noise_offset(row: int, tile: int, tiles: int) -> int:
     """Where a row's tile begins in the table of noise. The factor is Knuth's, for multiplicative hashing."""
