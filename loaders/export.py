@@ -29,7 +29,10 @@ def export_store(store: Store, path: Path, kind: str, listener: Listener) -> Non
             export_general(store, file, kind, listener)
         elif not isinstance(store.decoder, SparseReader):
             panels = (panel_of(block, rows) for block in _blocks(store, True, listener))
-            write_npy(file, rows, dtype, panels) if kind == ".npy" else write_array_mtx(file, rows, panels)
+            if kind == ".npy":
+                write_npy(file, rows, dtype, panels)
+            else:
+                write_array_mtx(file, rows, panels)
         elif kind == ".npy":
             write_npy(file, rows, dtype, _filled_in(_blocks(store, True, listener), rows))
         else:

@@ -52,7 +52,8 @@ class _Unpacked:
             given = np.frombuffer(base64.b64decode(given), "<f8")
         given = np.ravel(given)
         # Limits of another type than the packed integers are, against the convention, in unpacked units.
-        in_other_units = name.startswith("valid") and self._scaled and given.dtype.kind == "f" != self._stored.kind
+        is_float_for_integers = given.dtype.kind == "f" and self._stored.kind != "f"
+        in_other_units = name.startswith("valid") and self._scaled and is_float_for_integers
         if given.dtype.kind not in "iuf" or in_other_units:
             return []
         if self._stored.kind == "f" or (given.dtype.kind == "i" and self._stored != self._array.dtype):

@@ -63,7 +63,7 @@ def merge_extents(extents: Iterable[Extent]) -> list[Extent]:
     """Join the extents that follow one another in a file."""
     merged: list[Extent] = []
     for extent in extents:
-        if merged and merged[-1].path == extent.path and sum(merged[-1][1:]) == extent.offset:
+        if merged and merged[-1].path == extent.path and merged[-1].offset + merged[-1].length == extent.offset:
             merged[-1] = merged[-1]._replace(length=merged[-1].length + extent.length)
         elif extent.length:
             merged.append(extent)

@@ -103,7 +103,7 @@ def find_layout(sample: Sample, name: str) -> Layout:
     weight = _find_weight(sample, header, columns, ends, others)
     names = plain(header) + [b""] * width
     words = [c for c in others if weight is None and not columns.numeric[c] and not NO_WEIGHT.fullmatch(names[c])]
-    for column in filter(columns.are_amounts, words):
+    if (column := next(filter(columns.are_amounts, words), None)) is not None:
         raise sample.refusal(
             f"has numbers with a currency or a unit in column {column + 1}; if they are weights, write them bare",
             [_UNWEIGHTED],

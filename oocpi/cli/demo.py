@@ -28,7 +28,7 @@ def run_demo(quiet: bool) -> bool:
         f"It takes {format_size(size)}, {size / budget:.0f} times the budget of {format_size(budget)}.",
         flush=True,
     )
-    errors = []
+    right = True
     with work_folder(scratch_folder(None)) as folder:
         store = folder / "demo.h5"
         with reporting(quiet) as listener:
@@ -39,8 +39,8 @@ def run_demo(quiet: bool) -> bool:
             with reporting(quiet, options["tol"]) as listener:
                 result = oocpi.solve(store, listener=listener, **limits, **options)
             print(describe_result(result), flush=True)
-            errors.append(abs(result.eigenvalues[0] - _PLANTED) / result.residuals[0] if result.converged else 2.0)
-    right, within = max(errors) <= 1, peak_memory() <= budget
+            right &= bool(result.converged and abs(result.eigenvalues[0] - _PLANTED) <= result.residuals[0])
+    within = peak_memory() <= budget
     print(f"\nBoth eigenvalues are within their residual of the planted one: {'yes' if right else 'NO'}.")
     print(f"Peak memory, {format_size(peak_memory())}, stayed within the budget: {'yes' if within else 'NO'}.")
     print("The temporary store has been removed.")

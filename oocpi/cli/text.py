@@ -46,13 +46,14 @@ def describe_result(result: "Result") -> str:
 def describe_components(details: dict[str, Any]) -> str:
     """`details` are what --json prints for an SVD, a PCA or a projection."""
     lines = [("matrix", "{:,} × {:,}".format(*details["shape"]))]
-    key = next(key for key in ("eigenvalues", "explained_variance", "singular_values") if key in details)
-    name = {"eigenvalues": "eigenvalue", "explained_variance": "variance", "singular_values": "value"}[key]
+    names = {"eigenvalues": "eigenvalue", "explained_variance": "variance", "singular_values": "value"}
+    key = next(key for key in names if key in details)
+    shares = details.get("explained_variance_ratio")
     for place, residual in enumerate(details.get("residuals", ())):
-        value, share = details[key][place], details.get("explained_variance_ratio", [None] * (place + 1))[place]
+        value, share = details[key][place], shares[place] if shares else None
         text = f"{'unknown' if value is None else f'{value:.12g}':<20}residual "
         text += "not verified" if residual is None else f"{residual:.1e}"
-        lines.append((f"{name} {place + 1}", text if share is None else f"{text}   {share:.2%} of the variance"))
+        lines.append((f"{names[key]} {place + 1}", text if share is None else f"{text}   {share:.2%} of the variance"))
     if "method" in details:
         outcome = "converged" if details["converged"] else "not converged"
         lines.append((details["method"], f"{outcome} after {details['steps']} steps, {details['passes']:.4g} passes"))

@@ -41,7 +41,10 @@ def open_model(model: Any, cleanup: contextlib.ExitStack) -> Model:
     if isinstance(model, PcaResult):
         spool = model._spool("components")
         values = {name: getattr(model, name) for name in _VALUES if getattr(model, name) is not None}
-        components = lambda: (spool.vectors(group)[0] for group in spool.groups(1))  # noqa: E731
+
+        def components() -> Iterator[Floats]:
+            return (spool.vectors(group)[0] for group in spool.groups(1))
+
         features = model.feature_mask, model.column_labels, model.alleles, model.features_reordered
         return Model(values, model.mean, model.scale, components, *features)
     if not isinstance(model, str | os.PathLike):

@@ -40,9 +40,12 @@ class _Report:
     def rows(self) -> int:
         return self.shape[0]
 
-    def _spool(self, name: str) -> Spool:
+    def _require_vectors(self) -> None:
         if not self._tables:
             raise OocpiError("the run was interrupted before its last pass, so it has values and no vectors")
+
+    def _spool(self, name: str) -> Spool:
+        self._require_vectors()
         return self._tables[name]
 
     def _given(self, names: str) -> dict[str, Any]:
@@ -57,7 +60,7 @@ class _Report:
         return numbers | {"shape": list(self.shape), "rows": self.rows} | self._given(self._COUNTS)
 
     def _contents(self) -> Contents:
-        self._spool(next(iter(self._tables), ""))
+        self._require_vectors()
         numbers = self._given(f"{self._NUMBERS} shape feature_mask features_reordered")
         return Contents(numbers, self._given(self._COUNTS), self._tables, self._given(self._NAMES))
 

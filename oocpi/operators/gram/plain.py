@@ -4,6 +4,7 @@ import numpy as np
 
 from ...storage.common.arrays import Array, Floats, Integers
 from ...storage.common.compiled import vectorised
+from ...storage.common.sizes import round_up
 from ...storage.general.panels import SparsePanel
 from ..simd import add_multiple
 from .forming import GramSum
@@ -14,7 +15,7 @@ _EIGHT, _FOUR = (0,) * SLOTS, (0,) * 4
 
 def padded_count(count: int) -> int:
     """The sparse kernel takes vectors in fours and eights, or one by one."""
-    return count if count < 3 else -(-count // 4) * 4
+    return count if count < 3 else round_up(count, 4)
 
 
 class InterleavedVectors:

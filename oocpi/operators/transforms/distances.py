@@ -8,6 +8,7 @@ import numpy as np
 from ...storage.blocks import DensePiece, Piece, SparsePiece
 from ...storage.common.arrays import Array
 from ...storage.common.compiled import vectorised
+from ...storage.common.sizes import ceil_div
 
 
 @vectorised
@@ -23,7 +24,7 @@ def _count_nonzero(panel: Array, low: int, high: int) -> int:
 def _panels(piece: DensePiece) -> Iterator[tuple[Array, int, int]]:
     """The piece's rows of each tile, with the range of columns that belongs to it."""
     width, (first, last) = piece.tiles.shape[2], piece.columns
-    for tile in range(first // width, -(-last // width)):
+    for tile in range(first // width, ceil_div(last, width)):
         yield piece.tiles[tile, slice(*piece.rows)], max(first - tile * width, 0), min(last - tile * width, width)
 
 

@@ -43,7 +43,9 @@ def choose_features(
         if (usual := _column(source, frame, _USUAL_COLUMN, request)) is not None and usual.shape == (count,):
             request.note(f"all {count:,} features are used; for scanpy's choice, pass --features {_USUAL_COLUMN}")
         types = _types(source, frame, request)
-        if others := int(np.count_nonzero(types != _GENES.encode())) % max(len(types), 1):
+        others = int(np.count_nonzero(types != _GENES.encode()))
+        # Without any genes, the advice would choose nothing.
+        if 0 < others < len(types):
             request.note(
                 f"{others:,} features that are no genes are used too; scanpy's choice is --features '{_GENES}'"
             )
