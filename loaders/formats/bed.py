@@ -12,6 +12,7 @@ from oocpi.storage.labels import Labels
 
 from ..panel_sources import GenotypeSource, Pedigree
 from ..sources import Request
+from ..text.files import TextFile
 from .probe import Probe
 
 OPTIONS = ()
@@ -68,14 +69,13 @@ def _records(path: str, request: Request) -> Iterator[list[list[bytes]]]:
     # The names are a part of the text, and have an index beside them.
     request.hold(2 * os.path.getsize(path), f"for the names in {path}")
     number = 0
-    with open(path, "rb") as file:
-        while lines := file.readlines(MIB // 8):
-            records = [line.split() for line in lines]
-            for place, fields in enumerate(records, number + 1):
-                if 0 < len(fields) < 6:
-                    raise request.error(f"cannot be read: line {place} of {path} has {len(fields)} fields, not 6")
-            number += len(lines)
-            yield [fields for fields in records if fields]
+    for chunk in TextFile(path, request).chunks(MIB // 8):
+        records = [line.split() for line in chunk.splitlines()]
+        for place, fields in enumerate(records, number + 1):
+            if 0 < len(fields) < 6:
+                raise request.error(f"cannot be read: line {place} of {path} has {len(fields)} fields, not 6")
+        number += len(records)
+        yield [fields for fields in records if fields]
 
 
 def _labels(text: bytearray) -> Labels:

@@ -194,6 +194,18 @@ def test_new_genotypes_may_count_the_other_allele(tmp_path):
         oocpi.project(tmp_path / "model.npz", write_bed(tmp_path / "new", new, alleles=alleles))
 
 
+@pytest.mark.parametrize(("encoding", "end"), [("utf-8-sig", "\r\n"), ("utf-16", "\r\n"), ("utf-8", "\r")])
+def test_a_bim_and_a_fam_as_an_editor_saves_them(tmp_path, encoding, end):
+    calls = dosages(20, 40)
+    bed = write_bed(tmp_path / "a", calls)
+    variants = [f"{1 if number else 'X'} rs{number} 0 {number + 1} A G" for number in range(40)]
+    bed.with_suffix(".bim").write_bytes(end.join(variants).encode(encoding))
+    bed.with_suffix(".fam").write_bytes(end.join(f"kin s{number} 0 0 0 -9" for number in range(20)).encode(encoding))
+    result = oocpi.pca(bed, k=2)
+    assert_decomposed(standardised_dosages(calls[:, 1:]), result)
+    assert list(result.families) == ["kin"] * 20
+
+
 def test_variants_without_ids_are_matched_by_position(tmp_path):
     calls, order = dosages(70, 120), np.random.default_rng(0).permutation(120)
     old, new = write_bed(tmp_path / "old", calls[:50]), write_bed(tmp_path / "new", calls[50:, order])
