@@ -134,7 +134,10 @@ def test_the_named_budget_serves_a_process_that_starts_a_little_larger(monkeypat
 @pytest.mark.parametrize("kind", ["dense", "graph"])
 def test_measured_memory_is_within_the_plan_on_a_first_run(tmp_path, kind):
     """The cache of compiled kernels starts empty each time."""
-    source, store, budget = tmp_path / ("a.npy" if kind == "dense" else "a.mtx"), tmp_path / "a.zarr", 280
+    source, store, working = tmp_path / ("a.npy" if kind == "dense" else "a.mtx"), tmp_path / "a.zarr", 36
+    oocpi.generate(tmp_path / "small.npy", rows=10)
+    # Python's share depends on the libraries, and on how the system maps their files.
+    budget = run_process("plan", tmp_path / "small.npy", "--json").json["memory"]["interpreter"] // MIB + working
     oocpi.generate(
         source,
         **{"rows": 6500}
@@ -143,7 +146,7 @@ def test_measured_memory_is_within_the_plan_on_a_first_run(tmp_path, kind):
     )
     flags = ("--memory", f"{budget}M", "--json")
     converted = run_process("convert", source, store, *flags, env={"NUMBA_CACHE_DIR": tmp_path / "first"})
-    assert converted.json["matrix_bytes"] > 3 * (budget * MIB - resources.INTERPRETER)
+    assert converted.json["matrix_bytes"] > 3 * working * MIB
     solved = run_process("solve", store, *flags, env={"NUMBA_CACHE_DIR": tmp_path / "second"})
     at_once = run_process("solve", source, *flags, env={"NUMBA_CACHE_DIR": tmp_path / "third"})
     assert solved.peak <= run_process("plan", store, *flags).json["total"] <= budget * MIB
