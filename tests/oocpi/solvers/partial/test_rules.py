@@ -131,10 +131,10 @@ def test_a_rule_of_the_users_own():
     class Damped(oocpi.Rule):
         def update(self, state, draw):
             x = state.vector
-            return oocpi.State(x + 0.8 * (draw.rows(x) - draw.mask * x))
+            return oocpi.State(x + 0.8 * (draw.rows(x / np.linalg.norm(x)) - draw.mask * x))
 
-    result = oocpi.solve(MATRIX, method=Damped(), fraction=0.25)
-    assert_solved(MATRIX, result)
+    result = oocpi.solve(40 * MATRIX, method=Damped(), fraction=0.25)
+    assert_solved(40 * MATRIX, result)
     assert result.method == "Damped"
 
 
