@@ -102,7 +102,7 @@ Memory = Annotated[
         show_default="half of what is free",
     ),
 ]
-Threads = Annotated[int | None, _flag(None, "Threads to work on.", min=1, show_default="all cores")]
+Threads = Annotated[int | None, _flag(None, "Threads to work on.", min=1, show_default="all cores, up to 8")]
 Force = Annotated[bool, _flag(None, "Replace what is there.", "--force")]
 Seed = Annotated[int, _flag(None, "Seed of all random choices.", min=0)]
 Json = Annotated[bool, _flag(_OUTPUT, "Print one JSON object.", "--json")]
