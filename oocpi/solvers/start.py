@@ -7,6 +7,7 @@ import itertools
 import lzma
 import math
 import os
+import re
 import zipfile
 import zlib
 from collections.abc import Callable, Container, Iterable, Iterator
@@ -25,6 +26,8 @@ from ..storage.common.mapped import fetch
 # Rows that are read at once.
 _BATCH = 2**12
 _OPENERS: dict[str, Callable[..., Any]] = {".gz": gzip.open, ".bz2": bz2.open, ".xz": lzma.open, ".lzma": lzma.open}
+# The columns of vectors in the .csv of a solve, an SVD or a PCA.
+_VECTOR_COLUMN = re.compile(r"(eigenvector_|left_vector_|PC)\d+")
 _NOT_FINITE = "the start must hold finite real numbers, and not only zeros"
 
 
@@ -196,7 +199,7 @@ def _from_text(path: Path) -> Start:
 
 def _from_csv(path: Path) -> Start:
     names = next(_lines(path, None), "").strip().split(",")
-    places = [place for place, name in enumerate(names) if name.startswith("eigenvector_")]
+    places = [place for place, name in enumerate(names) if _VECTOR_COLUMN.fullmatch(name)]
     if not places:
         return _from_text(path)
 

@@ -248,6 +248,16 @@ def test_new_samples_that_do_not_match(tmp_path):
             oocpi.project(given, source)
 
 
+@pytest.mark.parametrize("job", ["svd", "pca"])
+@pytest.mark.parametrize("suffix", [".csv", ".npy", ".npz", ".h5"])
+def test_every_output_serves_as_a_start(tmp_path, job, suffix):
+    decompose, path = getattr(oocpi, job), write_table(tmp_path / "a.csv", COUNTS)
+    decompose(path, k=3).save(tmp_path / f"first{suffix}")
+    cold, warm = (decompose(path, k=3, method="davidson", start=start) for start in (None, tmp_path / f"first{suffix}"))
+    assert_decomposed(standardised(dense(COUNTS)) if job == "pca" else dense(COUNTS), warm)
+    assert warm.history[0].residual < 1e-8 < cold.history[0].residual
+
+
 def test_the_outputs_of_svd(cli, tmp_path):
     path = write_table(tmp_path / "a.csv", COUNTS)
     assert "value 3" in cli("svd", path, "-k", 3, "-o", tmp_path / "out.npz").out
