@@ -1,27 +1,24 @@
 """The public job `plan`."""
 
 import inspect
-from collections.abc import Callable
 from typing import Any
 
 from ..planning.plan import Plan
 from ..storage.common.arguments import require_choice
 from . import solving
-from .general.decomposing import plan_decomposition
-from .general.options import PcaOptions, SvdOptions
 from .options import taking
-
-_PLANS: dict[str, Callable[..., Plan]] = {
-    "solve": solving.plan,
-    "svd": taking(SvdOptions)(plan_decomposition),
-    "pca": taking(PcaOptions)(plan_decomposition),
-}
 
 
 def plan(source: Any, *, job: str = "solve", **options: Any) -> Plan:
     """Where `solve`, `svd` or `pca` would spend its budget, given the same arguments. A file may be converted."""
-    require_choice("job", job, _PLANS)
-    return _PLANS[job](source, **options)
+    require_choice("job", job, ("solve", "svd", "pca"))
+    if job == "solve":
+        return solving.plan(source, **options)
+    # Only now, or these modules would give Python a larger share of the budget than it has in a solve.
+    from .general.decomposing import plan_decomposition
+    from .general.options import PcaOptions, SvdOptions
+
+    return taking(SvdOptions if job == "svd" else PcaOptions)(plan_decomposition)(source, **options)
 
 
 _solving = inspect.signature(solving.plan)
