@@ -37,7 +37,7 @@ def _require(request: Request, size: int, count: int) -> None:
     if count >= MAX_ROWS:
         raise request.error(f"has more nodes than the limit of {MAX_ROWS}")
     # The rest of the budget is for the text that is being parsed.
-    purpose = f"even for the first {count:,} nodes of this graph"
+    purpose = f"even for the first {count:,} nodes of this graph" if count else "even to begin on this graph"
     request.budget.require(size + min(request.memory // 4, 2**25), purpose, "; the whole graph may need more")
 
 
