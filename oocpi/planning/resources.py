@@ -17,6 +17,7 @@ from ..storage.common.budget import Budget
 from ..storage.common.errors import StoreError
 from ..storage.common.scratch import require_scratch
 from ..storage.common.sizes import MIB, parse_size, round_up
+from ..storage.staging import remove_leftovers
 
 # Python with every library loaded, at the peak of a first run that compiles all of its kernels.
 INTERPRETER = 240 * MIB
@@ -148,5 +149,6 @@ def scratch_folder(source: object, needed: int = 0) -> Path:
 def vector_folder(named: PathLike | None, needed: int) -> Path:
     """The folder for `needed` bytes of vectors, which is refused if it has no room for them."""
     folder = Path(named or scratch_folder(None, needed))
+    remove_leftovers(folder)
     require_scratch(folder, needed)
     return folder

@@ -3,6 +3,8 @@
 import gc
 import re
 import shutil
+import subprocess
+import sys
 from unittest import mock
 
 import numpy as np
@@ -16,7 +18,7 @@ import oocpi
 from oocpi.api.plotting import plot_coordinates
 from oocpi.solvers.davidson.needs import DavidsonNeeds
 from oocpi.storage.common.mapped import gather, is_mapped
-from tests.support import MIB, graph, make_store, run_process, smallest_budget, true_residuals
+from tests.support import MIB, environment, graph, leftovers, make_store, run_process, smallest_budget, true_residuals
 
 MATRIX = graph(10_000, 10)
 
@@ -60,6 +62,15 @@ def result(store):
     result = on_disk(store, k=6, which="LA", scratch=scratch)
     scratch.rmdir()
     return result
+
+
+def test_a_run_on_disk_clears_what_a_killed_one_left_in_its_scratch_folder(store, tmp_path):
+    dying = "import os, pathlib, sys; from oocpi.storage.staging import work_folder\n"
+    dying += "with work_folder(pathlib.Path(sys.argv[1])): os._exit(0)"
+    subprocess.run([sys.executable, "-c", dying, tmp_path], check=True, env=environment())
+    assert leftovers(tmp_path)
+    on_disk(store, which="LA", scratch=tmp_path)
+    assert not leftovers(tmp_path)
 
 
 def test_a_result_outlives_its_scratch_folder(result):
