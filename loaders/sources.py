@@ -138,11 +138,10 @@ class Request:
         block = min(self.options.block_rows or 1, rows) * rows * dense_itemsize
         # Dense conversion also keeps a few numbers for each row.
         needed = max(MIN_WORKING, BLOCK_COPIES * block + (64 * rows if dense_itemsize else 0))
-        self.budget.require(
-            needed + max(self.held, self._reserved),
-            f"for a matrix of {rows:,} rows",
-            "; or lower --block-rows" if self.options.block_rows and needed > MIN_WORKING else "",
-        )
+        remark = "; or lower --block-rows" if self.options.block_rows and needed > MIN_WORKING else ""
+        if self._reserved and not dense_itemsize:
+            remark = "; its entries have not been read yet, and may need a little more"
+        self.budget.require(needed + max(self.held, self._reserved), f"for a matrix of {rows:,} rows", remark)
         return rows
 
     def note(self, text: str) -> None:
