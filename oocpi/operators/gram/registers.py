@@ -20,11 +20,11 @@ SLOTS = 8
 _DOUBLES, _WORDS = ir.VectorType(ir.DoubleType(), SLOTS), ir.VectorType(ir.IntType(64), SLOTS)
 
 
-class _Register(types.Type):  # type: ignore[misc]
+class Register(types.Type):  # type: ignore[misc]
     """Named "doubles" or "words"."""
 
 
-@register_model(_Register)
+@register_model(Register)
 class _RegisterModel(models.PrimitiveModel):  # type: ignore[misc]
     def __init__(self, manager: Any, kind: Any) -> None:
         super().__init__(manager, kind, _DOUBLES if kind.name == "doubles" else _WORDS)
@@ -72,7 +72,7 @@ def load(typing: Any, array: Any, at: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return builder.load(_address(context, builder, signature, arguments, _DOUBLES if is_real else _WORDS), align=1)
 
-    return _Register("doubles" if is_real else "words")(array, types.intp), generate
+    return Register("doubles" if is_real else "words")(array, types.intp), generate
 
 
 @intrinsic
@@ -89,6 +89,25 @@ def add_scaled(typing: Any, total: Any, factor: Any, values: Any) -> Any:
         return plus_product(builder, arguments[0], _spread(builder, _DOUBLES, arguments[1]), arguments[2])
 
     return total(total, types.float64, values), generate
+
+
+@intrinsic
+def add_product(typing: Any, total: Any, first: Any, second: Any) -> Any:
+    return total(total, first, second), lambda context, builder, signature, arguments: plus_product(builder, *arguments)
+
+
+@intrinsic
+def halves_less(typing: Any, first: Any, second: Any, factor: Any) -> Any:
+    """The lower halves of two registers side by side, less `factor` × their upper halves."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        first, second, factor = arguments
+        places = ir.VectorType(ir.IntType(32), SLOTS)
+        lower = builder.shuffle_vector(first, second, places([0, 1, 2, 3, 8, 9, 10, 11]))
+        upper = builder.shuffle_vector(first, second, places([4, 5, 6, 7, 12, 13, 14, 15]))
+        return plus_product(builder, lower, _spread(builder, _DOUBLES, builder.fneg(factor)), upper)
+
+    return first(first, second, types.float64), generate
 
 
 @intrinsic

@@ -6,15 +6,20 @@ import sys
 import numpy as np
 import pytest
 
+from oocpi.operators.gram import packed
 from oocpi.operators.gram.packed import PackedLines, PackedVectors, count_dosages, sample_mask
+from oocpi.operators.gram.packed_permutes import PermuteKernels
+from oocpi.operators.gram.packed_tables import TableKernels
 from oocpi.storage.general.panels import DOSAGES, PackedPanel
 from tests.support import ROOT, environment
 
 
+@pytest.mark.parametrize("kernels", [PermuteKernels, TableKernels])
 @pytest.mark.parametrize("count", [1, 8, 19])
-@pytest.mark.parametrize(("variants", "samples"), [(1, 1), (17, 31), (5, 33), (2100, 70), (35, 5203)])
-def test_products(variants, samples, count):
+@pytest.mark.parametrize(("variants", "samples"), [(1, 1), (17, 31), (5, 33), (2100, 70), (35, 16_403)])
+def test_products(monkeypatch, variants, samples, count, kernels):
     """Every byte occurs, and so do missing calls in the padding. The larger sizes cross the edges of tiles."""
+    monkeypatch.setattr(packed, "fastest_kernels", kernels)
     rng = np.random.default_rng(0)
     panel = PackedPanel(rng.integers(0, 256, (variants, -(-samples // 4)), np.uint8), samples)
     calls, mean = DOSAGES[panel.unpacked(0, variants)], rng.uniform(0, 2, variants)
@@ -31,7 +36,7 @@ def test_products(variants, samples, count):
 
 
 def test_products_on_a_processor_without_permutes():
-    command = [sys.executable, "-m", "pytest", f"{__file__}::test_products[35-5203-1]"]
+    command = [sys.executable, "-m", "pytest", f"{__file__}::test_products[35-16403-1-TableKernels]"]
     settings = environment(NUMBA_CPU_NAME="generic", NUMBA_CPU_FEATURES="")
     done = subprocess.run(command, env=settings, cwd=ROOT, capture_output=True, text=True)
     assert done.returncode == 0, done.stdout
