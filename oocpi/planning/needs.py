@@ -15,11 +15,13 @@ from ..storage.manifest import Facts
 class Costs:
     """Nominal seconds of work in a product, beside reading: for `each_vector` in it, and once for `each_pass`.
 
-    They are arithmetic on sizes, at the rates of two ordinary cores. Only their ratios matter.
+    They are arithmetic on sizes, at the rates of two ordinary cores. Only their ratios matter. Where the kernel takes
+    several vectors `together`, fewer cost as much, and `each_vector` is one's share.
     """
 
     each_vector: float
     each_pass: float = 0.0
+    together: int = 1
 
 
 @dataclass(frozen=True)

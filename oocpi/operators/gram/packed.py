@@ -13,41 +13,47 @@ from ...storage.common.sizes import ceil_div, round_up
 from ...storage.general.panels import DOSAGES, PackedPanel
 from ..instructions import has_avx512
 from .forming import GramSum
-from .packed_permutes import CHUNK, CHUNK_BYTES, GROUP, PermuteKernels
-from .packed_tables import TableKernels
+from .packed_permutes import CHUNK, CHUNK_BYTES, PermuteKernels
+from .packed_quartets import QuartetKernels
 from .registers import aligned_zeros, count_ones, load_word
 
+# The kernels take variants in groups of up to this many.
+_GROUP = 16
 _ONE = np.uint64(1)
 
 
 class PackedKernels(Protocol):
-    """Products with B, the dosages less each variant's `mean`, and 0 where a call is missing.
+    """Products with B, whose entries are `values[variant, code]`. `values` has a row beyond the last variant's.
 
     `data` has `length` bytes for each variant, in whole groups, and may be read for a chunk past its end. Vectors over
-    the samples are rows of whole chunks, in the order that `arranged` gives them.
+    the samples are whole chunks, in the order that `arranged` gives them, and `together` of them are interleaved.
     """
+
+    together: int
+    # Nominal seconds on two cores to take one call forward and backward, with that many vectors.
+    call_seconds: float
 
     def arranged(self, vector: Floats) -> Floats: ...
 
     def restored(self, vector: Floats) -> Floats: ...
 
-    def forward(self, data: Bytes, length: int, mean: Floats, x: Floats) -> Floats:
+    def forward(self, data: Bytes, length: int, values: Floats, x: Floats) -> Floats:
         """B xᵀ"""
 
-    def backward(self, data: Bytes, length: int, mean: Floats, t: Floats, y: Floats) -> None:
+    def backward(self, data: Bytes, length: int, values: Floats, t: Floats, y: Floats) -> None:
         """y += tᵀ B"""
 
 
 @functools.cache
 def fastest_kernels() -> PackedKernels:
-    """Without AVX-512, a look-up within registers takes three selections, and the table is over twice as fast."""
-    return PermuteKernels() if has_avx512(cpu_target.target_context) else TableKernels()
+    """Without AVX-512, a look-up within registers takes three selections, and tables in memory are far faster."""
+    return PermuteKernels() if has_avx512(cpu_target.target_context) else QuartetKernels()
 
 
 def _spans(panel: PackedPanel) -> Iterator[tuple[slice, Bytes]]:
     """Whole groups of variants, with their bytes. A chunk runs on past its variant, so the last ones are a copy."""
     (variants, length), data = panel.codes.shape, panel.codes.reshape(-1)
-    inner, padded = max(0, variants - ceil_div(CHUNK_BYTES, length)) // GROUP * GROUP, round_up(variants, GROUP)
+    inner, padded = max(0, variants - ceil_div(CHUNK_BYTES, length)) // _GROUP * _GROUP, round_up(variants, _GROUP)
     last = np.zeros((padded - inner) * length + CHUNK_BYTES, np.uint8)
     last[: (variants - inner) * length] = data[inner * length :]
     yield slice(0, inner), data
@@ -76,51 +82,62 @@ def sample_mask(chosen: Array) -> Array:
 
 
 def count_dosages(panel: PackedPanel, mask: Array) -> Floats:
-    counts = np.empty((round_up(len(panel.codes), GROUP), 3))
+    counts = np.empty((round_up(len(panel.codes), _GROUP), 3))
     for span, data in _spans(panel):
         _count(data, panel.codes.shape[1], mask, counts[span])
     return counts[: len(panel.codes)]
 
 
 class PackedVectors:
-    """Vectors over the samples, padded with zeros to whole chunks, in the kernels' order."""
+    """Vectors over the samples in the kernels' order, padded with zeros: (bundles, samples, vectors of a bundle)."""
 
     @staticmethod
     def arranged(vectors: Floats) -> Floats:
         arranged = PackedVectors.zeros(*vectors.shape)
-        for vector, out in zip(vectors, arranged, strict=True):
+        for vector, out in zip(vectors, _each_vector(arranged), strict=False):
             out[: len(vector)] = vector
             out[:] = fastest_kernels().arranged(out)
         return arranged
 
     @staticmethod
     def zeros(count: int, width: int) -> Floats:
-        return aligned_zeros(count, round_up(width, CHUNK))
+        together = fastest_kernels().together
+        return aligned_zeros(ceil_div(count, together), round_up(width, CHUNK), together)
 
     @staticmethod
     def restore(arranged: Floats, out: Floats) -> None:
-        for own, vector in zip(arranged, out, strict=True):
+        for vector, own in zip(out, _each_vector(arranged), strict=False):
             vector[:] = fastest_kernels().restored(own)[: len(vector)]
+
+
+def _each_vector(arranged: Floats) -> Iterator[Floats]:
+    for bundle in arranged:
+        yield from bundle.T
 
 
 class PackedLines:
     """Dosages less each variant's `mean`, and 0 where a call is missing."""
 
     def __init__(self, panel: PackedPanel, mean: Floats) -> None:
-        self._panel, self._mean = panel, np.zeros(round_up(len(mean), GROUP))
-        self._mean[: len(mean)] = mean
+        self._panel, self._values = panel, np.zeros((round_up(len(mean), _GROUP) + 1, len(DOSAGES)))
+        for code in np.flatnonzero(~np.isnan(DOSAGES)):
+            self._values[: len(mean), code] = DOSAGES[code] - mean
+
+    def _values_of(self, span: slice) -> Floats:
+        return self._values[span.start : span.stop + 1]
 
     def forward(self, x: Floats, count: int) -> Floats:
-        (variants, length), t = self._panel.codes.shape, np.empty((len(self._mean), count))
+        (variants, length), t = self._panel.codes.shape, np.empty((len(self._values) - 1, count))
         for span, data in _spans(self._panel):
-            t[span] = fastest_kernels().forward(data, length, self._mean[span], x)
+            t[span] = fastest_kernels().forward(data, length, self._values_of(span), x)[:, :count]
         return t[:variants]
 
     def backward(self, t: Floats, y: Floats) -> None:
-        padded = np.zeros((len(self._mean), t.shape[1]))
-        padded[: len(t)] = t
+        kernels, (variants, count) = fastest_kernels(), t.shape
+        padded = np.zeros((len(self._values) - 1, round_up(count, kernels.together)))
+        padded[:variants, :count] = t
         for span, data in _spans(self._panel):
-            fastest_kernels().backward(data, self._panel.codes.shape[1], self._mean[span], padded[span], y)
+            kernels.backward(data, self._panel.codes.shape[1], self._values_of(span), padded[span], y)
 
     def add_gram(self, weights: Floats | None, gram: GramSum) -> None:
         assert weights is not None
@@ -128,5 +145,5 @@ class PackedLines:
         for top in range(0, len(weights), step):
             own = slice(top, min(top + step, len(weights)))
             codes = self._panel.unpacked(top, top + step)
-            values = np.nan_to_num(DOSAGES - self._mean[own, None]) * weights[own, None]
+            values = self._values[own] * weights[own, None]
             gram.add_dense(np.take_along_axis(values, codes, axis=1))

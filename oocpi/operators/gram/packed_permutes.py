@@ -9,12 +9,11 @@ import numpy as np
 
 from ...storage.common.arrays import Bytes, Floats
 from ...storage.common.compiled import compiled
-from ...storage.general.panels import DOSAGES
 from .registers import SLOTS, add_high, add_low, add_pair, load, paired, prefetch, shifted, store
 
 CHUNK, CHUNK_BYTES = 256, 64
-# The kernels take variants in groups of up to this many.
-GROUP = 8
+# The variants that the backward kernel takes together.
+_GROUP = 8
 # Variants, and chunks of each, that stay in the second-level cache while every vector is multiplied by them.
 _TILE_VARIANTS, _TILE_CHUNKS = 64, 64
 
@@ -59,8 +58,8 @@ def _backward(data: Bytes, length: int, values: Floats, t: Floats, y: Floats, te
     for left in range(0, chunks, _TILE_CHUNKS):
         for top in range(0, variants, _TILE_VARIANTS):
             for vector in range(len(y)):
-                for row in range(top, min(top + _TILE_VARIANTS, variants), GROUP):
-                    for place in range(4 * GROUP):
+                for row in range(top, min(top + _TILE_VARIANTS, variants), _GROUP):
+                    for place in range(4 * _GROUP):
                         terms[place] = values[row + (place >> 2), place & 3] * t[row + (place >> 2), vector]
                     ta, tb, tc, td = load(terms, 0), load(terms, 8), load(terms, 16), load(terms, 24)
                     for half in range(2 * left, 2 * min(left + _TILE_CHUNKS, chunks)):
@@ -77,16 +76,11 @@ def _backward(data: Bytes, length: int, values: Floats, t: Floats, y: Floats, te
                             a, b, c, d = shifted(a, 4), shifted(b, 4), shifted(c, 4), shifted(d, 4)
 
 
-def _centred_dosages(mean: Floats) -> Floats:
-    """By variant and code, and 0 for a missing call. There is a row more, since a register takes two."""
-    values = np.zeros((len(mean) + 1, 4))
-    for code in np.flatnonzero(~np.isnan(DOSAGES)):
-        values[:-1, code] = DOSAGES[code] - mean
-    return values
-
-
 class PermuteKernels:
     """See `PackedKernels`."""
+
+    together = 1
+    call_seconds = 5e-11
 
     def arranged(self, vector: Floats) -> Floats:
         return vector.reshape(-1, SLOTS, 32).transpose(0, 2, 1).ravel()
@@ -94,10 +88,10 @@ class PermuteKernels:
     def restored(self, vector: Floats) -> Floats:
         return vector.reshape(-1, 32, SLOTS).transpose(0, 2, 1).ravel()
 
-    def forward(self, data: Bytes, length: int, mean: Floats, x: Floats) -> Floats:
-        sums = np.zeros((len(x), len(mean), 2 * SLOTS))
-        _forward(data, length, _centred_dosages(mean), x, sums)
+    def forward(self, data: Bytes, length: int, values: Floats, x: Floats) -> Floats:
+        sums = np.zeros((len(x), len(values) - 1, 2 * SLOTS))
+        _forward(data, length, values, x.reshape(len(x), -1), sums)
         return (sums @ np.ones(2 * SLOTS)).T
 
-    def backward(self, data: Bytes, length: int, mean: Floats, t: Floats, y: Floats) -> None:
-        _backward(data, length, _centred_dosages(mean), t, y, np.empty(4 * GROUP))
+    def backward(self, data: Bytes, length: int, values: Floats, t: Floats, y: Floats) -> None:
+        _backward(data, length, values, t, y.reshape(len(y), -1), np.empty(4 * _GROUP))

@@ -1,4 +1,4 @@
-"""Values of eight float64 or eight 64-bit words, which numba lacks. Loads and stores are not checked.
+"""Values of four or eight float64, or of eight 64-bit words, which numba lacks. Loads and stores are not checked.
 
 LLVM lowers them for any processor. With AVX-512, a look-up in a small table is a single instruction.
 """
@@ -18,16 +18,18 @@ from ..instructions import SECOND_LEVEL, address_of, has_avx512, plus_product, p
 # The float64 values in a cache line, and in the widest registers.
 SLOTS = 8
 _DOUBLES, _WORDS = ir.VectorType(ir.DoubleType(), SLOTS), ir.VectorType(ir.IntType(64), SLOTS)
+_FOUR_DOUBLES = ir.VectorType(ir.DoubleType(), 4)
+_VECTOR_TYPES = {"doubles": _DOUBLES, "four doubles": _FOUR_DOUBLES, "words": _WORDS}
 
 
 class Register(types.Type):  # type: ignore[misc]
-    """Named "doubles" or "words"."""
+    """Named "doubles", "four doubles" or "words"."""
 
 
 @register_model(Register)
 class _RegisterModel(models.PrimitiveModel):  # type: ignore[misc]
     def __init__(self, manager: Any, kind: Any) -> None:
-        super().__init__(manager, kind, _DOUBLES if kind.name == "doubles" else _WORDS)
+        super().__init__(manager, kind, _VECTOR_TYPES[kind.name])
 
 
 def aligned_zeros(*shape: int) -> Floats:
@@ -45,7 +47,7 @@ def _address(context: Any, builder: Any, signature: Any, arguments: Any, vector:
 
 def _spread(builder: Any, vector: Any, value: Any) -> Any:
     first = builder.insert_element(ir.Constant(vector, None), value, ir.IntType(32)(0))
-    return builder.shuffle_vector(first, first, ir.Constant(ir.VectorType(ir.IntType(32), SLOTS), None))
+    return builder.shuffle_vector(first, first, ir.Constant(ir.VectorType(ir.IntType(32), vector.count), None))
 
 
 def _chosen(builder: Any, table: Any, words: Any, bit: int = 0) -> Any:
@@ -76,9 +78,22 @@ def load(typing: Any, array: Any, at: Any) -> Any:
 
 
 @intrinsic
+def load_four(typing: Any, array: Any, at: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.load(_address(context, builder, signature, arguments, _FOUR_DOUBLES), align=8)
+
+    return Register("four doubles")(array, types.intp), generate
+
+
+@intrinsic
+def zero_four(typing: Any) -> Any:
+    return Register("four doubles")(), lambda context, builder, signature, arguments: _FOUR_DOUBLES(None)
+
+
+@intrinsic
 def store(typing: Any, array: Any, at: Any, values: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        builder.store(arguments[2], _address(context, builder, signature, arguments, _DOUBLES), align=8)
+        builder.store(arguments[2], _address(context, builder, signature, arguments, arguments[2].type), align=8)
 
     return types.void(array, types.intp, values), generate
 
@@ -86,28 +101,14 @@ def store(typing: Any, array: Any, at: Any, values: Any) -> Any:
 @intrinsic
 def add_scaled(typing: Any, total: Any, factor: Any, values: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return plus_product(builder, arguments[0], _spread(builder, _DOUBLES, arguments[1]), arguments[2])
+        return plus_product(builder, arguments[0], _spread(builder, arguments[0].type, arguments[1]), arguments[2])
 
     return total(total, types.float64, values), generate
 
 
 @intrinsic
-def add_product(typing: Any, total: Any, first: Any, second: Any) -> Any:
-    return total(total, first, second), lambda context, builder, signature, arguments: plus_product(builder, *arguments)
-
-
-@intrinsic
-def halves_less(typing: Any, first: Any, second: Any, factor: Any) -> Any:
-    """The lower halves of two registers side by side, less `factor` × their upper halves."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        first, second, factor = arguments
-        places = ir.VectorType(ir.IntType(32), SLOTS)
-        lower = builder.shuffle_vector(first, second, places([0, 1, 2, 3, 8, 9, 10, 11]))
-        upper = builder.shuffle_vector(first, second, places([4, 5, 6, 7, 12, 13, 14, 15]))
-        return plus_product(builder, lower, _spread(builder, _DOUBLES, builder.fneg(factor)), upper)
-
-    return first(first, second, types.float64), generate
+def added(typing: Any, first: Any, second: Any) -> Any:
+    return first(first, second), lambda context, builder, signature, arguments: builder.fadd(*arguments)
 
 
 @intrinsic

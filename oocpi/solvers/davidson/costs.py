@@ -32,17 +32,18 @@ def useful_layers(shape: Shape, spare: int) -> int:
 
 @dataclass(frozen=True)
 class StepCosts:
-    """Nominal seconds of a step: `fixed` + width × `each_vector`."""
+    """Nominal seconds of a step: `fixed` + width × `each_vector`. Fewer vectors than `together` cost as much."""
 
     fixed: float
     each_vector: float
+    together: int = 1
 
     @classmethod
     def of(cls, shape: Shape, resident_bytes: int) -> "StepCosts":
         size, basis_work = shape.triangle_bytes, _VECTOR_TRAFFIC * 8 * shape.rows / _MEMORY
         reading = max(0, size - resident_bytes) / _DISK + _BLOCK * shape.blocks
         if shape.costs:
-            return cls(reading + shape.costs.each_pass, shape.costs.each_vector + basis_work)
+            return cls(reading + shape.costs.each_pass, shape.costs.each_vector + basis_work, shape.costs.together)
         if not size:
             return cls(_ROUND_TRIP * basis_work + reading, basis_work)
         if size >= 2 * shape.rows**2:
@@ -57,4 +58,4 @@ class StepCosts:
 
     def best_width(self, pairs: int) -> float:
         """The b at which (fixed + b × each_vector) × (1 + _PER_PAIR × k / b) is least."""
-        return math.sqrt(_PER_PAIR * pairs * self.ratio)
+        return max(self.together, math.sqrt(_PER_PAIR * pairs * self.ratio))

@@ -216,6 +216,7 @@ class DavidsonNeeds:
                 choices = _if_fits(room, choices, lanczos_width=width, lanczos_basis=basis)
         if costs.ratio >= _RIDING_RATIO:
             choices = _if_fits(room, choices, probe_rides=True)
+        choices = room.grow(choices, "probe_width", min(_MOST_PROBES, costs.together))
         if costs.ratio >= _MOST_PROBES:
             choices = room.grow(choices, "probe_width", min(_MOST_PROBES, choices.lanczos_width))
         ample = min(2 * k + 12 + 12 * choices.lanczos_width, self.rows // 2)

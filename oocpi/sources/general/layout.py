@@ -20,20 +20,28 @@ from ...storage.blocks import MAX_LANES
 from ...storage.common.arguments import PathLike
 from ...storage.common.budget import Budget
 from ...storage.common.errors import BudgetError
-from ...storage.common.sizes import MIB, ceil_div
+from ...storage.common.sizes import MIB, ceil_div, round_up
 from .protocol import DataSource, Extent
 
 
 def product_bytes(extent: Extent, vectors: int, lanes: int) -> int:
     """The vectors as scaled and as arranged; and in each lane their sums, a block's addition, and its lines."""
+    if extent.kind == "genotypes":
+        return _packed_product_bytes(extent, vectors, lanes)
     padded = padded_count(vectors) if extent.kind == "sparse" else vectors
-    # The kernel for genotypes has sixteen sums for each line.
-    of_width, of_height = {"sparse": (1, 6), "genotypes": (1, 20)}.get(extent.kind, (2, 6))
+    of_width, of_height = (1, 6) if extent.kind == "sparse" else (2, 6)
     copies = 3 + lanes * of_width
     if vectors == 1 and extent.kind == "sparse":
         # One vector is arranged already, and the first lane adds to the product itself.
         copies = lanes - 1 + 2 * extent.is_centred
     return 8 * padded * (extent.width * copies + lanes * of_height * extent.height)
+
+
+def _packed_product_bytes(extent: Extent, vectors: int, lanes: int) -> int:
+    """Enough for either kernel, since a worker may have another processor than the one that plans."""
+    # One kernel takes vectors in fours, and the other has sixteen sums for each line.
+    padded = round_up(vectors, 4)
+    return 8 * (extent.width * (2 * vectors + (1 + lanes) * padded) + lanes * 20 * vectors * extent.height)
 
 
 @dataclass(frozen=True)

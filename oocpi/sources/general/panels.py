@@ -8,6 +8,7 @@ import numpy as np
 
 from ...loaders.general.data import Data
 from ...operators.cache import BlockCache
+from ...operators.gram.packed import fastest_kernels
 from ...operators.gram.products import PanelProducts
 from ...operators.gram.sides import nominal_bounds
 from ...operators.gram.standard import REMEMBERED_BYTES, Standard, Standardiser
@@ -25,8 +26,9 @@ from .survey import survey
 
 # What is known of a Gram matrix before its data has been seen.
 GRAM_FACTS = Facts(False, 1.0, 0.0, math.inf)
-# Nominal seconds for an entry on two cores: once in a pass, and for each vector in it.
-_ENTRY_COSTS = {"dense": (6e-10, 4e-11), "sparse": (1.2e-9, 2e-10), "genotypes": (1.5e-11, 5e-11)}
+# Nominal seconds for an entry on two cores: once in a pass, and for each vector. Kernels on genotypes give their own.
+_EACH_PASS = {"dense": 6e-10, "sparse": 1.2e-9, "genotypes": 1.5e-11}
+_EACH_VECTOR = {"dense": 4e-11, "sparse": 2e-10}
 # Nominal seconds for a pair of entries in a line of a dense or a sparse panel, and for a width cubed in LAPACK.
 _DENSE_PAIR, _SPARSE_PAIR, _TRIDIAGONAL = 2e-11, 3e-10, 5e-11
 # Nominal seconds to unpack a genotype, and for a step's work on one entry of one pair.
@@ -71,7 +73,7 @@ class PanelData:
         bounds = self.standardiser.bounds if on_long_side else nominal_bounds(width, blocks)
         panel, height = int(data.reader.sizes(True).max()), int(np.diff(data.reader.bounds).max())
         # A dense panel in float64, perhaps twice; a sparse one as SciPy centres it; the last few variants, padded.
-        working = {"dense": 16 * height * width, "sparse": 5 * panel, "genotypes": 4 * width + _UNPACKED_BYTES}
+        working = {"dense": 16 * height * width, "sparse": 5 * panel, "genotypes": 8 * width + _UNPACKED_BYTES}
         per_lane = working[data.kind] + (standard.kept is not None) * 2 * panel + 256 * height
         tables = data.held + self._held + 1024 * blocks + (0 if standard.kept is None else 9 * len(standard.kept))
         if standard.centre and standard.along:
@@ -79,13 +81,18 @@ class PanelData:
         elif standard.centre and standard.mean is None:
             # The moments of each lane, and the statistics that they are combined into.
             tables, per_lane = tables + 96 * width, per_lane + (176 if data.kind == "dense" else 48) * width
-        each_pass, each_vector = (cost * data.entries for cost in _ENTRY_COSTS[data.kind])
-        costs = Costs(each_vector, each_pass + _BLOCK_SECONDS * blocks)
-        return Shape(_Resized(data.reader, bounds), GRAM_FACTS, tables, per_lane=per_lane, costs=costs)
+        return Shape(_Resized(data.reader, bounds), GRAM_FACTS, tables, per_lane=per_lane, costs=self._costs())
+
+    def _costs(self) -> Costs:
+        data = self.data
+        each_pass = _EACH_PASS[data.kind] * data.entries + _BLOCK_SECONDS * (len(data.reader.bounds) - 1)
+        if data.kind != "genotypes":
+            return Costs(_EACH_VECTOR[data.kind] * data.entries, each_pass)
+        kernels = fastest_kernels()
+        return Costs(kernels.call_seconds / kernels.together * data.entries, each_pass, kernels.together)
 
     def is_better_formed(self, count: int) -> bool:
-        data, width, costs = self.data, self.extent.width, self.shape(False).costs
-        assert costs
+        data, width, costs = self.data, self.extent.width, self._costs()
         if data.kind == "sparse":
             # Lines differ in length, which about doubles the pairs.
             forming = _SPARSE_PAIR * (data.entries / data.lines * width / data.width) ** 2 * data.lines

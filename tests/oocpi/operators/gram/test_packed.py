@@ -6,15 +6,19 @@ import sys
 import numpy as np
 import pytest
 
+import oocpi
 from oocpi.operators.gram import packed
 from oocpi.operators.gram.packed import PackedLines, PackedVectors, count_dosages, sample_mask
 from oocpi.operators.gram.packed_permutes import PermuteKernels
-from oocpi.operators.gram.packed_tables import TableKernels
+from oocpi.operators.gram.packed_quartets import QuartetKernels
+from oocpi.sources.general import panels
 from oocpi.storage.general.panels import DOSAGES, PackedPanel
+from tests.data_files import write_bed
+from tests.decompositions import assert_decomposed, dosages, standardised_dosages
 from tests.support import ROOT, environment
 
 
-@pytest.mark.parametrize("kernels", [PermuteKernels, TableKernels])
+@pytest.mark.parametrize("kernels", [PermuteKernels, QuartetKernels])
 @pytest.mark.parametrize("count", [1, 8, 19])
 @pytest.mark.parametrize(("variants", "samples"), [(1, 1), (17, 31), (5, 33), (2100, 70), (35, 16_403)])
 def test_products(monkeypatch, variants, samples, count, kernels):
@@ -35,8 +39,20 @@ def test_products(monkeypatch, variants, samples, count, kernels):
     np.testing.assert_array_equal(count_dosages(panel, sample_mask(chosen)).T, wanted)
 
 
+def test_a_search_takes_as_many_vectors_as_the_kernel_does(monkeypatch, tmp_path):
+    calls, passes = dosages(4100, 200), {}
+    source = write_bed(tmp_path / "a", calls)
+    for kernels in (PermuteKernels, QuartetKernels):
+        monkeypatch.setattr(packed, "fastest_kernels", kernels)
+        monkeypatch.setattr(panels, "fastest_kernels", kernels)
+        result = oocpi.pca(source, k=10, method="davidson", block_rows=200)
+        assert_decomposed(standardised_dosages(calls), result)
+        passes[kernels] = result.passes
+    assert passes[QuartetKernels] < 0.7 * passes[PermuteKernels]
+
+
 def test_products_on_a_processor_without_permutes():
-    command = [sys.executable, "-m", "pytest", f"{__file__}::test_products[35-16403-1-TableKernels]"]
+    command = [sys.executable, "-m", "pytest", f"{__file__}::test_products[35-16403-1-QuartetKernels]"]
     settings = environment(NUMBA_CPU_NAME="generic", NUMBA_CPU_FEATURES="")
     done = subprocess.run(command, env=settings, cwd=ROOT, capture_output=True, text=True)
     assert done.returncode == 0, done.stdout
