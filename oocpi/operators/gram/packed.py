@@ -23,7 +23,7 @@ _ONE = np.uint64(1)
 
 
 class PackedKernels(Protocol):
-    """Products with B, whose entries are `values[variant, code]`. `values` has a row beyond the last variant's.
+    """Products with B, whose entries are `values[variant, code]`.
 
     `data` has `length` bytes for each variant, in whole groups, and may be read for a chunk past its end. Vectors over
     the samples are whole chunks, in the order that `arranged` gives them, and `together` of them are interleaved.
@@ -119,25 +119,22 @@ class PackedLines:
     """Dosages less each variant's `mean`, and 0 where a call is missing."""
 
     def __init__(self, panel: PackedPanel, mean: Floats) -> None:
-        self._panel, self._values = panel, np.zeros((round_up(len(mean), _GROUP) + 1, len(DOSAGES)))
+        self._panel, self._values = panel, np.zeros((round_up(len(mean), _GROUP), len(DOSAGES)))
         for code in np.flatnonzero(~np.isnan(DOSAGES)):
             self._values[: len(mean), code] = DOSAGES[code] - mean
 
-    def _values_of(self, span: slice) -> Floats:
-        return self._values[span.start : span.stop + 1]
-
     def forward(self, x: Floats, count: int) -> Floats:
-        (variants, length), t = self._panel.codes.shape, np.empty((len(self._values) - 1, count))
+        (variants, length), t = self._panel.codes.shape, np.empty((len(self._values), count))
         for span, data in _spans(self._panel):
-            t[span] = fastest_kernels().forward(data, length, self._values_of(span), x)[:, :count]
+            t[span] = fastest_kernels().forward(data, length, self._values[span], x)[:, :count]
         return t[:variants]
 
     def backward(self, t: Floats, y: Floats) -> None:
         kernels, (variants, count) = fastest_kernels(), t.shape
-        padded = np.zeros((len(self._values) - 1, round_up(count, kernels.together)))
+        padded = np.zeros((len(self._values), round_up(count, kernels.together)))
         padded[:variants, :count] = t
         for span, data in _spans(self._panel):
-            kernels.backward(data, self._panel.codes.shape[1], self._values_of(span), padded[span], y)
+            kernels.backward(data, self._panel.codes.shape[1], self._values[span], padded[span], y)
 
     def add_gram(self, weights: Floats | None, gram: GramSum) -> None:
         assert weights is not None

@@ -89,8 +89,10 @@ class PermuteKernels:
         return vector.reshape(-1, 32, SLOTS).transpose(0, 2, 1).ravel()
 
     def forward(self, data: Bytes, length: int, values: Floats, x: Floats) -> Floats:
-        sums = np.zeros((len(x), len(values) - 1, 2 * SLOTS))
-        _forward(data, length, values, x.reshape(len(x), -1), sums)
+        sums = np.zeros((len(x), len(values), 2 * SLOTS))
+        # A register takes the values of two variants, so the last one needs a row after it.
+        padded = np.vstack([values, np.zeros(values.shape[1])])
+        _forward(data, length, padded, x.reshape(len(x), -1), sums)
         return (sums @ np.ones(2 * SLOTS)).T
 
     def backward(self, data: Bytes, length: int, values: Floats, t: Floats, y: Floats) -> None:

@@ -141,7 +141,7 @@ class QuartetKernels:
         return vector
 
     def forward(self, data: Bytes, length: int, values: Floats, x: Floats) -> Floats:
-        t = np.zeros((len(x), len(values) - 1, _VECTORS))
+        t = np.zeros((len(x), len(values), _VECTORS))
         for entries, products in zip(x, t, strict=True):
             _forward(data, length, values, entries, products, *_work_space(length))
         return np.hstack(list(t))
