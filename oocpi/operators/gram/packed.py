@@ -1,6 +1,7 @@
 """Products with genotypes that stay packed, four calls to a byte."""
 
 import functools
+import math
 from collections.abc import Iterator
 from typing import Protocol
 
@@ -13,12 +14,12 @@ from ...storage.common.sizes import ceil_div, round_up
 from ...storage.general.panels import DOSAGES, PackedPanel
 from ..instructions import has_avx512
 from .forming import GramSum
-from .packed_permutes import CHUNK, CHUNK_BYTES, PermuteKernels
-from .packed_quartets import QuartetKernels
+from .packed_permutes import CHUNK, CHUNK_BYTES, PERMUTE_GROUP, PermuteKernels
+from .packed_quartets import QUARTET_GROUP, QuartetKernels
 from .registers import aligned_zeros, count_ones, load_word
 
-# The kernels take variants in groups of up to this many.
-_GROUP = 16
+# Variants are padded to whole groups of either kernel, since neither checks its loads.
+_GROUP = math.lcm(PERMUTE_GROUP, QUARTET_GROUP)
 _ONE = np.uint64(1)
 
 

@@ -13,7 +13,7 @@ from .registers import SLOTS, add_high, add_low, add_pair, load, paired, prefetc
 
 CHUNK, CHUNK_BYTES = 256, 64
 # The variants that the backward kernel takes together.
-_GROUP = 8
+PERMUTE_GROUP = 8
 # Variants, and chunks of each, that stay in the second-level cache while every vector is multiplied by them.
 _TILE_VARIANTS, _TILE_CHUNKS = 64, 64
 
@@ -58,8 +58,8 @@ def _backward(data: Bytes, length: int, values: Floats, t: Floats, y: Floats, te
     for left in range(0, chunks, _TILE_CHUNKS):
         for top in range(0, variants, _TILE_VARIANTS):
             for vector in range(len(y)):
-                for row in range(top, min(top + _TILE_VARIANTS, variants), _GROUP):
-                    for place in range(4 * _GROUP):
+                for row in range(top, min(top + _TILE_VARIANTS, variants), PERMUTE_GROUP):
+                    for place in range(4 * PERMUTE_GROUP):
                         terms[place] = values[row + (place >> 2), place & 3] * t[row + (place >> 2), vector]
                     ta, tb, tc, td = load(terms, 0), load(terms, 8), load(terms, 16), load(terms, 24)
                     for half in range(2 * left, 2 * min(left + _TILE_CHUNKS, chunks)):
@@ -96,4 +96,4 @@ class PermuteKernels:
         return (sums @ np.ones(2 * SLOTS)).T
 
     def backward(self, data: Bytes, length: int, values: Floats, t: Floats, y: Floats) -> None:
-        _backward(data, length, values, t, y.reshape(len(y), -1), np.empty(4 * _GROUP))
+        _backward(data, length, values, t, y.reshape(len(y), -1), np.empty(4 * PERMUTE_GROUP))

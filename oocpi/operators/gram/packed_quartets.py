@@ -16,7 +16,7 @@ from .registers import add_scaled, added, aligned_zeros, load_four, store, zero_
 _VECTORS = 4
 # Quartets that are taken together. Neighbouring samples often share a key, and would otherwise wait for each other.
 _QUARTETS = 4
-_VARIANTS = 4 * _QUARTETS
+QUARTET_GROUP = 4 * _QUARTETS
 # Rare variants have the same common key in every table. Rows whose addresses differ by a multiple of 4 KiB make the
 # processor wait, which halves its speed, so some spare rows lie between the tables.
 _TABLE = (256 + 20) * _VECTORS
@@ -93,7 +93,7 @@ def _forward(data: Bytes, length: int, values: Floats, x: Floats, t: Floats, tab
     keys, margins, tile = words.view(np.uint8), np.empty(2 * _HIGH_MARGIN), words.shape[1]
     for left in range(0, length, tile):
         size = min(tile, length - left)
-        for top in range(0, len(t), _VARIANTS):
+        for top in range(0, len(t), QUARTET_GROUP):
             _find_keys(data, top * length + left, length, size, words)
             for sample in range(4 * size):
                 entries = load_four(x, _VECTORS * (4 * left + sample))
@@ -110,7 +110,7 @@ def _backward(data: Bytes, length: int, values: Floats, t: Floats, y: Floats, ta
     keys, margins, tile = words.view(np.uint8), np.empty(2 * _HIGH_MARGIN), words.shape[1]
     for left in range(0, length, tile):
         size = min(tile, length - left)
-        for top in range(0, len(t), _VARIANTS):
+        for top in range(0, len(t), QUARTET_GROUP):
             _find_keys(data, top * length + left, length, size, words)
             for quartet in range(_QUARTETS):
                 _fill_table(tables, quartet, margins, values, t, top + 4 * quartet)
