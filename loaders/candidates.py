@@ -74,6 +74,7 @@ def load_chosen(candidates: list[Candidate], kind: str, request: Request) -> Den
         raise request.error(f"holds no {noun}{f', only {listing}' if listing else ''}{remedy}")
     if request.options.weight is not None and not chosen[0].takes_weight:
         raise request.error(f"has the matrix {chosen[0].name}, to which --weight does not apply; drop it")
+    request.description.variable = chosen[0].name.strip("/") or None
     if wanted is None and len(candidates) > 1:
         request.note(f"the matrix {chosen[0].name} is read (--dataset)")
     with reading_as(kind, request):

@@ -9,15 +9,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from oocpi.storage.common.arguments import require_choice, require_count
+from oocpi.storage.common.arguments import Options, require_choice, require_count
 from oocpi.storage.common.arrays import Array, Floats
 from oocpi.storage.common.budget import Budget
-from oocpi.storage.common.errors import InputError
-from oocpi.storage.common.events import Listener, Note, Progress
+from oocpi.storage.common.errors import InputError, printable
+from oocpi.storage.common.events import Listener, Note, Progress, SourceRead
 from oocpi.storage.common.sizes import MIB
 from oocpi.storage.labels import Labels
 from oocpi.storage.manifest import LAYOUTS, MAX_ROWS
 from oocpi.storage.staging import work_folder
+
+from .description import Description
 
 SYMMETRIZE_RULES = ("mean", "max", "lower", "upper")
 # Blocks of this size are read at the disk's full rate, and several fit in a small budget.
@@ -31,7 +33,7 @@ _UNCHECKED = 32 * MIB
 
 
 @dataclass(frozen=True, kw_only=True)
-class InputOptions:
+class InputOptions(Options):
     """How to read a source and cut it into blocks. The names are those of `oocpi.convert`."""
 
     symmetrize: str | None = None
@@ -42,14 +44,19 @@ class InputOptions:
     skip: int | None = None
     header: bool | None = None
     decimal: str | None = None
+    drop: str | Sequence[str | int] | None = None
+    chr_set: int | None = None
+    nonfounders: bool = False
     layout: str = "rows"
     block_rows: int | None = None
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         require_choice("symmetrize", self.symmetrize, (None, *SYMMETRIZE_RULES))
         require_choice("decimal", self.decimal, (None, "point", "comma"))
         require_choice("layout", self.layout, LAYOUTS)
         require_count("skip", self.skip, 0)
+        require_count("chr_set", self.chr_set, 1)
         require_count("block_rows", self.block_rows, 1)
 
 
@@ -76,6 +83,7 @@ class Request:
     plan_follows: bool = False
     reserve: Callable[[int], int] = lambda rows: 0
     notes: list[str] = field(default_factory=list)
+    description: Description = field(default_factory=Description)
     require_scratch: Callable[[int], object] = lambda size: None
     # Bytes that a format module keeps for the whole conversion.
     held: int = 0
@@ -147,6 +155,17 @@ class Request:
     def note(self, text: str) -> None:
         self.notes.append(text)
         self.listener(Note(text))
+
+    def warn(self, text: str) -> None:
+        """For a reading that may not be the one meant. `text` names the flag that settles it."""
+        self.notes.append(text)
+        self.listener(Note(text, is_warning=True))
+
+    def announce(self, matrix: str) -> str:
+        """Say what was read, in the words of `description`. Returns the whole line."""
+        line = printable(f"read {self.name}: {matrix}")
+        self.listener(SourceRead(line))
+        return line
 
     def progress(self, task: str, done: int, total: int) -> None:
         self.listener(Progress(task, done, total))

@@ -31,7 +31,7 @@ if TYPE_CHECKING:
     from .solvers.partial.sampling import Draw, Sampler
     from .solvers.partial.schedules import ExponentialSchedule, LogisticSchedule, StepSchedule
     from .storage.common.errors import BudgetError, ClusterError, InputError, OocpiError, StoreError
-    from .storage.common.events import Event, Note, Progress
+    from .storage.common.events import Event, Note, Progress, SourceRead
 
 _HOMES = {
     "api.general.decomposing": ("pca", "svd"),
@@ -50,7 +50,7 @@ _HOMES = {
     "solvers.partial.sampling": ("Draw", "Sampler"),
     "solvers.partial.schedules": ("ExponentialSchedule", "LogisticSchedule", "StepSchedule"),
     "storage.common.errors": ("BudgetError", "ClusterError", "InputError", "OocpiError", "StoreError"),
-    "storage.common.events": ("Event", "Note", "Progress"),
+    "storage.common.events": ("Event", "Note", "Progress", "SourceRead"),
 }
 
 __all__ = [
@@ -72,6 +72,7 @@ __all__ = [
     "Result",
     "Rule",
     "Sampler",
+    "SourceRead",
     "State",
     "Step",
     "StepSchedule",

@@ -15,11 +15,11 @@ from typing import Any
 from oocpi.storage.common.arguments import require_choice
 
 from ..arrays import load_array
-from ..sources import DenseSource, Request, SparseSource
+from ..sources import DenseSource, InputOptions, Request, SparseSource
 from .foreign import refuse_foreign_binary, refuse_foreign_text
 from .probe import Probe
 
-_FORMAT_OPTIONS = ("dataset", "nodes", "weight", "skip", "header", "decimal")
+_FORMAT_OPTIONS = ("dataset", "nodes", "weight", "skip", "header", "decimal", "drop", "chr_set", "nonfounders")
 FORMATS = {
     "npy": "npy",
     "npz": "npz",
@@ -39,6 +39,20 @@ FORMATS = {
     "metis": "metis",
     "table": "table",
     "edges": "edge_list",
+}
+# What the line that says what was read calls a format, if not an array. A reader that knows more says so itself.
+_KINDS = {
+    "10x": "a Cell Ranger folder",
+    "bed": "PLINK genotypes",
+    "plink": "a PLINK relationship matrix",
+    "grm": "a GCTA relationship matrix",
+    "mtx": "a MatrixMarket matrix",
+    "hb": "a Harwell-Boeing matrix",
+    "pajek": "a Pajek network",
+    "dimacs": "a DIMACS graph",
+    "metis": "a METIS graph",
+    "table": "a table",
+    "edges": "an edge list",
 }
 # From here on, a file is unpacked to be recognised, as a spreadsheet must not be.
 _FIRST_UNPACKED = "tar"
@@ -86,8 +100,10 @@ def open_file(probe: Probe, chosen: str | None) -> DenseSource | SparseSource:
     module = _module(chosen)
     in_archive = ("dataset",) if probe.magic.startswith(b"PK") or probe.is_member else ()
     for option in set(_FORMAT_OPTIONS) - {*module.OPTIONS, *in_archive}:
-        if getattr(request.options, option) is not None:
-            raise request.error(f"is in the format '{chosen}', to which --{option} does not apply; drop it")
+        if getattr(request.options, option) != getattr(InputOptions, option):
+            flag = option.replace("_", "-")
+            raise request.error(f"is in the format '{chosen}', to which --{flag} does not apply; drop it")
+    request.description.kind = _KINDS.get(chosen, "an array")
     loaded = module.load(probe, request)
     return open_file(loaded, None) if isinstance(loaded, Probe) else loaded
 

@@ -24,6 +24,7 @@ class Result:
 
     `residuals` are ‖Ax − λx‖ / |λ| from exact products. `status` is "converged", "steps" (it ran the steps
     asked for), "limit", "stalled", "not-dominant" or "interrupted", and `reason` explains it.
+    `source` is the line that says what was read.
     `peak_memory` is that of the whole process, in bytes. On a cluster, `cluster` counts the `workers` and the
     `late_tasks`, `repeated_tasks` and `dropped_tasks`.
 
@@ -50,6 +51,7 @@ class Result:
     history: Sequence[Step] = field(repr=False)
     plan: Plan = field(repr=False)
     cluster: dict[str, int] = field(repr=False)
+    source: str = field(default="", repr=False)
     transform: str | None = field(default=None, repr=False)
     coordinates: Floats | None = field(default=None, repr=False)
     explained_variance_ratio: Floats | None = field(default=None, repr=False)
@@ -71,7 +73,7 @@ class Result:
             for name in ("eigenvalues", "residuals", "explained_variance_ratio")
             if getattr(self, name) is not None
         }
-        names = "converged status reason rows method steps passes sketch_passes bytes_read peak_memory seconds"
+        names = "converged status reason rows method steps passes sketch_passes bytes_read peak_memory seconds source"
         names += " transform" if self.transform else ""
         return numbers | {name: getattr(self, name) for name in names.split()} | self.cluster
 

@@ -45,7 +45,10 @@ def _find_matrix(source: Any, options: SolveOptions, request: Request) -> Matrix
 def plan(source: Any, options: SolveOptions) -> Plan:
     """Where `solve` would spend its budget, given the same arguments. A file may be converted to find out."""
     with contextlib.ExitStack() as cleanup:
-        return _find_matrix(source, options, begin_solving(source, options, cleanup)).layout(None).plan
+        request = begin_solving(source, options, cleanup)
+        planned = _find_matrix(source, options, request).layout(None).plan
+        request.announce(request.description.of_symmetric(planned.rows))
+        return planned
 
 
 @taking(SolveOptions)
@@ -66,7 +69,7 @@ def solve_with(source: Any, options: SolveOptions) -> Result:
         request.require_scratch = lambda size: size and vector_folder(options.scratch, size)
         matrix = _find_matrix(source, options, request)
         engine = Engine(options, options.solver.default_pass_limit, started)
-        outcome = _run(matrix, options, engine, checkpoint)
+        outcome = _run(matrix, request, options, engine, checkpoint)
         labels = outcome.matrix.labels()
     folder = outcome.folder
     pairs = outcome.known.before(outcome.pairs, folder) if outcome.known else outcome.pairs
@@ -93,6 +96,7 @@ def solve_with(source: Any, options: SolveOptions) -> Result:
         bytes_read=counters.bytes_read,
         peak_memory=peak_memory(),
         seconds=time.perf_counter() - started,
+        source=outcome.line,
         labels=labels,
         history=engine.history,
         plan=outcome.plan,
@@ -126,10 +130,11 @@ def _standardised(pairs: Pairs, ties: Floats, folder: Path | None) -> Pairs:
 class _Outcome:
     """`pairs` are those that the solver found, in the operator's scale; None if all were `known`.
 
-    `folder` is where the result goes, if the plan has no memory for it.
+    `line` says what was read. `folder` is where the result goes, if the plan has no memory for it.
     """
 
     matrix: MatrixSource
+    line: str
     plan: Plan
     scale: Scale
     embedding: Embedding | None
@@ -139,11 +144,15 @@ class _Outcome:
     folder: Path | None
 
 
-def _run(matrix: MatrixSource, options: SolveOptions, engine: Engine, checkpoint: Checkpoint | None) -> _Outcome:
+def _run(
+    matrix: MatrixSource, request: Request, options: SolveOptions, engine: Engine, checkpoint: Checkpoint | None
+) -> _Outcome:
     """The buffers and the basis live only as long as this call."""
     with contextlib.ExitStack() as cleanup:
+        line = ""
         while True:
             layout = matrix.layout(checkpoint.choices if checkpoint else None)
+            line = line or request.announce(request.description.of_symmetric(layout.plan.rows))
             folder = _require_disk(layout, options, checkpoint)
             opened = matrix.open(layout, engine, cleanup)
             if isinstance(opened, OpenMatrix):
@@ -160,7 +169,7 @@ def _run(matrix: MatrixSource, options: SolveOptions, engine: Engine, checkpoint
                 options.listener(Note(f"resuming from step {run.steps} of {checkpoint.path}"))
             pairs, verdict = engine.drive(run, opened.scale, checkpoint)
         engine.cluster = opened.report()
-    return _Outcome(matrix, layout.plan, opened.scale, opened.embedding, opened.known, pairs, verdict, folder)
+    return _Outcome(matrix, line, layout.plan, opened.scale, opened.embedding, opened.known, pairs, verdict, folder)
 
 
 def _require_disk(layout: Layout, options: SolveOptions, checkpoint: Checkpoint | None) -> Path | None:

@@ -48,7 +48,9 @@ def convert(source: Any, store: PathLike, *, force: bool = False, general: bool 
         opened = open_general(source, request) if general else open_source(source, request)
         as_it_is = general and not is_symmetric(opened, request)
         _write_store(in_panels(opened, request, 0) if as_it_is else opened, request, store, force)
-    return Matrix(store)
+    matrix, described = Matrix(store), request.description
+    request.announce(described.of_data(*matrix.shape) if general else described.of_symmetric(matrix.shape[0]))
+    return matrix
 
 
 def _store_request(

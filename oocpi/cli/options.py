@@ -106,7 +106,7 @@ Threads = Annotated[int | None, _flag(None, "Threads to work on.", min=1, show_d
 Force = Annotated[bool, _flag(None, "Replace what is there.", "--force")]
 Seed = Annotated[int, _flag(None, "Seed of all random choices.", min=0)]
 Json = Annotated[bool, _flag(_OUTPUT, "Print one JSON object.", "--json")]
-Quiet = Annotated[bool, _flag(_OUTPUT, "Show no progress.", "--quiet", "-q")]
+Quiet = Annotated[bool, _flag(_OUTPUT, "Show notes and warnings only.", "--quiet", "-q")]
 
 LayoutFlag = Annotated[Layout, _flag(_INPUT, "Cut the store into blocks of rows or of columns.")]
 BlockRows = Annotated[int | None, _flag(_INPUT, "Rows in a block.", min=1, show_default="about 16 MiB")]
@@ -132,6 +132,15 @@ Header = Annotated[
     _flag(_INPUT, "Whether a text file starts with column names.", "--header/--no-header", show_default=False),
 ]
 DecimalFlag = Annotated[Decimal | None, _flag(_INPUT, "The decimal mark of a table or an edge list.")]
+Drop = Annotated[
+    str | None, _flag(_INPUT, "Columns of a data table to leave out, by name or number from 1.", metavar="A,B")
+]
+ChromosomeSet = Annotated[
+    int | None, _flag(_INPUT, "For genotypes: the species' number of autosomes, as in PLINK.", metavar="N", min=1)
+]
+Nonfounders = Annotated[
+    bool, _flag(_INPUT, "For genotypes: take allele frequencies from all samples, as in PLINK.", "--nonfounders")
+]
 Scratch = Annotated[
     Path | None,
     _flag(
@@ -270,6 +279,9 @@ class ReadingFlags:
     skip: Skip = None
     header: Header = None
     decimal: DecimalFlag = None
+    drop: Drop = None
+    chr_set: ChromosomeSet = None
+    nonfounders: Nonfounders = False
     scratch: Scratch = None
 
 

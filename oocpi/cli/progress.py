@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from ..storage.common.errors import printable
-from ..storage.common.events import Event, Listener, Note, Progress
+from ..storage.common.events import Event, Listener, Note, Progress, SourceRead
 from ..storage.common.sizes import format_size
 
 # Seconds between two plain lines about one task.
@@ -75,7 +75,7 @@ class Status:
 
 @contextlib.contextmanager
 def reporting(quiet: bool, tolerance: float = 1e-8, steps: int | None = None) -> Iterator[Listener]:
-    """A listener that shows notes, and progress unless `quiet`."""
+    """A listener that shows notes and warnings, and unless `quiet` what was read and the progress."""
     status, bar = Status(tolerance, steps), None
     if not quiet and sys.stderr.isatty():
         from rich import progress
@@ -102,7 +102,11 @@ def reporting(quiet: bool, tolerance: float = 1e-8, steps: int | None = None) ->
     def listener(event: Event) -> None:
         nonlocal unprinted
         if isinstance(event, Note):
-            print(f"note: {printable(event.text)}", file=sys.stderr, flush=True)
+            print(f"{'warning' if event.is_warning else 'note'}: {printable(event.text)}", file=sys.stderr, flush=True)
+        elif isinstance(event, SourceRead):
+            if not quiet:
+                print_line()
+                print(printable(event.text), file=sys.stderr, flush=True)
         elif not quiet:
             task = status.task
             status.update(event)

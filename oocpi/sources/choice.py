@@ -37,6 +37,7 @@ def find_source(
     if is_linear_operator(source):
         if flag := reading_flag(options):
             raise InputError(f"an operator has no entries to read, so --{flag} cannot apply; drop it")
+        request.description.kind = "a linear operator"
         return OperatorMatrix(source, solver, request, distances)
     request.reserve = lambda rows: _reserve(solver.needs(rows, None), request)
     # Only now, since a store needs none of the readers.
@@ -62,6 +63,7 @@ def given_store(source: Any, request: Request, general: bool = False) -> Store |
     store = open_if_store(os.fspath(source), general) if isinstance(source, str | os.PathLike) else None
     if store:
         request.cleanup.enter_context(store)
+        request.description.kind = "a store"
         if flag := reading_flag(request.options):
             raise InputError(f"{request.name} is a store already, so --{flag} cannot apply; pass it to convert")
     return store

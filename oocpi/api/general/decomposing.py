@@ -49,7 +49,13 @@ def pca(source: Any, options: PcaOptions) -> PcaResult:
 def plan_decomposition(source: Any, options: SvdOptions) -> Plan:
     with contextlib.ExitStack() as cleanup:
         subject = find_subject(source, options, cleanup)
+        _announce(subject, options)
         return _shown(plan_search(subject, options, None), subject)
+
+
+def _announce(subject: Subject, options: SvdOptions) -> str:
+    request = subject.request
+    return request.announce(request.description.of_data(*subject.shape, bool(options.transpose)))
 
 
 def _shown(planned: DataLayout, subject: Subject) -> Plan:
@@ -63,6 +69,7 @@ def decompose(source: Any, options: SvdOptions) -> Decomposition:
     # The lanes are the threads, and each calls BLAS on a block of its own.
     with contextlib.ExitStack() as cleanup, limit_blas(1):
         subject = find_subject(source, options, cleanup)
+        line = _announce(subject, options)
         if checkpoint:
             checkpoint.require_same(_signature(subject))
         planned = plan_search(subject, options, checkpoint.choices if checkpoint else None)
@@ -81,6 +88,7 @@ def decompose(source: Any, options: SvdOptions) -> Decomposition:
     sides, counters = subject.sides, engine.counters
     fields = _findings(subject, options, found, standard, total)
     result = (PcaResult if isinstance(options, PcaOptions) else SvdResult)(
+        source=line,
         shape=subject.shape,
         labels=sides.labels,
         column_labels=kept_labels(sides.feature_labels, subject.kept),

@@ -44,6 +44,7 @@ def project(model: Any, source: Any, **options: Any) -> Projection:
         held = _FEATURE_BYTES * max(sides.features, len(known.mean)) + names
         request.require(data.held + held, f"for a model of {len(known.mean):,} features")
         places = matched_features(known, sides, request)
+        line = request.announce(request.description.of_data(sides.samples, len(places), bool(settings.transpose)))
         swapped, order = swapped_alleles(known, sides, places, request), np.argsort(places)
         kept = None if len(places) == sides.features else np.bincount(places, minlength=sides.features) > 0
         mean = np.where(swapped, 2 - known.mean, known.mean)[order]
@@ -64,6 +65,7 @@ def project(model: Any, source: Any, **options: Any) -> Projection:
             panels.require_finite(planned.layout, engine)
             raise request.error("has scores beyond the range of a 64-bit float; check its units")
     return Projection(
+        source=line,
         shape=(sides.samples, len(places)),
         labels=sides.labels,
         families=sides.pedigree.families if sides.pedigree else None,

@@ -30,10 +30,11 @@ class _Report:
     labels: Sequence[str] | None = field(repr=False)
     plan: Plan = field(repr=False)
     _tables: dict[str, Spool] = field(repr=False)
+    source: str = field(default="", repr=False)
 
     # The fields that have a number for each component, those that are counts, and those that are names.
     _NUMBERS: ClassVar[str] = "singular_values"
-    _COUNTS: ClassVar[str] = "passes bytes_read peak_memory seconds"
+    _COUNTS: ClassVar[str] = "passes bytes_read peak_memory seconds source"
     _NAMES: ClassVar[str] = "labels"
 
     @property

@@ -82,6 +82,7 @@ def _operator(source: Any, options: SvdOptions, request: Request) -> Subject:
         flag = reading_flag(options) if options.features is None else "features"
     if flag:
         raise InputError(f"an operator has no entries to read, so --{flag} cannot apply; drop it")
+    request.description.kind = "a linear operator"
     data = OperatorData(source, request)
     samples, features = map(int, source.shape[:: -1 if options.transpose else 1])
     return Subject(data, request, Sides(data.by_columns != bool(options.transpose), samples, features), None)
