@@ -50,6 +50,10 @@ def json_keys():
     with tempfile.TemporaryDirectory() as folder, oocpi.convert(np.eye(3), Path(folder, "a.h5")) as matrix:
         result = oocpi.solve(matrix)
         reports = {"info": matrix.info(), "solve": result.to_dict(), "plan": result.plan.to_dict()}
+    if hasattr(oocpi, "pca"):
+        model = oocpi.pca(np.eye(3), k=1)
+        results = {"svd": oocpi.svd(np.eye(3), k=1), "pca": model, "project": oocpi.project(model, np.eye(3))}
+        reports |= {name: found.to_dict() for name, found in results.items()}
     return {name: {key: {} for key in report} for name, report in (reports | {"memory": result.plan.memory}).items()}
 
 
