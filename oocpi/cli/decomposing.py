@@ -44,6 +44,7 @@ def _decomposing_command(job: str, count: int, summary: str) -> Callable[..., No
     """`svd` and `pca` take the same flags, but for --scale."""
 
     def command(
+        context: typer.Context,
         source: flag.Solvable,
         *,
         memory: flag.Memory = None,
@@ -66,10 +67,12 @@ def _decomposing_command(job: str, count: int, summary: str) -> Callable[..., No
         json: flag.Json = False,
         quiet: flag.Quiet = False,
     ) -> None:
-        keywords = flag.as_keywords(locals(), "job", "source", "output", "plot", "json", "quiet")
+        keywords = flag.as_keywords(locals(), "job", "context", "source", "output", "plot", "json", "quiet")
         keywords["fraction"] = flag.fractions(partial.fraction)
-        if method is None:
-            del keywords["method"]
+        # These are left to the job's own defaults.
+        for name in ("k", "method"):
+            if not flag.is_given(context, name):
+                del keywords[name]
         if job == "svd":
             del keywords["scale"]
         files = _require_outputs([source], output, plot, job == "pca")

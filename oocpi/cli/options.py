@@ -48,6 +48,11 @@ def fractions(text: str | None) -> float | tuple[float, ...] | None:
     return ends[0] if len(ends) == 1 else ends or None
 
 
+def is_given(context: typer.Context, name: str) -> bool:
+    """Whether a flag was on the command line, and does not just have its default."""
+    return getattr(context.get_parameter_source(name), "name", "DEFAULT") != "DEFAULT"
+
+
 def as_keywords(given: dict[str, Any], *own: str) -> dict[str, Any]:
     """A command's flags, but for its `own`, as the keyword arguments of the same names."""
     keywords: dict[str, Any] = {"whole_process": True}
@@ -184,7 +189,9 @@ Start = Annotated[Path | None, _flag(None, "An earlier result, or a vector as .n
 CheckpointFlag = Annotated[Path | None, _flag(None, "Save the run here, and resume it if it is there.", metavar="FILE")]
 
 JobFlag = Annotated[Job, _flag(None, "The command to plan for.")]
-Components = Annotated[int, _flag(None, "The number of components.", "-k", min=1)]
+Components = Annotated[
+    int, _flag(None, "The number of components. The default gives way to a smaller matrix.", "-k", min=1)
+]
 ScaleFlag = Annotated[bool, _flag(None, "For pca: divide each feature by its standard deviation.", "--scale")]
 Transpose = Annotated[bool, _flag(None, "The samples are the source's columns.", "--transpose")]
 Features = Annotated[

@@ -53,7 +53,7 @@ def _solver_command(action: Callable[[str, dict[str, Any], dict[str, Any]], None
         keywords["fraction"] = flag.fractions(partial.fraction)
         # These are left to the job's own defaults.
         for name in ("which", *_FOR_DATA, *(() if job == Job.solve else ("k", "method", "transform"))):
-            if getattr(context.get_parameter_source(name), "name", "DEFAULT") == "DEFAULT":
+            if not flag.is_given(context, name):
                 del keywords[name]
         action(source, keywords, {name: given[name] for name in shown})
 

@@ -50,7 +50,7 @@ def plan_decomposition(source: Any, options: SvdOptions) -> Plan:
     with contextlib.ExitStack() as cleanup:
         subject = find_subject(source, options, cleanup)
         _announce(subject, options)
-        return _shown(plan_search(subject, options, None), subject)
+        return _shown(plan_search(subject, options.fitted(subject.shape), None), subject)
 
 
 def _announce(subject: Subject, options: SvdOptions) -> str:
@@ -69,7 +69,7 @@ def decompose(source: Any, options: SvdOptions) -> Decomposition:
     # The lanes are the threads, and each calls BLAS on a block of its own.
     with contextlib.ExitStack() as cleanup, limit_blas(1):
         subject = find_subject(source, options, cleanup)
-        line = _announce(subject, options)
+        line, options = _announce(subject, options), options.fitted(subject.shape)
         if checkpoint:
             checkpoint.require_same(_signature(subject))
         planned = plan_search(subject, options, checkpoint.choices if checkpoint else None)
@@ -89,6 +89,7 @@ def decompose(source: Any, options: SvdOptions) -> Decomposition:
     fields = _findings(subject, options, found, standard, total)
     result = (PcaResult if isinstance(options, PcaOptions) else SvdResult)(
         source=line,
+        dataset=subject.request.description.variable,
         shape=subject.shape,
         labels=sides.labels,
         column_labels=kept_labels(sides.feature_labels, subject.kept),
@@ -130,7 +131,8 @@ def _findings(subject: Subject, options: SvdOptions, found: Found, standard: Sta
         variances = values * (values / max(samples - 1, 1))
     if np.isinf(variances if is_pca else values).any():
         raise subject.request.error("has components beyond the range of a 64-bit float; scale it down")
-    fields: dict[str, Any] = {"singular_values": values, "residuals": np.full(len(values), np.nan), "_tables": {}}
+    fields: dict[str, Any] = {"singular_values": values, "_tables": {}}
+    fields |= {name: np.full(len(values), np.nan) for name in ("residuals", "error_bounds")}
     if is_pca:
         fields |= {"explained_variance": variances, "explained_variance_ratio": found.values**2 / (total or 1.0)}
     if is_pca and pedigree:

@@ -1,7 +1,7 @@
 """The options of `svd`, `pca` and `project`."""
 
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
 
 from ...solvers.partial.rules import Rule
 from ..options import Default, JobOptions, SolveOptions
@@ -9,11 +9,15 @@ from ..options import Default, JobOptions, SolveOptions
 _PLANNED = Default("davidson")
 
 
+class DefaultCount(int):
+    """A number of components that nobody asked for, and that gives way to a matrix with fewer."""
+
+
 @dataclass(frozen=True, kw_only=True)
 class SvdOptions(SolveOptions):
     """Those of `solve`. Unless `method` is given, the planner may form the Gram matrix and solve it by LAPACK."""
 
-    k: int = 6
+    k: int = DefaultCount(6)
     method: str | Rule = _PLANNED
     transpose: bool = False
     features: Any = None
@@ -23,6 +27,10 @@ class SvdOptions(SolveOptions):
     @property
     def may_form(self) -> bool:
         return self.method is _PLANNED
+
+    def fitted(self, shape: tuple[int, int]) -> Self:
+        """These options for a matrix of this shape."""
+        return replace(self, k=min(int(self.k), *shape)) if isinstance(self.k, DefaultCount) else self
 
     def pass_limit(self, default: float) -> float:
         """The last pass, which gives the other side's vectors and the residuals, is not the search's to spend."""
@@ -34,7 +42,7 @@ class SvdOptions(SolveOptions):
 
 @dataclass(frozen=True, kw_only=True)
 class PcaOptions(SvdOptions):
-    k: int = 10
+    k: int = DefaultCount(10)
     scale: bool = False
 
     def signature(self) -> dict[str, Any]:

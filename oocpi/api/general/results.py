@@ -78,11 +78,15 @@ class _Report:
 class Decomposition(_Report):
     """`residuals` are the larger of ‖Xv − σu‖ and ‖Xᵀu − σv‖, over σ. The rest is as in `Result`.
 
+    `error_bounds` are absolute, and belong to the first of `eigenvalues`, `explained_variance` and `singular_values`
+    that the result has. `dataset` is the matrix that was read from a file that can hold several.
+
     `feature_mask` marks the source's features that were used, if not all were. They keep the source's order, and
     `features_reordered` says that they were listed in another.
     """
 
     residuals: Floats
+    error_bounds: Floats | None = field(default=None, repr=False)
     status: str
     reason: str
     method: str
@@ -90,10 +94,11 @@ class Decomposition(_Report):
     column_labels: Sequence[str] | None = field(repr=False)
     feature_mask: Array | None = field(repr=False)
     features_reordered: bool = field(default=False, repr=False)
+    dataset: str | None = field(default=None, repr=False)
     history: Sequence[Step] = field(repr=False)
     cluster: dict[str, int] = field(repr=False)
 
-    _NUMBERS = "singular_values residuals"
+    _NUMBERS = "singular_values residuals error_bounds"
     _COUNTS = f"converged status reason method steps sketch_passes {_Report._COUNTS}"
     _NAMES = "labels column_labels"
     sketch_passes: ClassVar[int] = 0
@@ -134,7 +139,7 @@ class PcaResult(Decomposition):
     families: Sequence[str] | None = field(default=None, repr=False)
     alleles: Sequence[str] | None = field(default=None, repr=False)
 
-    _NUMBERS = "explained_variance explained_variance_ratio eigenvalues singular_values residuals"
+    _NUMBERS = "explained_variance explained_variance_ratio eigenvalues singular_values residuals error_bounds"
     _NAMES = "labels column_labels families alleles"
 
     @property

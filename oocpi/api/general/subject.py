@@ -4,8 +4,6 @@ import contextlib
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
 from ...loaders.general.data import Data
 from ...loaders.panel_sources import Pedigree
 from ...loaders.sources import Request
@@ -13,6 +11,7 @@ from ...operators.gram.standard import Standard
 from ...sources.choice import reading_flag
 from ...sources.general.choice import find_data
 from ...sources.general.features import choose_features
+from ...sources.general.genotypes import genotype_standard
 from ...sources.general.linear_operator import OperatorData
 from ...sources.general.panels import GRAM_FACTS, PanelData
 from ...sources.general.protocol import DataSource
@@ -65,7 +64,7 @@ def find_subject(source: Any, options: SvdOptions, cleanup: contextlib.ExitStack
     samples, features = subject.shape
     if isinstance(options, PcaOptions) and samples < 2:
         raise request.error("has one sample, and a variance needs two; if its columns are the samples, add --transpose")
-    if options.k > min(samples, features):
+    if options.fitted(subject.shape).k > min(samples, features):
         raise InputError(
             f"-k {options.k} asks for more components than a matrix of {samples:,} × {features:,} has; "
             f"give -k {min(samples, features)} or less"
@@ -99,10 +98,10 @@ def _entries(source: Any, options: SvdOptions, request: Request) -> Subject:
     chosen = choose_features(options.features, sides.features, sides.feature_labels, source, frame, request)
     kept = chosen.mask
     if pedigree := data.pedigree:
-        kept = _autosomal(pedigree, kept, request)
+        standard = genotype_standard(pedigree, kept, request)
+        kept = standard.kept
         if not isinstance(options, PcaOptions):
             request.note("genotypes are centred and scaled by their allele frequencies, as for pca")
-        standard = Standard(True, centre=True, scale=True, kept=kept, founders=pedigree.founders)
     elif isinstance(options, PcaOptions):
         standard = Standard(sides.along, centre=True, scale=options.scale, kept=kept)
     else:
@@ -120,13 +119,3 @@ def _entries(source: Any, options: SvdOptions, request: Request) -> Subject:
         workers = ClusterData(panels, store, options, vectors, options.is_sampled)
         return Subject(workers, request, sides, kept, chosen.is_reordered)
     return Subject(panels, request, sides, kept, chosen.is_reordered)
-
-
-def _autosomal(pedigree: Pedigree, kept: Array | None, request: Request) -> Array | None:
-    asked = np.ones_like(pedigree.autosomal) if kept is None else kept
-    chosen = asked & pedigree.autosomal
-    if not chosen.any():
-        raise request.error("has variants only on the sex chromosomes or mitochondria, which a PCA leaves out")
-    if dropped := int(asked.sum() - chosen.sum()):
-        request.note(f"{dropped:,} variants on the sex chromosomes or mitochondria are left out, as PLINK does")
-    return None if chosen.all() else chosen
