@@ -1,18 +1,18 @@
 """Row names, held as one run of bytes so that millions of them stay small."""
 
+import itertools
 from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
 from typing import overload
 
 import numpy as np
 
-from .common.arrays import Bytes, Integers
+from .common.arrays import Array, Bytes, Integers
 from .common.mapped import fetch
 from .common.sizes import KIB
 
 # Names are found by way of pages of this many bytes. An index of every name would be as large as short names are.
 _PAGE = 32 * KIB
-_BATCH = 2**12
 
 
 class Labels(Sequence[str]):
@@ -73,8 +73,16 @@ class Labels(Sequence[str]):
         return self._run(rows.start, rows.stop) if rows.step == 1 else [self[row] for row in rows]
 
     def __iter__(self) -> Iterator[str]:
-        for first in range(0, len(self), _BATCH):
-            yield from self[first : first + _BATCH]
+        for start, stop in itertools.pairwise(self._index[0].tolist()):
+            yield from self._run(start, stop)
+
+    def where(self, mask: Array) -> "Labels":
+        """Those that `mask` marks."""
+        data = bytearray()
+        for start, stop in itertools.pairwise(self._index[0].tolist()):
+            _, bounds, text = self._page_of(start)
+            data += np.frombuffer(text, np.uint8)[np.repeat(mask[start:stop], np.diff(bounds))].data
+        return Labels(np.frombuffer(data, np.uint8))
 
     def __repr__(self) -> str:
         return f"<{len(self)} labels>"

@@ -20,8 +20,8 @@ from ..storage.files import SETTLE_BYTES, create_file, sync_file
 from ..storage.staging import require_writable, staged_file
 from ..storage.store import is_store
 
-# Labels that are written at once, and numbers.
-_BATCH, _NUMBERS = 2**12, 2**16
+# Labels that are written at once, their characters, and numbers.
+_BATCH, _CHARACTERS, _NUMBERS = 2**12, 2**18, 2**16
 # Rows that are worth a read for each vector, where those lie in a scratch file.
 _LEAST_ROWS = 2**10
 
@@ -47,8 +47,9 @@ class Eigenpairs:
         return len(self.eigenvectors)
 
 
-def _label_batches(labels: Sequence[str]) -> Iterator[tuple[int, Sequence[str]]]:
-    return ((first, labels[first : first + _BATCH]) for first in range(0, len(labels), _BATCH))
+def _label_batches(labels: Sequence[str], longest: int) -> Iterator[tuple[int, Sequence[str]]]:
+    step = max(1, min(_BATCH, _CHARACTERS // max(longest, 1)))
+    return ((first, labels[first : first + step]) for first in range(0, len(labels), step))
 
 
 def row_batches(array: Floats) -> Iterator[tuple[int, Floats]]:
@@ -57,11 +58,12 @@ def row_batches(array: Floats) -> Iterator[tuple[int, Floats]]:
 
 
 def write_label_member(archive: zipfile.ZipFile, name: str, labels: Sequence[str]) -> None:
-    dtype = np.dtype(f"U{max(1, max(map(len, labels)))}")
+    longest = max(map(len, labels))
+    dtype = np.dtype(f"U{max(1, longest)}")
     with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
         header = {"descr": dtype.str, "fortran_order": False, "shape": (len(labels),)}
         np.lib.format.write_array_header_1_0(member, header)
-        for _, batch in _label_batches(labels):
+        for _, batch in _label_batches(labels, longest):
             member.write(np.array(batch, dtype).tobytes())
 
 
@@ -69,7 +71,7 @@ def write_label_dataset(file: Any, name: str, labels: Sequence[str]) -> None:
     import h5py
 
     dataset = file.create_dataset(name, (len(labels),), h5py.string_dtype())
-    for first, batch in _label_batches(labels):
+    for first, batch in _label_batches(labels, max(map(len, labels))):
         dataset[first : first + len(batch)] = batch
 
 

@@ -106,9 +106,9 @@ def _entries(source: Any, options: SvdOptions, request: Request) -> Subject:
         standard = Standard(sides.along, centre=True, scale=options.scale, kept=kept)
     else:
         standard = Standard(sides.along, kept=kept)
-    # The names of the chosen features, and the marks that pick them out.
+    # The result has a copy of the chosen features' names.
     names = (sides.feature_labels, pedigree and pedigree.alleles)
-    held = 0 if kept is None else sum(2 * labels.data.nbytes + 16 * len(kept) for labels in names if labels)
+    held = 0 if kept is None else sum(labels.data.nbytes for labels in names if labels)
     panels = PanelData(data, standard, options.checkpoint is not None, held)
     if wants_smallest and panels.extent.width > panels.extent.lines:
         raise request.error("is cut along its short side, and so cannot give its smallest values; pass it as an array")

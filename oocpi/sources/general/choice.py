@@ -59,7 +59,9 @@ def _stored(store: Store, request: Request) -> Data:
     is_spilled = store.manifest.kind == "sparse" and store.label_bytes > max(
         request.budget.working // 16, _SMALL_LABELS
     )
-    return stored_data(store, request.name, request.place() if is_spilled else None)
+    data = stored_data(store, request.name, request.place() if is_spilled else None)
+    request.held = max(request.held, data.held)
+    return data
 
 
 def _converted(source: DenseSource | SparseSource | Data, request: Request) -> Data:

@@ -2,8 +2,9 @@
 
 import contextlib
 import itertools
+import operator
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,9 +17,13 @@ from ...loaders.text.files import TextFile
 from ...storage.backends import has_hdf5_signature, has_zarr_metadata
 from ...storage.common.arrays import Array
 from ...storage.common.errors import InputError
+from ...storage.common.sizes import KIB
 from ...storage.labels import Labels
+from ...storage.sorting import RUN, Sorter, runs_of
 
 _USUAL_COLUMN, _GENES = "highly_variable", "Gene Expression"
+# Short lines take some forty times their size as Python strings.
+_CHUNK = 32 * KIB
 
 
 @dataclass(frozen=True)
@@ -30,9 +35,7 @@ class Chosen:
 
 
 def kept_labels(labels: Labels | None, kept: Array | None) -> Labels | None:
-    if labels is None or kept is None:
-        return labels
-    return Labels(labels.data[np.repeat(kept, np.diff(np.flatnonzero(labels.data == 0), prepend=-1))])
+    return labels if labels is None or kept is None else labels.where(kept)
 
 
 def choose_features(
@@ -50,61 +53,97 @@ def choose_features(
                 f"{others:,} features that are no genes are used too; scanpy's choice is --features '{_GENES}'"
             )
         return Chosen()
-    given, first = features, 0
+    request.require(request.held + count, f"to choose among {count:,} features")
+    given = features
     if isinstance(features, str | os.PathLike):
         name = os.fspath(features)
         given = _column(source, frame, name, request)
         if given is None and (of_type := _types(source, frame, request) == os.fsencode(name)).any():
             given = of_type
-        elif given is None:
-            given, first = _listed(name, labels, frame, request), 1
-        elif given.dtype != bool:
+        elif given is not None and given.dtype != bool:
             raise InputError(f"the column {frame}/{name} is not one of true and false; --features needs one that is")
-    given = np.asarray(given)
-    if given.dtype == bool:
-        if given.shape != (count,):
-            raise InputError(f"--features has {given.size:,} marks, but {request.name} has {count:,} features")
-        mask, is_reordered = given.copy(), False
-    elif given.dtype.kind in "iu" or not given.size:
-        numbers, mask = given.astype(np.int64).ravel() - first, np.zeros(count, bool)
-        if len(wrong := numbers[(numbers < 0) | (numbers >= count)]):
-            raise InputError(f"--features has {wrong[0] + first}, but they run from {first} to {count - 1 + first}")
-        if len(np.unique(numbers)) < len(numbers):
-            raise InputError("--features has a number twice; list each feature once, or give a mask of true and false")
-        mask[numbers], is_reordered = True, bool((np.diff(numbers) < 0).any())
-    else:
-        mask, is_reordered = _named([str(name) for name in given.ravel().tolist()], labels, request)
-    if not mask.any():
+    chosen = _listed(name, count, labels, frame, request) if given is None else _given(given, count, labels, request)
+    assert chosen.mask is not None
+    if not chosen.mask.any():
         raise InputError("--features chooses no feature; list at least one")
-    if is_reordered:
+    if chosen.is_reordered:
         request.note("the features keep the source's order, not that of --features")
+    return chosen
+
+
+def _given(given: Any, count: int, labels: Labels | None, request: Request) -> Chosen:
+    """A mask, numbers from 0, or names. A long list is never copied whole."""
+    if not isinstance(given, Sequence) or len(given) <= RUN:
+        given = np.asarray(given).ravel()
+    kinds = {np.asarray(run).dtype.kind for run in runs_of(given)}
+    if kinds == {"b"}:
+        if len(given) != count:
+            raise InputError(f"--features has {len(given):,} marks, but {request.name} has {count:,} features")
+        return Chosen(np.array(given, bool))
+    if kinds <= {"i", "u"}:
+        return _numbered(map(np.asarray, runs_of(given)), 0, count)
+    return _named(lambda: map(str, given), len(given), labels, request)
+
+
+def _listed(path: str, count: int, labels: Labels | None, frame: str, request: Request) -> Chosen:
+    """A name in each line or, where they are not the features' names, a number from 1."""
+
+    def batches() -> Iterator[list[str]]:
+        try:
+            for chunk in TextFile(path, request).chunks(_CHUNK):
+                yield [name for line in chunk.splitlines() if (name := line.decode().strip())]
+        except (OSError, UnicodeError) as error:
+            raise InputError(
+                f"--features {path} is neither a text file nor a column of {request.name}'s {frame}; check the name"
+            ) from error
+
+    length, are_numbers = 0, not (labels and any(map(str.isdecimal, labels)))
+    for batch in batches():
+        length, are_numbers = length + len(batch), are_numbers and all(map(str.isdecimal, batch))
+    if are_numbers:
+        return _numbered((np.array(list(map(int, batch))) for batch in batches() if batch), 1, count)
+    return _named(lambda: itertools.chain.from_iterable(batches()), length, labels, request)
+
+
+def _numbered(runs: Iterable[Array], first: int, count: int) -> Chosen:
+    """`first` is the number of the first feature."""
+    mask, length, last, is_reordered = np.zeros(count, bool), 0, -1, False
+    for run in runs:
+        if len(wrong := run[(run < first) | (run >= first + count)]):
+            raise InputError(f"--features has {wrong[0]}, but they run from {first} to {count - 1 + first}")
+        places = run.astype(np.int64) - first
+        mask[places] = True
+        is_reordered |= bool((np.diff(places, prepend=last) < 0).any())
+        length, last = length + len(places), places[-1]
+    if np.count_nonzero(mask) < length:
+        raise InputError("--features has a number twice; list each feature once, or give a mask of true and false")
     return Chosen(mask, is_reordered)
 
 
-def _named(names: list[str], labels: Labels | None, request: Request) -> tuple[Array, bool]:
+def _named(names: Callable[[], Iterator[str]], length: int, labels: Labels | None, request: Request) -> Chosen:
+    """`names` gives the `length` names anew at each call."""
     if labels is None:
         raise request.error("has no names for its features; give --features their numbers")
-    wanted = set(names)
-    mask = np.fromiter((label in wanted for label in labels), bool, len(labels))
-    if absent := wanted.difference(labels):
-        example = next(name for name in names if name in absent)
+    sorter = Sorter(max(length, len(labels)), request.memory, request.place)
+    mask, lacking, example = np.zeros(len(labels), bool), 0, length
+    for wanted, present in zip(sorter.by_name(names()), sorter.by_name(labels), strict=True):
+        mask[present[np.isin(present[:, 0], wanted[:, 0]), 1]] = True
+        absent = wanted[~np.isin(wanted[:, 0], present[:, 0])]
+        lacking, example = lacking + len(np.unique(absent[:, 0])), int(absent[:, 1].min(initial=example))
+    if lacking:
         raise request.error(
-            f"lacks {len(absent):,} of the features asked for, such as {example!r}; its own are like {labels[0]!r}"
+            f"lacks {lacking:,} of the features asked for, such as {name_at(names(), example)!r}; "
+            f"its own are like {labels[0]!r}"
         )
-    return mask, list(itertools.compress(labels, mask)) != names
+    return Chosen(mask, not are_same_names(itertools.compress(labels, mask.data), names()))
 
 
-def _listed(path: str, labels: Labels | None, frame: str, request: Request) -> Any:
-    """A name in each line or, where they are not the features' names, a number from 1."""
-    try:
-        lines = (line for chunk in TextFile(path, request).chunks() for line in chunk.splitlines())
-        names = [name for line in lines if (name := line.decode().strip())]
-    except (OSError, UnicodeError) as error:
-        raise InputError(
-            f"--features {path} is neither a text file nor a column of {request.name}'s {frame}; check the name"
-        ) from error
-    are_numbers = all(name.isdecimal() for name in names) and not (labels and any(map(str.isdecimal, labels)))
-    return [int(name) for name in names] if are_numbers else names
+def name_at(names: Iterable[str], number: int) -> str:
+    return next(itertools.islice(names, number, None))
+
+
+def are_same_names(ours: Iterable[str], theirs: Iterable[str]) -> bool:
+    return all(itertools.starmap(operator.eq, itertools.zip_longest(ours, theirs)))
 
 
 @contextlib.contextmanager
@@ -140,8 +179,10 @@ def _column(source: Any, frame: str, name: str, request: Request) -> Array | Non
             # Before anndata 0.7 a frame was one array of records.
             return np.asarray(table[...][name]) if name in (table.dtype.names or ()) else None
         column = table.get(name) if "/" not in name and name.strip(".") else None
-        if column is None or hasattr(column, "dtype"):
-            return None if column is None else np.asarray(column[...])
+        if column is None:
+            return None
+        if hasattr(column, "dtype"):
+            return np.asarray(column[...]) if column.dtype == bool else np.zeros(0)
         if "mask" in column and column["values"].dtype == bool:
             return column["values"][...] & ~column["mask"][...]
         return np.zeros(0)
