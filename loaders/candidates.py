@@ -52,6 +52,8 @@ def _has_data_matrix(candidates: list[Candidate]) -> bool:
 def load_chosen(candidates: list[Candidate], kind: str, request: Request) -> DenseSource | SparseSource:
     """Load the one that --dataset names, or else the only one of a shape that the request can use."""
     wanted = request.options.dataset
+    if wanted is None and any(c.name.strip("/") == request.preferred_dataset for c in candidates):
+        wanted = request.preferred_dataset
     usable = [c for c in candidates if len(c.shape) == 2 and (request.general or c.shape[0] == c.shape[1])]
     if wanted is not None:
         chosen = [c for c in candidates if c.name.strip("/") == wanted.strip("/") or c.name.replace("/", ".") == wanted]

@@ -85,6 +85,8 @@ class Request:
     notes: list[str] = field(default_factory=list)
     description: Description = field(default_factory=Description)
     require_scratch: Callable[[int], object] = lambda size: None
+    # The matrix to read if the file has one of this name, and --dataset names none.
+    preferred_dataset: str | None = None
     # Bytes that a format module keeps for the whole conversion.
     held: int = 0
     _reserved: int = 0

@@ -64,7 +64,7 @@ def load(probe: Probe, request: Request) -> DenseSource | SparseSource:
             wanted = (request.options.dataset or "Problem").replace(".", "/").split("/")[0]
             if kind in _NUMERIC:
                 candidates.append(Candidate(name, shape, functools.partial(load_matrix, name, size, None)))
-            elif kind == "struct" and name == wanted:
+            elif kind == "struct" and name in (wanted, (request.preferred_dataset or "").split("/")[0]):
                 record = variable(name, size)[0, 0]
                 candidates += [
                     Candidate(

@@ -1,52 +1,43 @@
-"""An earlier PCA as `project` uses it, and the matching of its features with those of new samples."""
+"""An earlier PCA as `project` uses it. What it has for each feature is streamed, and never held whole."""
 
 import contextlib
 import os
 import zipfile
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import IO, Any
 
 import numpy as np
 
-from ...loaders.sources import Request
 from ...storage.backends import has_hdf5_signature
-from ...storage.common.arrays import Array, Floats, Integers
+from ...storage.common.arrays import Array, Floats
 from ...storage.common.errors import InputError, OocpiError
-from ...storage.labels import Labels
-from .results import PcaResult
-from .subject import Sides
+from ...storage.common.sizes import KIB
+from ...storage.sorting import RUN
+from .results import MODEL_FORMAT, PcaResult
 
 _VALUES = ("singular_values", "explained_variance", "explained_variance_ratio", "eigenvalues")
-_BATCH = 2**12
-# What a .bim has for the allele that a monomorphic variant lacks.
-_UNSEEN = {"0", "."}
+# Names are read in batches of about this size, counting each as at least the second as a Python string.
+_NAME_BYTES, _STRING_BYTES = 256 * KIB, 64
 
 
 @dataclass(frozen=True)
 class Model:
-    """`components` gives them in turn, so that they are never held together."""
+    """`runs` gives "mean", "scale" or one of the "components" after another, each cut into runs of RUN features."""
 
     values: dict[str, Floats]
-    mean: Floats
-    scale: Floats
-    components: Callable[[], Iterator[Floats]]
+    features: int
+    runs: Callable[[str], Iterator[Floats]]
     mask: Array | None
-    names: Sequence[str] | None
-    alleles: Sequence[str] | None
+    names: Iterable[str] | None
+    alleles: Iterable[str] | None
     is_reordered: bool
+    dataset: str | None
 
 
 def open_model(model: Any, cleanup: contextlib.ExitStack) -> Model:
     if isinstance(model, PcaResult):
-        spool = model._spool("components")
-        values = {name: getattr(model, name) for name in _VALUES if getattr(model, name) is not None}
-
-        def components() -> Iterator[Floats]:
-            return (spool.vectors(group)[0] for group in spool.groups(1))
-
-        features = model.feature_mask, model.column_labels, model.alleles, model.features_reordered
-        return Model(values, model.mean, model.scale, components, *features)
+        return _in_hand(model)
     if not isinstance(model, str | os.PathLike):
         raise InputError(f"the model must be the result of oocpi.pca or its .npz or .h5, not {type(model).__name__}")
     path = os.fspath(model)
@@ -56,10 +47,28 @@ def open_model(model: Any, cleanup: contextlib.ExitStack) -> Model:
         if has_hdf5_signature(path):
             from ...storage.backends.hdf5_store import open_file
 
-            return _saved(path, cleanup.enter_context(open_file(path)))
+            file = cleanup.enter_context(open_file(path))
+            return _saved(path, file, file.attrs.get)
         archive = cleanup.enter_context(zipfile.ZipFile(path))
-        members = (name for name in archive.namelist() if name.endswith(".npy"))
-        return _saved(path, {name.removesuffix(".npy"): _Member(archive, name) for name in members})
+        names = (name for name in archive.namelist() if name.endswith(".npy"))
+        members = {name.removesuffix(".npy"): _Member(archive, name) for name in names}
+        return _saved(path, members, lambda name: members[name][()] if name in members else None)
+
+
+def _spans(features: int) -> Iterator[slice]:
+    return (slice(first, min(first + RUN, features)) for first in range(0, features, RUN))
+
+
+def _in_hand(model: PcaResult) -> Model:
+    features = model._spool("components").rows
+
+    def runs(name: str) -> Iterator[Floats]:
+        spool = model._spool(name)
+        return (spool.read(s.start, s.stop, group)[:, 0] for group in spool.groups(1) for s in _spans(features))
+
+    values = {name: getattr(model, name) for name in _VALUES if getattr(model, name) is not None}
+    names = model.column_labels, model.alleles
+    return Model(values, features, runs, model.feature_mask, *names, model.features_reordered, model.dataset)
 
 
 @contextlib.contextmanager
@@ -76,13 +85,11 @@ def _reading(path: str) -> Iterator[None]:
 
 
 class _Member:
-    """An array in a .npz, with as much of h5py's interface as a model needs. Its rows are read in order."""
+    """An array in a .npz, with as much of h5py's interface as a model needs. It is read from its start, in order."""
 
     def __init__(self, archive: zipfile.ZipFile, name: str) -> None:
         self._archive, self._name = archive, name
-        self._file: IO[bytes] | None = None
-        with self._open():
-            pass
+        self._file = self._open()
 
     def _open(self) -> IO[bytes]:
         file = self._archive.open(self._name)
@@ -90,112 +97,66 @@ class _Member:
         self.shape, self._is_fortran, self.dtype = np.lib.format.read_array_header_1_0(file)
         return file
 
-    def __getitem__(self, rows: slice | tuple[()]) -> Array:
-        if self._is_fortran or not isinstance(rows, slice):
-            with self._archive.open(self._name) as whole:
-                return np.load(whole)[rows]
-        start, stop, _ = rows.indices(self.shape[0])
-        if self._file is None or start == 0:
+    def _next(self, count: int) -> Array:
+        return np.frombuffer(self._file.read(count * self.dtype.itemsize), self.dtype, count)
+
+    def __getitem__(self, index: Any) -> Any:
+        """`index` is (), a slice, or a row and a slice."""
+        row, span = (0, index) if isinstance(index, slice) else index or (0, slice(1))
+        start, stop, _ = span.indices(self.shape[-1] if self.shape else 1)
+        if start == 0 and (row == 0 or self._is_fortran):
             self._file = self._open()
-        size = (stop - start) * int(np.prod(self.shape[1:])) * self.dtype.itemsize
-        return np.frombuffer(self._file.read(size), self.dtype).reshape(stop - start, *self.shape[1:])
+        if self._is_fortran and len(self.shape) == 2:
+            step = max(1, RUN // self.shape[0])
+            parts = (self._next(self.shape[0] * min(step, stop - first)) for first in range(start, stop, step))
+            return np.concatenate([part[row :: self.shape[0]].copy() for part in parts])
+        return self._next(stop - start) if self.shape else self._next(1)[0]
 
 
-def _saved(path: str, arrays: Any) -> Model:
+@dataclass(frozen=True)
+class _Names:
+    path: str
+    array: Any
+
+    def __iter__(self) -> Iterator[str]:
+        first, step = 0, 1
+        while first < self.array.shape[0]:
+            with _reading(self.path):
+                batch = self.array[first : first + step].tolist()
+            names = [name.decode(errors="backslashreplace") if isinstance(name, bytes) else str(name) for name in batch]
+            yield from names
+            longest = max(self.array.dtype.itemsize, _STRING_BYTES, *map(len, names))
+            first, step = first + step, max(1, min(2 * step, _NAME_BYTES // longest))
+
+
+def _saved(path: str, arrays: Any, setting: Callable[[str], Any]) -> Model:
+    """`setting` gives a single value, or None if the file has none of that name."""
+    if (number := setting("model_format") or 1) > MODEL_FORMAT:
+        raise InputError(f"{path} is a model of format {number}, and this oocpi reads up to {MODEL_FORMAT}; upgrade it")
     if absent := [name for name in ("components", "mean", "scale", *_VALUES[:3]) if name not in arrays]:
         raise ValueError(f"it has no '{absent[0]}'")
     count, features = arrays["components"].shape
-
-    def checked(name: str, numbers: Array, length: int) -> Floats:
-        if numbers.shape != (length,) or not np.isfinite(numbers).all() or (name == "scale" and numbers.min() <= 0):
-            raise ValueError(f"'{name}' has the wrong shape or values")
-        return numbers.astype(np.float64)
-
-    def names(name: str) -> Labels | None:
-        if name not in arrays:
-            return None
-        if arrays[name].shape != (features,):
+    lengths = dict.fromkeys(_VALUES, count) | dict.fromkeys(("mean", "scale", "column_labels", "alleles"), features)
+    for name, length in lengths.items():
+        if name in arrays and (arrays[name].shape != (length,) or not length):
             raise ValueError(f"'{name}' has the wrong shape")
-        batches = (arrays[name][first : first + _BATCH].tolist() for first in range(0, features, _BATCH))
-        return Labels.of(label for batch in batches for label in batch)
 
-    def components() -> Iterator[Floats]:
-        for number in range(count):
-            with _reading(path):
-                component = checked("components", arrays["components"][number : number + 1][0], features)
-            yield component
+    def checked(name: str, index: Any) -> Floats:
+        with _reading(path):
+            numbers = arrays[name][index]
+            if not np.isfinite(numbers).all() or (name == "scale" and numbers.min() <= 0):
+                raise ValueError(f"'{name}' has the wrong values")
+            return np.asarray(numbers, np.float64)
 
-    values = {name: checked(name, arrays[name][:], count) for name in _VALUES if name in arrays}
-    mean, scale = (checked(name, arrays[name][:], features) for name in ("mean", "scale"))
-    mask = arrays["feature_mask"][:].astype(bool) if "feature_mask" in arrays else None
-    if mask is not None and mask.sum() != features:
+    def runs(name: str) -> Iterator[Floats]:
+        if name == "components":
+            return (checked(name, (row, span)) for row in range(count) for span in _spans(features))
+        return (checked(name, span) for span in _spans(features))
+
+    values = {name: np.array(checked(name, slice(None))) for name in _VALUES if name in arrays}
+    mask = np.asarray(arrays["feature_mask"][:], bool) if "feature_mask" in arrays else None
+    if mask is not None and np.count_nonzero(mask) != features:
         raise ValueError("'feature_mask' disagrees with the components")
+    names, alleles = (_Names(path, arrays[name]) if name in arrays else None for name in ("column_labels", "alleles"))
     is_reordered = "features_reordered" in arrays and bool(arrays["features_reordered"][()])
-    return Model(values, mean, scale, components, mask, names("column_labels"), names("alleles"), is_reordered)
-
-
-def matched_features(model: Model, sides: Sides, request: Request) -> Integers:
-    """The place in the new samples of each of the model's features: by name where both have names."""
-    count, ours, theirs = len(model.mean), model.names, sides.feature_labels
-    places = np.arange(count) if sides.features == count else None
-    if model.mask is not None and len(model.mask) == sides.features:
-        places = np.flatnonzero(model.mask)
-    if ours is None or theirs is None:
-        if places is None:
-            chosen = "" if model.mask is None else f", chosen from {len(model.mask):,}"
-            turn = "add or drop --transpose" if sides.samples == count else "give the same ones in the same order"
-            raise request.error(f"has {sides.features:,} features, and the model has {count:,}{chosen}; {turn}")
-        if model.is_reordered and sides.features == count:
-            raise request.error(
-                "cannot be matched with the model by name, and may have its features in the order of the list that pca "
-                "was given or in that of pca's source; give it all of that source's features, or sort the list and run "
-                "pca again"
-            )
-        if ours is not None or theirs is not None:
-            request.note("the features have names on one side only, so they are taken to be in the model's order")
-        return places
-    if places is not None and all(name == theirs[place] for name, place in zip(ours, map(int, places), strict=True)):
-        return places
-    # Hashes stand for the names, which as Python strings would take ten times the memory.
-    wanted, present = (np.fromiter(map(hash, names), np.int64, len(names)) for names in (ours, theirs))
-    order = np.argsort(present)
-    first, last = (np.searchsorted(present[order], wanted, side) for side in ("left", "right"))
-    if len(absent := np.flatnonzero(first == last)):
-        raise request.error(
-            f"lacks {len(absent):,} of the model's {count:,} features, such as {ours[int(absent[0])]!r}; its own are "
-            f"like {theirs[0]!r}. Give it the same features, or run pca again with --features on those that both have"
-        )
-    if len(twice := np.flatnonzero((last - first > 1) | (np.bincount(first)[first] > 1))):
-        raise request.error(
-            f"has its features in another order than the model, and the name {ours[int(twice[0])]!r} is not unique; "
-            "put them in the same order, or give each a name of its own"
-        )
-    unused = f", and its {sides.features - count:,} others are not used" if sides.features > count else ""
-    request.note(f"the features of {request.name} are matched with the model's by name{unused}")
-    return order[first]
-
-
-def swapped_alleles(model: Model, sides: Sides, places: Integers, request: Request) -> Array:
-    """Marks the model's variants for which the new samples count the other allele."""
-    swapped = np.zeros(len(places), bool)
-    if model.alleles is None or sides.pedigree is None:
-        return swapped
-
-    def agree(ours: Sequence[str], theirs: Sequence[str]) -> bool:
-        return all(a == b or a in _UNSEEN or b in _UNSEEN for a, b in zip(ours, theirs, strict=False))
-
-    for number, (old, place) in enumerate(zip(model.alleles, places, strict=True)):
-        if old == (new := sides.pedigree.alleles[place]):
-            continue
-        ours, theirs = old.split("/", 1), new.split("/", 1)
-        # Where an allele is unseen both orders may agree, and the one that pairs a known allele is right.
-        swapped[number] = agree(ours, theirs[::-1]) and (not agree(ours, theirs) or ours == theirs[::-1])
-        if not (swapped[number] or agree(ours, theirs)):
-            name = model.names[number] if model.names else number + 1
-            raise request.error(
-                f"has the alleles {new} at variant {name!r}, where the model has {old}; "
-                "put both sets on the same strand, or run pca again without that variant"
-            )
-    if swapped.any():
-        request.note(f"{int(swapped.sum()):,} variants count the other allele than the model's, which is allowed for")
-    return swapped
+    return Model(values, features, runs, mask, names, alleles, is_reordered, str(setting("dataset") or "") or None)

@@ -1,35 +1,48 @@
 """The public job `project`."""
 
 import contextlib
+import dataclasses
 import inspect
+import itertools
 import time
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ...engine.loop import Engine
 from ...engine.options import RunOptions
+from ...loaders.general.data import Data
+from ...loaders.sources import Request
 from ...operators.gram.standard import Standard
 from ...planning.blas import limit_blas
 from ...planning.resources import peak_memory
 from ...sources.general.choice import find_data
-from ...sources.general.layout import projecting_layout
+from ...sources.general.layout import DataLayout, projecting_layout
 from ...sources.general.panels import PanelData
+from ...storage.common.errors import BudgetError
+from ...storage.common.mapped import gather
+from ...storage.common.sizes import ceil_div
 from ...storage.remote import is_url
+from ...storage.sorting import RUN
 from ..jobs import begin_job, scratch_for
-from .model import matched_features, open_model, swapped_alleles
+from .matching import match_features, swapped_alleles
+from .model import Model, open_model
 from .options import ProjectOptions
 from .results import Projection
 from .subject import Sides
 
-# Bytes for each feature: the means and scales in two orders, the places, a component, and the hashes of names.
-_FEATURE_BYTES = 112
+# Bytes for each feature: its mean, its scale, and that one's inverse as it is made.
+_FEATURE_BYTES = 32
+# AnnData's other matrices of the same cells. X may hold the same kind of values as one of them, or quite another.
+_BESIDE_X = ("layers/", "raw/", "raw.", "obsm/")
 
 
 def project(model: Any, source: Any, **options: Any) -> Projection:
     """The scores of new samples. `model` is what `pca` returned, or the .npz or .h5 that it was saved to.
 
     Features are matched by name where both sides have names, and must otherwise be the same in number and order.
+    Unless `dataset` is given, a file with several matrices gives the one that the model was fitted on.
     """
     if unknown := set(options) - set(inspect.signature(ProjectOptions).parameters):
         raise TypeError(f"project() got an unexpected keyword argument {min(unknown)!r}")
@@ -38,25 +51,33 @@ def project(model: Any, source: Any, **options: Any) -> Projection:
         request = begin_job(source, settings, cleanup, lambda: scratch_for(source, settings), is_url(source))
         known = open_model(model, cleanup)
         count = len(known.values["singular_values"])
+        request.preferred_dataset = known.dataset
         data, _ = find_data(source, request, count)
+        _check_dataset(known.dataset, request)
         sides = Sides.of(data, settings.transpose)
-        names = sum(2 * len(getattr(labels, "data", ())) for labels in (known.names, known.alleles))
-        held = _FEATURE_BYTES * max(sides.features, len(known.mean)) + names
-        request.require(data.held + held, f"for a model of {len(known.mean):,} features")
-        places = matched_features(known, sides, request)
-        line = request.announce(request.description.of_data(sides.samples, len(places), bool(settings.transpose)))
-        swapped, order = swapped_alleles(known, sides, places, request), np.argsort(places)
-        kept = None if len(places) == sides.features else np.bincount(places, minlength=sides.features) > 0
-        mean = np.where(swapped, 2 - known.mean, known.mean)[order]
-        standard = Standard(sides.along, True, True, kept, mean=mean, deviation=known.scale[order])
-        panels = PanelData(data, standard, held=held)
-        planned = projecting_layout(panels, count, request)
+        matching = match_features(known, sides, request)
+        line = request.announce(request.description.of_data(sides.samples, known.features, bool(settings.transpose)))
+        matching = dataclasses.replace(matching, swapped=swapped_alleles(known, sides, matching, request))
+        standard = Standard(sides.along, True, True, matching.kept, mean=np.zeros(0))
+        planned, folder = _plan(data, standard, known, request)
+
+        mean, scale = (
+            gather((run for _, run in vector), (known.features,), folder)
+            for vector in (
+                matching.vector(known.runs("mean"), lambda mean: 2 - mean),
+                matching.vector(known.runs("scale"), np.positive),
+            )
+        )
+        panels = PanelData(data, dataclasses.replace(standard, mean=mean, deviation=scale))
         engine = Engine(RunOptions(listener=settings.listener), 1, started)
         reading = cleanup.enter_context(contextlib.ExitStack())
         passes = planned.closing.passes(panels.unseen(planned.layout, engine, reading), settings.scratch)
         components = passes.new_long() if sides.along else passes.new_short()
-        for number, component in enumerate(known.components()):
-            components.take(np.where(swapped, -component, component)[None, order], number)
+        runs = known.runs("components")
+        for number in range(count):
+            for start, run in matching.vector(itertools.islice(runs, ceil_div(known.features, RUN)), np.negative):
+                components.write(start, run[:, None], number)
+        del matching
         with np.errstate(all="ignore"):
             scores = passes.backward(components, passes.new_short()) if sides.along else passes.forward(components)
         reading.close()
@@ -66,7 +87,7 @@ def project(model: Any, source: Any, **options: Any) -> Projection:
             raise request.error("has scores beyond the range of a 64-bit float; check its units")
     return Projection(
         source=line,
-        shape=(sides.samples, len(places)),
+        shape=(sides.samples, known.features),
         labels=sides.labels,
         families=sides.pedigree.families if sides.pedigree else None,
         passes=round(engine.counters.passes, 9),
@@ -77,3 +98,26 @@ def project(model: Any, source: Any, **options: Any) -> Projection:
         _tables={"scores": scores},
         **known.values,
     )
+
+
+def _plan(data: Data, standard: Standard, known: Model, request: Request) -> tuple[DataLayout, Path | None]:
+    """With the folder for the means and scales, if they do not fit. Features that are lines use a block's at a time."""
+    count = len(known.values["singular_values"])
+    try:
+        return projecting_layout(PanelData(data, standard, held=_FEATURE_BYTES * known.features), count, request), None
+    except BudgetError:
+        if not standard.along:
+            raise
+    return projecting_layout(PanelData(data, standard), count, request), request.place()
+
+
+def _check_dataset(fitted: str | None, request: Request) -> None:
+    """For a file that lacks the model's matrix, and so has given the one that it gives by default."""
+    read = request.description.variable
+    if request.options.dataset is not None or read is None or fitted in (None, "X", read):
+        return
+    if read == "X" and str(fitted).startswith(_BESIDE_X):
+        raise request.error(
+            f"has no {fitted}, on which the model was fitted; if X holds values of that kind, add --dataset X"
+        )
+    request.warn(f"the model was fitted on {fitted}, which {request.name} lacks; {read} is read instead (--dataset)")

@@ -3,7 +3,7 @@
 import math
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar
 
 from ...engine.steps import Step
@@ -15,6 +15,8 @@ from .outputs import Contents, save
 from .plotting import plot_components
 
 _Path = str | os.PathLike[str]
+# Format 1 has no number in the file. Format 2 adds `dataset`.
+MODEL_FORMAT = 2
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -141,6 +143,10 @@ class PcaResult(Decomposition):
 
     _NUMBERS = "explained_variance explained_variance_ratio eigenvalues singular_values residuals error_bounds"
     _NAMES = "labels column_labels families alleles"
+
+    def _contents(self) -> Contents:
+        contents = super()._contents()
+        return replace(contents, counts=contents.counts | self._given("dataset") | {"model_format": MODEL_FORMAT})
 
     @property
     def scores(self) -> Floats:
