@@ -1,5 +1,6 @@
 """Means and sums of squared deviations, in one look and without cancellation."""
 
+import functools
 from collections.abc import Sequence
 
 import numpy as np
@@ -9,6 +10,16 @@ from ...storage.common.compiled import compiled
 
 # Entries of a dense panel that are summed at once, which stay in the cache.
 _PIECE = 2**16
+# Within this factor of 1, a number's square, and that of its last digit, neither overflow nor underflow.
+_SAFE = 2.0**200
+
+
+def safe_units(sizes: Floats) -> Floats | None:
+    """Powers of two that bring extreme sizes near 1, and 1 for the others. None if no size is extreme."""
+    extreme = (sizes > _SAFE) | ((sizes > 0) & (sizes < 1 / _SAFE))
+    if not extreme.any():
+        return None
+    return np.ldexp(1.0, np.where(extreme, np.clip(-np.frexp(sizes)[1], -1022, 1022), 0))
 
 
 @compiled
@@ -21,21 +32,22 @@ def _tally(features: Array, values: Array, sums: Floats) -> None:
         sums[feature, 0] += 1
         sums[feature, 2] += step
         sums[feature, 3] += step * step
+        sums[feature, 4] = max(sums[feature, 4], abs(values[entry]))
 
 
 class Moments:
-    """For each feature: a count, a pivot, and the sums of x − pivot and of its square.
+    """For each feature: a count, a pivot, the sums of x − pivot and of its square, and a rough size of its values.
 
     The pivot is the first value seen. It lies among the others, so a large mean cancels nothing, and a constant
     feature has its exact mean and no spread.
     """
 
     def __init__(self, features: int) -> None:
-        self.sums = np.zeros((features, 4))
+        self.sums = np.zeros((features, 5))
 
     def add_dense(self, values: Array) -> None:
         """`values` is (samples, features)."""
-        counts, pivots, firsts, seconds = self.sums.T
+        counts, pivots, firsts, seconds, sizes = self.sums.T
         if not counts.any():
             pivots[:] = values[0]
         counts += len(values)
@@ -44,20 +56,35 @@ class Moments:
             steps = values[top : top + height] - pivot
             firsts += steps.sum(axis=0)
             seconds += np.einsum("ij,ij->j", steps, steps)
+        # The sum of squares gives the size at no cost, unless it is zero or out of range.
+        known = (seconds > _SAFE**-2) & (seconds < _SAFE**2)
+        np.maximum(sizes, np.sqrt(seconds), out=sizes, where=known)
+        if len(unknown := np.flatnonzero(~known)):
+            rest = values[:, unknown]
+            sizes[unknown] = np.maximum(sizes[unknown], np.abs(rest, out=rest).max(axis=0))
 
     def add_sparse(self, features: Array, values: Array) -> None:
         _tally(features, values, self.sums)
 
 
+def units_needed(parts: Sequence[Moments]) -> Floats | None:
+    """If some features' squares were out of range, the factors with which the moments must be taken again."""
+    return safe_units(functools.reduce(np.maximum, (part.sums[:, 4] for part in parts)))
+
+
 def combined(parts: Sequence[Moments], samples: int) -> tuple[Floats, Floats]:
     """Each feature's mean and sum of squared deviations, by Chan's rule. Samples that no part saw are zero."""
     seen = samples - sum(part.sums[:, 0] for part in parts)
-    mean, squares = np.zeros((2, len(parts[0].sums)))
+    origin, mean, squares = np.zeros((3, len(parts[0].sums)))
     for part in parts:
-        count, pivot, first, second = part.sums.T
+        count, pivot, first, second, _ = part.sums.T
+        # Means are counted from the first value, or the gap between two large ones would be lost to rounding.
+        np.copyto(origin, pivot, where=seen == 0)
         shift = first / np.maximum(count, 1)
-        gap, share = pivot + shift - mean, count / np.maximum(seen + count, 1)
+        gap, share = pivot - origin + shift - mean, count / np.maximum(seen + count, 1)
         squares += np.maximum(second - first * shift, 0) + gap * (seen * share) * gap
         mean += gap * share
         seen = seen + count
-    return mean, squares
+    # The deviations are from the mean as it is rounded, since that is what is taken off.
+    rounded = origin + mean
+    return rounded, squares + samples * (rounded - origin - mean) ** 2

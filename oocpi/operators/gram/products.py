@@ -100,7 +100,9 @@ class PanelProducts:
             t, weights = np.empty((0, 0)), None if part.weights is None else part.weights[:, None]
             if arranged is not None:
                 t = part.lines.forward(arranged, count)
-                if part.lifts is not None and lowering is not None:
+                if part.lifts is not None and part.offsets is not None:
+                    t -= part.lifts[:, None] * (part.offsets @ arranged)[:count]
+                elif part.lifts is not None and lowering is not None:
                     t -= part.lifts[:, None] * lowering
                 if weights is not None:
                     t *= weights

@@ -2,6 +2,7 @@
 
 With B the lines less whatever is subtracted outright, Z = diag(weights) (B − lifts offsetsᵀ) diag(factors).
 Only sparse data has lifts and offsets, which is how it stays sparse.
+A feature that is to be scaled by an extreme deviation is first brought near 1 by a power of two of its own.
 """
 
 import threading
@@ -11,10 +12,11 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from ...storage.common.arrays import Array, Floats, Integers
+from ...storage.common.compiled import compiled
 from ...storage.common.sizes import MIB
 from ...storage.general.panels import DensePanel, PackedPanel, Panel, PanelBlock, SparsePanel
 from .forming import GramSum
-from .moments import Moments, combined
+from .moments import Moments, combined, safe_units, units_needed
 from .packed import PackedLines, count_dosages, sample_mask
 from .plain import DenseLines, SparseLines
 
@@ -46,20 +48,24 @@ class Standard:
 
 
 class Statistics(NamedTuple):
-    """For some features. `squares` is each one's part of ‖Z‖², before it is scaled."""
+    """For some features. Each one's part of ‖Z‖² is (n − 1)·`spread`², before it is scaled."""
 
     mean: Floats
     deviation: Floats
-    squares: Floats
+    spread: Floats
 
     @classmethod
-    def of(cls, parts: list[Moments], samples: int) -> "Statistics":
+    def of(cls, parts: list[Moments], samples: int, units: Floats | None = None) -> "Statistics":
+        """The moments are those of the features times their `units`."""
         mean, squares = combined(parts, samples)
-        return cls(mean, np.sqrt(squares / max(samples - 1, 1)), squares)
+        deviation = np.sqrt(squares / max(samples - 1, 1))
+        if units is not None:
+            mean, deviation = mean / units, deviation / units
+        return cls(mean, deviation, deviation)
 
     @property
     def heavy(self) -> Array:
-        return np.abs(self.mean) > _HEAVY * self.deviation
+        return np.abs(self.mean) / _HEAVY > self.deviation
 
 
 def inverse(deviation: Floats) -> Floats:
@@ -82,7 +88,7 @@ class Lines(Protocol):
 
 @dataclass(frozen=True)
 class Part:
-    """Lines `start` to `stop` of Z."""
+    """Lines `start` to `stop` of Z. One with `offsets` of its own serves only for products Z x."""
 
     start: int
     stop: int
@@ -90,6 +96,7 @@ class Part:
     weights: Floats | None = None
     lifts: Floats | None = None
     statistics: Statistics | None = None
+    offsets: Floats | None = None
 
 
 class Standardiser:
@@ -103,17 +110,26 @@ class Standardiser:
             self.width = len(self._places)
         elif kept is not None:
             self.bounds = np.append(0, np.cumsum(np.add.reduceat(kept, bounds[:-1], dtype=np.int64)))
-        self.factors = self.offsets = None
-        if not standard.along and standard.scale and standard.deviation is not None:
-            self.factors = inverse(standard.deviation)
+        self.factors = self.offsets = self._units = None
+        self._mean = standard.mean
+        if not standard.along and standard.mean is not None and standard.deviation is not None:
+            self._units, self._mean, self.factors = self._scaling(standard.mean, standard.deviation)
         if kind == "sparse" and standard.along and standard.centre:
             self.offsets = np.ones(width)
-        elif kind == "sparse" and standard.mean is not None:
-            self.offsets = standard.mean if standard.heavy is None else np.where(standard.heavy, 0.0, standard.mean)
+        elif kind == "sparse" and self._mean is not None:
+            self.offsets = self._mean if standard.heavy is None else np.where(standard.heavy, 0.0, self._mean)
         if standard.founders is not None:
             self._masks = [sample_mask(mask) for mask in (standard.founders, np.ones(width, bool))]
         self._remembered: dict[int, Statistics] = {}
         self._own = threading.local()
+
+    def _scaling(self, mean: Floats, deviation: Floats) -> tuple[Floats | None, Floats, Floats | None]:
+        """The features' own units if they need any, and in those units their means and what they are multiplied by."""
+        if not self.standard.scale:
+            return None, mean, None
+        if (units := safe_units(deviation)) is None:
+            return None, mean, inverse(deviation)
+        return units, mean * units, inverse(deviation * units)
 
     def chosen(self, block: PanelBlock) -> tuple[Array | range, Array | range]:
         """The stored numbers of a block's kept lines, and of the kept places in each."""
@@ -138,13 +154,30 @@ class Standardiser:
         return DensePanel(panel.values[index])
 
     def in_units(self, panel: Panel) -> Panel:
-        if self.standard.unit == 1 or isinstance(panel, PackedPanel):
-            return panel
-        values = np.multiply(panel.values, self.standard.unit, dtype=np.float64)
-        if isinstance(panel, DensePanel):
-            return DensePanel(values)
-        return SparsePanel(panel.pointers, panel.indices, values, panel.width)
+        return panel if self.standard.unit == 1 else _multiplied(panel, self.standard.unit)
 
+    def in_own_units(self, panel: Panel, units: Floats | None) -> Panel:
+        """Each feature times its number in `units`."""
+        if units is None:
+            return panel
+        if isinstance(panel, SparsePanel):
+            return _multiplied(panel, units[self._features(panel)])
+        return _multiplied(panel, units[:, None] if self.standard.along else units)
+
+    def _features(self, panel: SparsePanel) -> Array:
+        """The feature of each entry."""
+        if not self.standard.along:
+            return panel.indices
+        return np.repeat(np.arange(len(panel.pointers) - 1, dtype="u4"), np.diff(panel.pointers))
+
+    def add_moments(self, panel: Panel, moments: Moments) -> Moments:
+        if isinstance(panel, SparsePanel):
+            moments.add_sparse(self._features(panel), panel.values)
+        elif isinstance(panel, DensePanel):
+            moments.add_dense(panel.values.T if self.standard.along else panel.values)
+        return moments
+
+    @np.errstate(all="ignore")
     def line_statistics(self, index: int, panel: Panel) -> Statistics:
         """Those of a selected panel whose lines are the features."""
         standard, (start, stop) = self.standard, self.bounds[index : index + 2]
@@ -155,14 +188,10 @@ class Standardiser:
         if isinstance(panel, PackedPanel):
             statistics = self._allele_statistics(panel)
         else:
-            moments = Moments(stop - start)
-            if isinstance(panel, DensePanel):
-                moments.add_dense(panel.values.T)
-            else:
-                moments.add_sparse(
-                    np.repeat(np.arange(stop - start, dtype="u4"), np.diff(panel.pointers)), panel.values
-                )
-            statistics = Statistics.of([moments], self.width)
+            moments = self.add_moments(panel, Moments(stop - start))
+            if (units := units_needed([moments])) is not None:
+                moments = self.add_moments(self.in_own_units(panel, units), Moments(stop - start))
+            statistics = Statistics.of([moments], self.width, units)
         if 32 * stop <= REMEMBERED_BYTES:
             self._remembered[index] = statistics
         return statistics
@@ -172,20 +201,22 @@ class Standardiser:
         founders = everyone = count_dosages(panel, self._masks[0])
         if not np.array_equal(self._masks[0], self._masks[1]):
             everyone = count_dosages(panel, self._masks[1])
-        copies = np.arange(3.0)
-        mean = founders @ copies / np.maximum(founders.sum(axis=1), 1)
-        return Statistics(mean, np.sqrt(mean * (1 - mean / 2)), (everyone * (copies - mean[:, None]) ** 2).sum(axis=1))
+        copies, called = np.arange(3.0), founders.sum(axis=1)
+        # Where no founder has a call, PLINK takes p to be a half.
+        mean = np.divide(founders @ copies, called, out=np.ones(len(called)), where=called > 0)
+        squares = (everyone * (copies - mean[:, None]) ** 2).sum(axis=1)
+        return Statistics(mean, np.sqrt(mean * (1 - mean / 2)), np.sqrt(squares / max(self.width - 1, 1)))
 
     def part(self, block: PanelBlock) -> Part:
         """It is valid until the same thread asks for another."""
         standard, (start, stop) = self.standard, map(int, self.bounds[block.index : block.index + 2])
         panel = self.in_units(self.select(block))
-        mean, heavy, weights, statistics = standard.mean, standard.heavy, None, None
+        units, mean, heavy, weights, statistics = self._units, self._mean, standard.heavy, None, None
         if standard.along and standard.centre:
             statistics = self.line_statistics(block.index, panel)
-            # Means that are given are another matrix's, and say nothing of this one's zeros.
-            mean, heavy = statistics.mean, statistics.heavy if standard.mean is None else None
-            weights = inverse(statistics.deviation) if standard.scale else None
+            units, mean, weights = self._scaling(statistics.mean, statistics.deviation)
+            heavy = statistics.heavy if standard.mean is None else None
+        panel = self.in_own_units(panel, units)
         if isinstance(panel, PackedPanel):
             assert mean is not None
             return Part(start, stop, PackedLines(panel, mean), weights, None, statistics)
@@ -193,12 +224,20 @@ class Standardiser:
             return Part(start, stop, DenseLines(self._centred(panel.values, mean)), weights, None, statistics)
         if mean is None:
             return Part(start, stop, SparseLines(panel))
-        outright = np.where(heavy, mean, 0.0) if heavy is not None and heavy.any() else np.zeros(1)
-        if outright.any():
-            ones = np.ones(self.width if standard.along else stop - start)
+        # Means that are given are another matrix's, and say nothing of this one's zeros.
+        marks = (
+            _mostly_near(self._features(panel), panel.values, mean, self._samples(panel)) if heavy is None else heavy
+        )
+        outright, offsets = np.zeros(1), None
+        if marks.any():
+            outright, ones = np.where(marks, mean, 0.0), np.ones(self._samples(panel))
             panel = _less_outer(panel, *((outright, ones) if standard.along else (ones, outright)))
+            offsets = mean - outright if heavy is None and not standard.along else None
         lifts = mean - outright if standard.along else np.ones(stop - start)
-        return Part(start, stop, SparseLines(panel), weights, lifts, statistics)
+        return Part(start, stop, SparseLines(panel), weights, lifts, statistics, offsets)
+
+    def _samples(self, panel: SparsePanel) -> int:
+        return self.width if self.standard.along else len(panel.pointers) - 1
 
     def _centred(self, values: Array, mean: Floats | None) -> Floats:
         if mean is None and values.dtype == np.float64:
@@ -212,6 +251,26 @@ class Standardiser:
         if mean is not None:
             out -= mean[:, None] if self.standard.along else mean
         return out
+
+
+def _multiplied(panel: Panel, factors: Floats | float) -> Panel:
+    if isinstance(panel, PackedPanel):
+        return panel
+    values = np.multiply(panel.values, factors, dtype=np.float64)
+    if isinstance(panel, DensePanel):
+        return DensePanel(values)
+    return SparsePanel(panel.pointers, panel.indices, values, panel.width)
+
+
+@compiled
+def _mostly_near(features: Array, values: Array, mean: Floats, samples: int) -> Array:
+    """Marks the features in which most samples would lose digits to the mean. Centring those at most doubles them."""
+    near = np.zeros(len(mean), np.uint32)
+    for entry in range(len(values)):
+        own = mean[features[entry]]
+        if _HEAVY * abs(values[entry] - own) < abs(own):
+            near[features[entry]] += 1
+    return near > samples // 2
 
 
 def _less_outer(panel: SparsePanel, down: Floats, across: Floats) -> SparsePanel:

@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -60,8 +61,15 @@ class _Resized:
 class PanelData:
     """With `identify`, the matrix must be told from every other. `held` is what the job keeps beside it."""
 
-    def __init__(self, data: Data, standard: Standard, identify: bool = False, held: int = 0) -> None:
-        self.data, self._identify, self._held = data, identify, held
+    def __init__(
+        self,
+        data: Data,
+        standard: Standard,
+        identify: bool = False,
+        held: int = 0,
+        warn: Callable[[str], None] = lambda text: None,
+    ) -> None:
+        self.data, self._identify, self._held, self._warn = data, identify, held, warn
         self.standardiser = Standardiser(standard, data.kind, data.reader.bounds, data.width)
         bounds = self.standardiser.bounds
         height = int(np.diff(bounds).max())
@@ -80,7 +88,10 @@ class PanelData:
             tables += min(32 * data.lines, REMEMBERED_BYTES) + 24 * width
         elif standard.centre and standard.mean is None:
             # The moments of each lane, and the statistics that they are combined into.
-            tables, per_lane = tables + 96 * width, per_lane + (176 if data.kind == "dense" else 48) * width
+            tables, per_lane = tables + 112 * width, per_lane + (184 if data.kind == "dense" else 56) * width
+        elif standard.centre and data.kind == "sparse":
+            # The means that are taken off a panel outright, and the rest.
+            per_lane += 24 * width
         return Shape(_Resized(data.reader, bounds), GRAM_FACTS, tables, per_lane=per_lane, costs=self._costs())
 
     def _costs(self) -> Costs:
@@ -105,6 +116,11 @@ class PanelData:
         lanes, cache = open_lanes(layout, monitor, cleanup), self._cache(layout)
         seen = survey(self.data, self.standardiser.standard, cache, lanes, self._identify)
         monitor.counters.bytes_read += lanes.bytes_read
+        if seen.unscalable:
+            self._warn(
+                f"{seen.unscalable:,} of the variants vary only outside the founders, and count as zero (plink2 stops "
+                "at such a variant); pass --nonfounders to take allele frequencies from all samples"
+            )
         products = PanelProducts(cache, lanes, seen.standardiser, monitor.counters)
         standard = seen.standardiser.standard
         return OpenData(products, products, standard, seen.facts, seen.total, seen.hidden, seen.identity)
