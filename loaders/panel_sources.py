@@ -3,9 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
-from oocpi.storage.common.arrays import Array
-from oocpi.storage.labels import Labels
-
+from .pedigree import Pedigree as Pedigree
 from .sources import DenseSource, SparseSource
 
 
@@ -24,16 +22,6 @@ def compressed(source: SparseSource, pointers: Any, indices: Any, values: Any, b
     if values.dtype.kind not in "iuf" or indices.dtype.kind not in "iu":
         return source
     return CompressedSource(**vars(source), pointers=pointers, indices=indices, values=values, by_columns=by_columns)
-
-
-@dataclass(frozen=True)
-class Pedigree:
-    """What a .fam and a .bim say beside the names: masks over the samples and the variants, and "A1/A2"."""
-
-    families: Labels
-    founders: Array
-    alleles: Labels
-    autosomal: Array
 
 
 @dataclass(kw_only=True)

@@ -10,15 +10,17 @@ from oocpi.storage.common.sizes import MIB, ceil_div
 from oocpi.storage.general.panels import DOSAGES, PackedPanel
 from oocpi.storage.labels import Labels
 
-from ..panel_sources import GenotypeSource, Pedigree
+from ..panel_sources import GenotypeSource
+from ..pedigree import Pedigree
 from ..sources import Request
 from ..text.files import TextFile
+from .chromosomes import choose_chromosomes
 from .probe import Probe
 
-OPTIONS = ()
+OPTIONS = ("chr_set", "nonfounders")
 _MAGIC, _BY_VARIANT = b"\x6c\x1b", b"\x6c\x1b\x01"
-# PLINK leaves these out of a PCA, and keeps the pseudo-autosomal regions. In humans they also go by number.
-_NAMED, _NUMBERED, _LAST_HUMAN = {b"X", b"Y", b"M", b"MT"}, {b"23", b"24", b"26"}, 26
+# In place of the chromosome of a variant with a negative position, by which PLINK is told to leave it out.
+_EXCLUDED = -1
 _NO_ID = {b".", b"-", b"NA"}
 
 
@@ -32,9 +34,8 @@ def load(probe: Probe, request: Request) -> GenotypeSource:
     if not request.general:
         raise request.error("holds genotypes, not a symmetric matrix; use `oocpi pca`, or `oocpi svd`")
     stem = os.path.splitext(probe.path)[0]
-    names, families, founders = _samples(f"{stem}.fam", request)
-    variants, alleles, autosomal = _variants(f"{stem}.bim", request)
-    samples, count = len(founders), len(autosomal)
+    pedigree, variants = _pedigree(stem, request)
+    samples, count = len(pedigree.founders), len(pedigree.autosomal)
     row_bytes, size = ceil_div(samples, 4), os.path.getsize(probe.path)
     if size != (expected := len(_BY_VARIANT) + count * row_bytes):
         raise request.error(
@@ -50,7 +51,7 @@ def load(probe: Probe, request: Request) -> GenotypeSource:
     return GenotypeSource(
         rows=samples,
         columns=count,
-        labels=names,
+        labels=pedigree.labels(),
         column_labels=variants,
         tolerance=0.0,
         dtype=np.dtype(np.float32),
@@ -58,22 +59,40 @@ def load(probe: Probe, request: Request) -> GenotypeSource:
         transposed=True,
         path=probe.path,
         offset=len(_BY_VARIANT),
-        pedigree=Pedigree(families, founders, alleles, autosomal),
+        pedigree=pedigree,
     )
 
 
-def _records(path: str, request: Request) -> Iterator[list[list[bytes]]]:
-    """Batches of lines, each as its six or more fields."""
+def _pedigree(stem: str, request: Request) -> tuple[Pedigree, Labels]:
+    """With the names of the variants."""
+    families, individuals, founders = _samples(f"{stem}.fam", request)
+    variants, alleles, counts, places = _variants(f"{stem}.bim", request)
+    chromosomes = choose_chromosomes(counts, request)
+    doubts = [chromosomes.doubt] if chromosomes.doubt else []
+    if not (founders.any() or request.options.nonfounders):
+        doubts.append("every sample has a parent named, so allele frequencies come from all, as with --nonfounders")
+    if request.options.nonfounders or not founders.any():
+        founders = np.ones_like(founders)
+    autosomal = np.array([*chromosomes.is_used, False])[places]
+    reasons = [f"on {chromosomes.left_out}"] * bool(chromosomes.left_out)
+    reasons += ["with a negative position"] * bool((places == _EXCLUDED).any())
+    used, left_out = f"on chromosomes {chromosomes.used or 'none'}", " or ".join(reasons)
+    return Pedigree(families, individuals, founders, alleles, autosomal, used, left_out, doubts), variants
+
+
+def _records(path: str, request: Request, least: int = 6) -> Iterator[list[list[bytes]]]:
+    """Batches of lines, each as its fields. They have six or more, or all have `least` if the first has."""
     if not os.path.isfile(path):
         raise request.error(f"needs {path} beside it; a .bed, a .bim and a .fam of one name make a set")
     # The names are a part of the text, and have an index beside them.
     request.hold(2 * os.path.getsize(path), f"for the names in {path}")
-    number = 0
+    number = width = 0
     for chunk in TextFile(path, request).chunks(MIB // 8):
         records = [line.split() for line in chunk.splitlines()]
         for place, fields in enumerate(records, number + 1):
-            if 0 < len(fields) < 6:
-                raise request.error(f"cannot be read: line {place} of {path} has {len(fields)} fields, not 6")
+            width = width or (len(fields) and min(max(len(fields), least), 6))
+            if fields and min(len(fields), 6) != width:
+                raise request.error(f"cannot be read: line {place} of {path} has {len(fields)} fields, not {width}")
         number += len(records)
         yield [fields for fields in records if fields]
 
@@ -88,10 +107,7 @@ def _samples(path: str, request: Request) -> tuple[Labels, Labels, Array]:
         families += b"".join(fields[0] + b"\0" for fields in records)
         names += b"".join(fields[1] + b"\0" for fields in records)
         founders += bytes(fields[2] == fields[3] == b"0" for fields in records)
-    if founders and not any(founders):
-        request.note("every sample has a parent named, so allele frequencies are taken from all of them")
-        founders = bytearray([1]) * len(founders)
-    return _labels(names), _labels(families), np.frombuffer(founders, bool)
+    return _labels(families), _labels(names), np.frombuffer(founders, bool)
 
 
 def _variant_name(fields: list[bytes]) -> bytes:
@@ -99,15 +115,25 @@ def _variant_name(fields: list[bytes]) -> bytes:
     return b"%s:%s" % (fields[0], fields[3]) if fields[1] in _NO_ID else fields[1]
 
 
-def _variants(path: str, request: Request) -> tuple[Labels, Labels, Array]:
+def _variants(path: str, request: Request) -> tuple[Labels, Labels, dict[str, int], Array]:
+    """Their names and alleles, how many each chromosome has, and the place of each one's chromosome among those."""
     names, alleles = bytearray(), bytearray()
     chromosomes: dict[bytes, int] = {}
-    places = [np.zeros(0, np.int32)]
-    for records in _records(path, request):
+    batches = [np.zeros(0, np.int32)]
+
+    def place(fields: list[bytes]) -> int:
+        is_negative = fields[3].startswith(b"-") and fields[3].strip(b"-0")
+        return _EXCLUDED if is_negative else chromosomes.setdefault(fields[0], len(chromosomes))
+
+    for records in _records(path, request, least=5):
+        if records and len(records[0]) == 5:
+            # The position in centimorgans is optional.
+            records = [[*fields[:2], b"0", *fields[2:]] for fields in records]
         names += b"".join(_variant_name(fields) + b"\0" for fields in records)
         alleles += b"".join(b"%s/%s\0" % (fields[4], fields[5]) for fields in records)
-        places.append(np.array([chromosomes.setdefault(fields[0], len(chromosomes)) for fields in records], np.int32))
-    codes = [name.upper().removeprefix(b"CHR") for name in chromosomes]
-    is_human = not any(code.isdigit() and int(code) > _LAST_HUMAN for code in codes)
-    kept = np.array([code not in (_NAMED | _NUMBERED if is_human else _NAMED) for code in codes], bool)
-    return _labels(names), _labels(alleles), kept[np.concatenate(places)]
+        batches.append(np.array([place(fields) for fields in records], np.int32))
+    counts = np.zeros(len(chromosomes) + 1, np.int64)
+    for batch in batches:
+        np.add.at(counts, batch, 1)
+    named = {name.decode("latin-1"): int(counts[number]) for name, number in chromosomes.items()}
+    return _labels(names), _labels(alleles), named, np.concatenate(batches)

@@ -21,7 +21,7 @@ from ..text.ragged import Opening
 from ..text.records import Grammar, Records, read_records
 from ..text.scanner import INDEX, SKIP, VALUE
 from .probe import Probe
-from .sample_ids import COMPRESSED, id_file, read_ids, require_match
+from .sample_ids import COMPRESSED, id_file, point_to_solve, read_ids, require_match
 
 OPTIONS = ("header", "decimal")
 _AS_PAIRS = "To read the pairs that it has, pass --nodes 1,2 --weight"
@@ -69,6 +69,7 @@ def recognises(probe: Probe) -> bool:
 def load(probe: Probe, request: Request) -> DenseSource | SparseSource:
     if probe.name.endswith(".grm.n.bin") and not request.options.format:
         raise request.error("holds the numbers of markers, not the relationships; pass the .grm.bin file")
+    point_to_solve(request)
     if _is_sparse(probe):
         return _sparse(probe, request)
     if not probe.name.endswith(".bin") and _is_listed(probe):

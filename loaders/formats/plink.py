@@ -23,7 +23,7 @@ from ..symmetry import tolerance_of_text
 from ..text.files import TextFile, decompressed
 from ..text.ragged import Opening, read_rows
 from .probe import Probe
-from .sample_ids import COMPRESSED, id_file, read_ids
+from .sample_ids import COMPRESSED, id_file, point_to_solve, read_ids
 
 OPTIONS = ("header", "decimal")
 _SQUARE, _TRIANGLE, _STRICT = "a square", "a triangle", "a triangle without its diagonal"
@@ -79,6 +79,7 @@ def load(probe: Probe, request: Request) -> DenseSource:
         suffixes = ", ".join(f".{kind}" for kind in _KINDS)
         raise request.error(f"must keep PLINK's suffix, which says what its diagonal is: {suffixes}, or one with .bin")
     kind, ids = _KINDS[name[1]], id_file(probe.path)
+    point_to_solve(request, distances=kind.diagonal == 0)
     labels, tolerance = read_ids(ids, request), None
     if name[2]:
         path = _unpacked(probe) if name[3] else probe.path

@@ -1,13 +1,12 @@
-"""The .id file in which GCTA and PLINK name the rows of a matrix."""
+"""What GCTA's and PLINK's matrices of samples share: above all, the .id file that names their rows."""
 
 import os
 import re
 from collections.abc import Iterator
 
-import numpy as np
-
 from oocpi.storage.labels import Labels
 
+from ..pedigree import has_repeats
 from ..sources import Request
 from ..text.files import TextFile
 
@@ -38,11 +37,19 @@ def read_ids(path: str, request: Request) -> Labels | None:
     for _, whole in people():
         count, size = count + 1, size + len(whole) + 1
     request.hold(size + 24 * count, f"for the names of {count:,} samples")
-    # Hashes take a tenth of the memory of a set, and a collision only makes the labels longer.
-    hashes = np.fromiter((hash(individual) for individual, _ in people()), np.int64, count)
-    hashes.sort()
-    repeated = bool(np.any(hashes[1:] == hashes[:-1]))
+    repeated = has_repeats((individual for individual, _ in people()), count)
     return Labels.of(names[repeated] for names in people())
+
+
+def point_to_solve(request: Request, distances: bool = False) -> None:
+    """Warn a job that takes the matrix as samples × features, which is seldom meant."""
+    if not request.general:
+        return
+    wanted, flags = ("coordinates", " --transform pcoa") if distances else ("components, as PLINK's and GCTA's", "")
+    request.warn(
+        f"{request.name} compares samples with each other, and svd and pca take it as a table of samples × features; "
+        f"for the samples' principal {wanted}, use `oocpi solve{flags or ' --which LA'}`"
+    )
 
 
 def require_match(labels: Labels | None, rows: int, path: str, request: Request) -> None:

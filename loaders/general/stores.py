@@ -24,7 +24,7 @@ from oocpi.storage.store import Store
 from oocpi.storage.streams import chunk_size
 from oocpi.storage.writer import StoreWriter
 
-from ..panel_sources import Pedigree
+from ..pedigree import Pedigree, words_in
 from ..sources import Request
 from .data import Data
 
@@ -47,12 +47,16 @@ def write_general(data: Data, request: Request, store: StoreWriter) -> None:
     tables = {"bounds": reader.bounds, "tiles": writer.finish()}
     if data.column_labels is not None:
         tables["column_labels"] = data.column_labels.data
+    labels, notes = data.labels, request.notes
     if pedigree := data.pedigree:
+        labels, notes = pedigree.individuals, [*notes, *pedigree.notes()]
         tables |= {"families": pedigree.families.data, "founders": pedigree.founders.view(np.uint8)}
         tables |= {"alleles": pedigree.alleles.data, "autosomal": pedigree.autosomal.view(np.uint8)}
+        for warning in pedigree.warnings():
+            request.warn(warning)
     store.layout = "columns" if data.by_columns else "rows"
     entries = int(tables["tiles"][:, 0].sum())
-    store.finish(data.kind, dtype, entries, 0, tables, data.labels, request.notes, data.shape)
+    store.finish(data.kind, dtype, entries, 0, tables, labels, notes, data.shape)
 
 
 def stored_data(store: Store, name: str, folder: Path | None = None) -> Data:
@@ -71,8 +75,11 @@ def stored_data(store: Store, name: str, folder: Path | None = None) -> Data:
         identity=store.identity,
     )
     if manifest.kind == "genotypes":
+        assert labels is not None
         families, alleles = (Labels(store.table(table)) for table in ("families", "alleles"))
-        data.pedigree = Pedigree(families, store.table("founders") > 0, alleles, store.table("autosomal") > 0)
+        founders, autosomal = (store.table(table) > 0 for table in ("founders", "autosomal"))
+        data.pedigree = Pedigree(families, labels, founders, alleles, autosomal, *words_in(manifest.notes))
+        data.labels = data.pedigree.labels()
     return data
 
 
