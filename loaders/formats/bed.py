@@ -43,6 +43,7 @@ def load(probe: Probe, request: Request) -> GenotypeSource:
             f"take {expected:,}; one of the three is cut short or from another set, so copy or write them again"
         )
     request.declare((samples, count))
+    request.description.rows.name, request.description.columns.name = "individuals", "variants"
 
     def read(start: int, stop: int, out: Array) -> None:
         codes = np.fromfile(probe.path, np.uint8, (stop - start) * row_bytes, offset=3 + start * row_bytes)
