@@ -12,15 +12,17 @@ from typing import Any
 import numpy as np
 
 from oocpi.storage.common.arrays import Array
-from oocpi.storage.common.errors import InputError
+from oocpi.storage.common.errors import InputError, OocpiError
 from oocpi.storage.common.sizes import MIB
 
-from .datasets import is_hdf5, readable_chunks
+from .datasets import is_hdf5, readable_chunks, streamed
 from .frames import axis_labels, frame_values, is_frame
 from .packing import unpacked
+from .panel_sources import compressed
 from .raw import raw_source, real_part, stored_type
 from .sources import DenseSource, Entries, Request, SparseSource
 from .symmetry import tolerance_of_type
+from .variables import TIME, as_stored, describe_dimensions, dimension_names
 
 # Rows and columns, or the one size of a square matrix.
 Shape = int | tuple[int, ...]
@@ -30,14 +32,17 @@ def load_array(array: Any, request: Request, origin: int = 0) -> DenseSource | S
     """Messages about a compressed sparse array count its rows from `origin`."""
     if hasattr(array, "tocoo"):
         return _scipy_source(array, request, origin)
+    if getattr(array, "format", None) in ("csr", "csc") and hasattr(array, "to_memory"):
+        # AnnData's sparse matrix on disk, as `read_h5ad(path, backed="r").X` is.
+        return compressed_source(request, array.shape, array.group, array.format == "csc")
     if is_frame(array):
         source = sliced_source(frame_values(array, request), request)
         source.labels = axis_labels(getattr(array, "index", None), request)
         source.column_labels = axis_labels(array.columns, request) if request.general else None
         return source
-    if np.ma.is_masked(array):
+    if any(map(np.ma.is_masked, array if isinstance(array, list | tuple) else [array])):
         raise request.error("has masked entries; fill them in first")
-    if isinstance(array, list | tuple | np.matrix) or hasattr(array, "to_numpy"):
+    if isinstance(array, list | tuple | np.matrix) or (hasattr(array, "to_numpy") and not hasattr(array, "dims")):
         try:
             array = np.asarray(array)
         except ValueError as error:
@@ -47,7 +52,17 @@ def load_array(array: Any, request: Request, origin: int = 0) -> DenseSource | S
             f"a {type(array).__name__} is not a matrix that oocpi can read; pass a path, a NumPy or SciPy "
             "sparse array, an h5py dataset or a Zarr array"
         )
-    return sliced_source(array, request)
+    source, dimensions = sliced_source(array, request), dimension_names(array)
+    describe_dimensions(dimensions, request, TIME.fullmatch)
+    if request.general and hasattr(array, "coords"):
+        # As in a file, the coordinates of an xarray label it where they are text.
+        axes = (array.coords[name].values if name in array.coords else np.empty(0) for name in array.dims)
+        source.labels, source.column_labels = (request.labels(axis) if _is_text(axis) else None for axis in axes)
+    return source
+
+
+def _is_text(values: Array) -> bool:
+    return len(values) > 0 and isinstance(values[0], str | bytes)
 
 
 def _real_type(dtype: np.dtype[Any]) -> np.dtype[Any]:
@@ -65,6 +80,7 @@ def _numbers(values: Array) -> Array:
 
 def sliced_source(array: Any, request: Request, transposed: bool = False) -> DenseSource:
     """With `transposed`, `array` holds the transpose of the matrix."""
+    array = as_stored(array)
     precision, array, original = _real_type(np.dtype(array.dtype)), unpacked(array, request), array
     given = np.dtype(array.dtype)
     dtype = stored_type(request, _real_type(given))
@@ -100,9 +116,20 @@ def sliced_source(array: Any, request: Request, transposed: bool = False) -> Den
             for (top, bottom), first in itertools.product(itertools.pairwise(edges), range(0, out.shape[1], width)):
                 last = min(first + width, out.shape[1])
                 try:
-                    slab = _numbers(np.asarray(array[top:bottom, first:last]))
+                    slab = array[top:bottom, first:last]
+                    # A lazy array, such as Dask's, shows only now whether its blocks are sparse or masked.
+                    slab = slab.compute() if hasattr(slab, "compute") else slab
+                    slab = np.asanyarray(slab.toarray() if hasattr(slab, "toarray") else slab)
+                except OocpiError:
+                    raise
                 except (OSError, RuntimeError, ValueError) as error:
                     raise request.error(f"cannot be read at row {top} ({error}); it may be damaged") from error
+                if not slab.dtype.names and np.ma.is_masked(slab):
+                    entry = position(top, first, *map(int, np.argwhere(np.ma.getmask(slab))[0]))
+                    raise request.error(
+                        f"has a missing value: entry {entry} is masked; fill in the missing values first"
+                    )
+                slab = _numbers(np.asarray(slab))
                 out[top - start : bottom - start, first:last] = real_part(request, slab, partial(position, top, first))
 
     plain = isinstance(array, np.ndarray) and given == dtype and array.flags.c_contiguous and array.flags.aligned
@@ -227,6 +254,14 @@ def sparse_source(request: Request, shape: Shape, dtype: np.dtype[Any], batches:
     # Booleans add by "or", so a repeat counts once.
     present = (Entries(i[v != 0], j[v != 0], None) for i, j, v in batches)
     return SparseSource(rows=rows, columns=columns, tolerance=0.0, batches=present, pattern=True)
+
+
+def compressed_source(request: Request, shape: tuple[int, ...], group: Any, by_columns: bool) -> SparseSource:
+    """The CSR or CSC matrix in an HDF5 or Zarr group of `indptr`, `indices` and `data`."""
+    request.declare(shape)
+    pointers, indices, values = streamed(request, group["indptr"], group["indices"], group["data"])
+    batches = compressed_batches(request, shape, pointers, indices, values, by_columns)
+    return compressed(sparse_source(request, shape, values.dtype, batches), pointers, indices, values, by_columns)
 
 
 def _scipy_source(matrix: Any, request: Request, origin: int) -> SparseSource:

@@ -2,10 +2,11 @@
 
 import contextlib
 import errno
+import math
 from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
-from oocpi.storage.common.errors import OocpiError
+from oocpi.storage.common.errors import InputError, OocpiError
 
 from .sources import DenseSource, Entries, Request, SparseSource
 
@@ -14,6 +15,7 @@ class Candidate(NamedTuple):
     """`is_main` marks the matrix that the file's own format makes its subject.
 
     With `takes_weight`, it has several columns of values for --weight to choose from.
+    A `role`, such as "a coordinate", says that it only describes other data. It is then read only if it is named.
     """
 
     name: str
@@ -21,6 +23,12 @@ class Candidate(NamedTuple):
     load: Callable[[], DenseSource | SparseSource]
     is_main: bool = False
     takes_weight: bool = False
+    dimensions: tuple[str, ...] = ()
+    role: str | None = None
+
+    def __str__(self) -> str:
+        details = ["×".join(map(str, self.shape)), " × ".join(self.dimensions), self.role]
+        return f"{self.name} ({'; '.join(filter(None, details))})"
 
 
 @contextlib.contextmanager
@@ -45,42 +53,83 @@ def _guarded(batches: Iterable[Entries], kind: str, request: Request) -> Iterato
         yield from batches
 
 
-def _has_data_matrix(candidates: list[Candidate]) -> bool:
-    return any(len(c.shape) == 2 and min(c.shape) > 1 for c in candidates)
+def _listing(candidates: list[Candidate], most: int = 30) -> str:
+    more = f" and {len(candidates) - most:,} more" if len(candidates) > most else ""
+    return ", ".join(map(str, candidates[:most])) + more
+
+
+def _is_usable(candidate: Candidate, request: Request) -> bool:
+    return len(candidate.shape) == 2 and (request.general or candidate.shape[0] == candidate.shape[1])
+
+
+def _refusal_of_field(field: Candidate, request: Request, others: str = "") -> InputError:
+    name = "an array" if field.name == "/" else f"the variable {field}, an array"
+    target = "samples × features" if request.general else "one square matrix"
+    return request.error(
+        f"holds {name} of {len(field.shape)} dimensions, not a matrix; "
+        f"reshape or slice it to {target}, and save that{others}"
+    )
+
+
+def _named(candidates: list[Candidate], wanted: str, request: Request) -> Candidate:
+    usable = [c for c in candidates if _is_usable(c, request)]
+    chosen = [c for c in candidates if c.name.strip("/") == wanted.strip("/") or c.name.replace("/", ".") == wanted]
+    if not chosen:
+        # A group stands for the one matrix in it, as AnnData's "raw" does for "raw/X".
+        inside = [c for c in candidates if c.name.startswith(f"{wanted.strip('/')}/")]
+        chosen = [c for c in inside if c.name == "raw/X"] or ([_subject(inside, request)] if inside else [])
+    if len(chosen) != 1:
+        listing = _listing(chosen or usable or candidates)
+        raise request.error(f"has no matrix {wanted!r}; --dataset can be {listing or 'nothing in this file'}")
+    return chosen[0]
+
+
+def _subject(candidates: list[Candidate], request: Request) -> Candidate:
+    """The matrix that the file is about, where that is beyond doubt."""
+    data = [c for c in candidates if c.role is None]
+    usable = [c for c in data if _is_usable(c, request)]
+    # SuiteSparse keeps its matrix there. Scalars and vectors count only if there is nothing else.
+    main = [c for c in usable if c.is_main or c.name == "Problem/A"]
+    chosen = main or [c for c in usable if min(c.shape) > 1]
+    if len(candidates) == 1 and data:
+        return data[0]
+    # Beside a larger array of more dimensions, a matrix is more often its mask or its labels than the data.
+    # For a symmetric matrix the doubt arises only if that array could be a stack of square ones.
+    fields = [
+        c for c in data if len(c.shape) > 2 and (request.general or not chosen or len(set(c.shape)) < len(c.shape))
+    ]
+    field = max(fields, key=lambda c: math.prod(c.shape), default=None)
+    if field and not main and all(math.prod(c.shape) <= math.prod(field.shape) for c in chosen):
+        beside = [c for c in candidates if _is_usable(c, request) and min(c.shape) > 1]
+        others = f". A matrix beside it is read only if --dataset names it: {_listing(beside)}" if beside else ""
+        raise _refusal_of_field(field, request, others)
+    if len(chosen) == 1:
+        return chosen[0]
+    if chosen:
+        raise request.error(f"holds several matrices; name one with --dataset: {_listing(chosen)}")
+    noun, remedy = "matrix" if request.general else "square matrix", ""
+    if any(len(c.shape) == 2 and min(c.shape) > 1 for c in data):
+        remedy = "; for a data matrix, use `oocpi svd` or `oocpi pca`"
+    elif len(data) < len(candidates):
+        noun, remedy = f"{noun} of data", "; coordinates, bounds and masks are read only if --dataset names them"
+    raise request.error(f"holds no {noun}{f', only {_listing(candidates)}' if candidates else ''}{remedy}")
 
 
 def load_chosen(candidates: list[Candidate], kind: str, request: Request) -> DenseSource | SparseSource:
-    """Load the one that --dataset names, or else the only one of a shape that the request can use."""
+    """Load the one that --dataset names, or else the only one that can be meant."""
     wanted = request.options.dataset
     if wanted is None and any(c.name.strip("/") == request.preferred_dataset for c in candidates):
         wanted = request.preferred_dataset
-    usable = [c for c in candidates if len(c.shape) == 2 and (request.general or c.shape[0] == c.shape[1])]
-    if wanted is not None:
-        chosen = [c for c in candidates if c.name.strip("/") == wanted.strip("/") or c.name.replace("/", ".") == wanted]
-        # A group stands for the one matrix in it, as AnnData's "raw" does for "raw/X".
-        inside = [c for c in usable if c.name.startswith(f"{wanted.strip('/')}/")]
-        chosen = chosen or [c for c in inside if c.name == "raw/X" or len(inside) == 1]
-    else:
-        # SuiteSparse keeps its matrix there. Scalars and vectors count only if there is nothing else.
-        chosen = [c for c in usable if c.is_main or c.name == "Problem/A"] or [c for c in usable if min(c.shape) > 1]
-        chosen = chosen or (candidates if len(candidates) == 1 else [])
-    if len(chosen) != 1:
-        offered = chosen or usable or candidates
-        listing = ", ".join(f"{c.name} ({'×'.join(map(str, c.shape))})" for c in offered[:30])
-        if wanted is not None:
-            raise request.error(f"has no matrix {wanted!r}; --dataset can be {listing or 'nothing in this file'}")
-        if chosen:
-            raise request.error(f"holds several matrices; name one with --dataset: {listing}")
-        noun = "matrix" if request.general else "square matrix"
-        remedy = "; for a data matrix, use `oocpi svd` or `oocpi pca`" if _has_data_matrix(candidates) else ""
-        raise request.error(f"holds no {noun}{f', only {listing}' if listing else ''}{remedy}")
-    if request.options.weight is not None and not chosen[0].takes_weight:
-        raise request.error(f"has the matrix {chosen[0].name}, to which --weight does not apply; drop it")
-    request.description.variable = chosen[0].name.strip("/") or None
-    if wanted is None and len(candidates) > 1:
-        request.note(f"the matrix {chosen[0].name} is read (--dataset)")
+    chosen = _subject(candidates, request) if wanted is None else _named(candidates, wanted, request)
+    if len(chosen.shape) > 2:
+        raise _refusal_of_field(chosen, request)
+    if request.options.weight is not None and not chosen.takes_weight:
+        raise request.error(f"has the matrix {chosen.name}, to which --weight does not apply; drop it")
+    request.description.variable = chosen.name.strip("/") or None
+    if wanted is None and (others := [c for c in candidates if c is not chosen and len(c.shape) > 1]):
+        request.note(f"the matrix {chosen.name} is read (--dataset), and not {_listing(others, 4)}")
     with reading_as(kind, request):
-        source = chosen[0].load()
+        source = chosen.load()
     if isinstance(source, SparseSource):
         source.batches = _guarded(source.batches, kind, request)
     return source

@@ -3,16 +3,19 @@
 import contextlib
 import math
 import os
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from oocpi.storage.common.arrays import Array
 from oocpi.storage.common.sizes import MIB, format_size
+from oocpi.storage.labels import Labels
 
 from .sources import Request
 
 _MAX_NESTING = 16
+_BATCH = 2**14
 # What hdf5plugin's libraries add to the process when they are loaded.
 _PLUGIN_BYTES = 16 * MIB
 
@@ -135,6 +138,18 @@ def streamed(request: Request, *vectors: Any) -> list[Any]:
             f"to decode the source's chunks of {format_size(max(sizes))} (smaller chunks would need less)",
         )
     return ready
+
+
+def stored_values(vector: Any, request: Request) -> Iterator[Any]:
+    """The entries of a vector as Python's objects, of which only a batch is held at a time."""
+    (vector,) = streamed(request, vector)
+    for first in range(0, vector.shape[0], _BATCH):
+        yield from vector[first : first + _BATCH].tolist()
+
+
+def stored_names(vector: Any, count: int, request: Request) -> Labels | None:
+    """None unless there is a vector with a name for each of `count` rows or columns."""
+    return None if vector is None or vector.shape != (count,) else request.labels(stored_values(vector, request))
 
 
 class _ChunkByChunk:

@@ -105,6 +105,17 @@ class Request:
         room = self.budget.working - max(self.held, self._reserved)
         return min(BLOCK_BYTES, max(room, MIN_WORKING) // BLOCK_COPIES)
 
+    @property
+    def transposes(self) -> bool:
+        """Whether the job will take the columns of the source as its samples."""
+        return bool(getattr(self.options, "transpose", False))
+
+    def labels(self, names: Iterable[object]) -> Labels:
+        """Names of rows or columns, counted against the budget."""
+        labels = Labels.of(names)
+        self.hold(labels.data.nbytes, f"for {len(labels):,} names of rows or columns")
+        return labels
+
     def hold(self, size: int, purpose: str) -> None:
         """Set `size` bytes aside until the conversion ends."""
         self.require(self.held + size + MIN_WORKING, purpose)
@@ -129,7 +140,8 @@ class Request:
         if len(shape) != 2:
             what = "a vector" if len(shape) == 1 else f"an array of {len(shape)} dimensions"
             needed_kind = "rows and columns" if self.general else "a square symmetric matrix"
-            raise self.error(f"holds {what}, not a matrix; oocpi needs {needed_kind}")
+            remedy = ", so reshape it or take a slice of it" if len(shape) > 2 else ""
+            raise self.error(f"holds {what}, not a matrix; oocpi needs {needed_kind}{remedy}")
         rows, columns = map(int, shape)
         if rows != columns and not self.general:
             raise self.error(

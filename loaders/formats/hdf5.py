@@ -1,4 +1,4 @@
-"""HDF5 files: any array in one, and AnnData, cooler and MATLAB v7.3 files."""
+"""HDF5 files: any array in one, and netCDF-4, AnnData, loom, cooler and MATLAB v7.3 files."""
 
 import dataclasses
 
@@ -9,10 +9,15 @@ from ..sources import DenseSource, Request, SparseSource
 from .probe import Probe
 
 OPTIONS = ("dataset", "weight")
+# These share the suffixes of netCDF-4 and HDF5, and so are refused by name.
+_PREDECESSORS = {
+    (b"CDF\1", b"CDF\2", b"CDF\5"): ("a netCDF 3", "nccopy -k nc4 FILE new.nc, or xarray's to_netcdf"),
+    (b"\x0e\3\x13\1",): ("an HDF4", "h4toh5 FILE new.h5"),
+}
 
 
 def recognises(probe: Probe) -> bool:
-    return has_hdf5_signature(probe.path)
+    return any(map(probe.magic.startswith, _PREDECESSORS)) or has_hdf5_signature(probe.path)
 
 
 def split_uri(uri: str, request: Request) -> str:
@@ -29,6 +34,12 @@ def load(probe: Probe, request: Request) -> DenseSource | SparseSource:
 
     from .hierarchy import find_matrices
 
+    for signatures, (name, remedy) in _PREDECESSORS.items():
+        if probe.magic.startswith(signatures):
+            raise request.error(
+                f"is {name} file, which oocpi does not read. To convert it: {remedy}. "
+                "A variable of more than two dimensions must also be reshaped to samples × features"
+            )
     with reading_as("HDF5", request):
         candidates = find_matrices(request.cleanup.enter_context(open_file(probe.path)), request)
     return load_chosen(candidates, "HDF5", request)

@@ -62,6 +62,7 @@ class _RectilinearArray:
     def __init__(self, path: Path, metadata: dict[str, Any]) -> None:
         self._path, self._metadata = path, metadata
         self.shape, self.attrs = tuple(metadata["shape"]), metadata.get("attributes", {})
+        self.dimension_names = metadata.get("dimension_names")
         lengths = metadata["chunk_grid"]["configuration"]["chunk_shapes"]
         self._edges = [_chunk_edges(*axis) for axis in zip(lengths, self.shape, strict=True)]
         self.chunks = tuple(int(np.diff(edges).max(initial=1)) for edges in self._edges)

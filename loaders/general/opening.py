@@ -27,7 +27,7 @@ def open_general(source: Any, request: Request) -> DenseSource | SparseSource:
     opened = open_source(source, request)
     if request.options.symmetrize and opened.rows != opened.columns:
         raise request.error("is not square, so --symmetrize cannot apply; drop it")
-    if isinstance(opened, SparseSource) and getattr(source, "format", None) in ("csr", "csc"):
+    if isinstance(opened, SparseSource) and hasattr(source, "indptr") and source.format in ("csr", "csc"):
         arrays = source.indptr, source.indices[: source.nnz], source.data[: source.nnz]
         return compressed(opened, *arrays, by_columns=source.format == "csc")
     return opened
