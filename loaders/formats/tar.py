@@ -1,5 +1,6 @@
 """Tar archives, as the SuiteSparse collection makes them: NAME/NAME.mtx or NAME/NAME.rb, with extras."""
 
+import dataclasses
 import shutil
 import tarfile
 from collections.abc import Callable
@@ -9,6 +10,7 @@ from oocpi.storage.staging import require_space
 
 from ..sources import Request
 from ..text.files import decompressed
+from . import hdf5, matlab, npz
 from .probe import Probe
 
 OPTIONS = ("dataset", "nodes", "weight", "skip", "header", "decimal")
@@ -28,13 +30,28 @@ def load(probe: Probe, request: Request) -> Probe:
 
     names, found = _extract(probe, is_main, copy)
     data = [name for name in names if not name.name.lower().startswith((".", "readme", "meta."))]
-    if not found and not wanted and len(data) == 1:
+    if found:
+        # --dataset has been used up, and does not name a matrix inside the file as well.
+        request.options = dataclasses.replace(request.options, dataset=None)
+    elif len(data) == 1:
         found = _extract(probe, data[0].__eq__, copy)[1]
+        if wanted and not any(module.recognises(Probe(str(copy), request, found)) for module in (hdf5, matlab, npz)):
+            found = None
     if not found:
         problem = f"has no file {wanted!r}" if wanted else "holds several files" if names else "holds no file"
-        raise request.error(f"{problem}; name one with --dataset: {', '.join(map(str, names[:30]))}")
+        remedy = "if it is a 10x folder, unpack it and name that folder; otherwise " if _has_barcodes(names) else ""
+        raise request.error(f"{problem}; {remedy}name one with --dataset: {', '.join(map(str, names[:30]))}")
+    if request.general and not request.transposes and "matrix.mtx" in found and _has_barcodes(names):
+        request.warn(
+            f"{found} is part of a 10x folder, so its rows are genes; for cells as the samples, "
+            "unpack the archive and name the folder, or add --transpose"
+        )
     request.name += f" ({found})"
     return Probe(str(copy), request, found)
+
+
+def _has_barcodes(names: list[PurePosixPath]) -> bool:
+    return any("barcodes.tsv" in name.name for name in names)
 
 
 def _extract(

@@ -3,6 +3,7 @@
 import dataclasses
 import glob
 import os
+import re
 from collections.abc import Iterator
 from typing import Any
 
@@ -11,17 +12,22 @@ import numpy as np
 from oocpi.storage.common.arrays import Array
 from oocpi.storage.labels import Labels
 
-from ..arrays import compressed_batches, sparse_source
+from ..arrays import compressed_source
 from ..candidates import Candidate
-from ..datasets import streamed
-from ..panel_sources import compressed
+from ..datasets import stored_names
+from ..description import Axis
 from ..sources import Entries, Request, SparseSource
 from ..text.files import TextFile
 from . import matrix_market
 from .probe import Probe
 
 OPTIONS = ()
-_BATCH = 2**14
+# Cell Ranger 2 wrote genes.tsv, and Cell Ranger ATAC writes the last two.
+_FEATURE_FILES = {"features.tsv": "features", "genes.tsv": "genes", "peaks.bed": "peaks", "motifs.tsv": "motifs"}
+# A features.tsv that was saved with commas or semicolons. Names may hold those too, so only the kind gives it away.
+_WITHOUT_TABS = re.compile(
+    rb'(.+?)([,; ])(.+)\2"?(Gene Expression|Antibody Capture|CRISPR Guide Capture|Multiplexing Capture|Peaks)"?'
+)
 _NOT_SYMMETRIC = "holds counts of genes in cells, not a symmetric matrix; use `oocpi pca`, or `oocpi svd`"
 
 
@@ -48,8 +54,11 @@ def load(probe: Probe, request: Request) -> SparseSource:
     source = matrix_market.load(Probe(matrices[0], request), request)
     if not isinstance(source, SparseSource) or source.mirrored:
         raise request.error(f"is not a 10x folder: {matrices[0]} is not a general coordinate matrix; name that file")
-    genes = _names(probe.path, (f"{prefix}features.tsv", f"{prefix}genes.tsv"), source.rows, request)
-    cells = _names(probe.path, (f"{prefix}barcodes.tsv",), source.columns, request)
+    listing = next((name for name in _FEATURE_FILES if _files(probe.path, prefix + name)), "features.tsv")
+    genes = _names(probe.path, prefix + listing, source.rows, request)
+    cells = _names(probe.path, f"{prefix}barcodes.tsv", source.columns, request)
+    request.description.kind = "a Cell Ranger folder"
+    request.description.rows, request.description.columns = Axis("cells"), Axis(_FEATURE_FILES[listing])
     return dataclasses.replace(
         source,
         rows=source.columns,
@@ -61,23 +70,29 @@ def load(probe: Probe, request: Request) -> SparseSource:
     )
 
 
-def _names(folder: str, patterns: tuple[str, ...], count: int, request: Request) -> Labels:
-    """The first field of each line."""
-    paths = _files(folder, *patterns)
+def _names(folder: str, pattern: str, count: int, request: Request) -> Labels:
+    """The first field of each line. A peak is chr1:100-600, as in Cell Ranger's .h5."""
+    paths = _files(folder, pattern)
     if not paths:
-        raise request.error(f"has no {patterns[0]}; restore it, or name the .mtx file itself and add --transpose")
-    names = Labels.of(fields[0] for fields in _records(paths[0], request))
+        raise request.error(f"has no {pattern}; restore it, or name the .mtx file itself and add --transpose")
+    records = _records(paths[0], request)
+    if pattern.endswith(".bed"):
+        peaks = (fields for fields in records if not fields[0].startswith((b"#", b"track ", b"browser ")))
+        names = request.labels(b"%s:%s-%s" % tuple(peak[:3]) if len(peak) > 2 else peak[0] for peak in peaks)
+    else:
+        names = request.labels(fields[0] for fields in records)
     if len(names) != count:
         raise request.error(
             f"is inconsistent: {paths[0]} has {len(names):,} names where the matrix has {count:,}; copy it again"
         )
-    request.hold(names.data.nbytes + 8 * count, f"for {count:,} names")
     return names
 
 
 def _records(path: str, request: Request) -> Iterator[list[bytes]]:
     for chunk in TextFile(path, request).chunks():
-        yield from ([field.strip(b' "') for field in line.split(b"\t")] for line in chunk.splitlines() if line.strip())
+        for line in filter(bytes.strip, chunk.splitlines()):
+            match = None if b"\t" in line else _WITHOUT_TABS.fullmatch(line)
+            yield [field.strip(b' "') for field in (match.group(1, 3, 4) if match else line.split(b"\t"))]
 
 
 def feature_types(path: str, root: Any, request: Request) -> Array:
@@ -101,21 +116,12 @@ def candidate(name: str, node: Any, request: Request) -> Candidate | None:
     def load_group() -> SparseSource:
         if not request.general:
             raise request.error(_NOT_SYMMETRIC)
-        request.declare((cells, genes))
-        pointers, indices, values = streamed(request, node["indptr"], node["indices"], node["data"])
-        batches = compressed_batches(request, (cells, genes), pointers, indices, values, by_columns=False)
-        source = sparse_source(request, (cells, genes), node["data"].dtype, batches)
-        source.labels = _stored_names(node["barcodes"], cells, request)
+        source = compressed_source(request, (cells, genes), node, by_columns=False)
+        source.labels = stored_names(node["barcodes"], cells, request)
         # Before Cell Ranger 3 there was a group for each genome, with its genes beside the counts.
-        source.column_labels = _stored_names(node.get("features/id", node.get("genes")), genes, request)
-        return compressed(source, pointers, indices, values, by_columns=False)
+        source.column_labels = stored_names(node.get("features/id", node.get("genes")), genes, request)
+        request.description.rows = Axis("cells")
+        request.description.columns = Axis("features" if "features" in node else "genes")
+        return source
 
     return Candidate(name, (cells, genes), load_group, is_main=True)
-
-
-def _stored_names(array: Any, count: int, request: Request) -> Labels | None:
-    if array is None or array.shape != (count,):
-        return None
-    names = Labels.of(name for first in range(0, count, _BATCH) for name in array[first : first + _BATCH].tolist())
-    request.hold(names.data.nbytes + 8 * count, f"for {count:,} names")
-    return names
