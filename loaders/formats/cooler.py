@@ -8,6 +8,7 @@ from oocpi.storage.labels import Labels
 from ..arrays import coordinate_batches, sparse_source
 from ..candidates import Candidate
 from ..datasets import streamed
+from ..description import Axis
 from ..sources import Request, SparseSource
 
 _BATCH = 2**14
@@ -30,6 +31,8 @@ def candidate(name: str, node: Any, request: Request) -> Candidate | None:
         source.mirrored = node.attrs.get("storage-mode", "symmetric-upper") not in ("square", b"square")
         source.labels = Labels.of(_bin_names(node, rows, request))
         request.hold(source.labels.data.nbytes, f"for the names of {rows:,} bins")
+        request.description.kind = "a cooler contact map"
+        request.description.rows, request.description.columns = Axis("bins"), Axis("bins")
         if "weight" in node["bins"]:
             request.note("the raw counts are read; the file's balancing weights are not applied")
         return source

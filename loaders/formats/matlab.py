@@ -58,10 +58,11 @@ def load(probe: Probe, request: Request) -> DenseSource | SparseSource:
             source.lasting = False
         return source
 
-    candidates = []
+    candidates, sizes, unopened = [], {}, []
     with reading_as("a MATLAB file", request):
         for name, shape, kind, size in _variables(probe):
             wanted = (request.options.dataset or "Problem").replace(".", "/").split("/")[0]
+            sizes[name] = size
             if kind in _NUMERIC:
                 candidates.append(Candidate(name, shape, functools.partial(load_matrix, name, size, None)))
             elif kind == "struct" and name in (wanted, (request.preferred_dataset or "").split("/")[0]):
@@ -75,7 +76,16 @@ def load(probe: Probe, request: Request) -> DenseSource | SparseSource:
                     for field in record.dtype.names
                     if record[field].dtype.kind in "biufc"
                 ]
-    return load_chosen(candidates, "a MATLAB file", request)
+            elif kind in ("struct", "cell"):
+                unopened.append(name)
+    source = load_chosen(candidates, "a MATLAB file", request)
+    own = sizes[str(request.description.variable).split("/")[0]]
+    if request.options.dataset is None and (larger := [name for name in unopened if sizes[name] > own]):
+        request.warn(
+            f"the struct or cell array {larger[0]} is larger than the matrix that is read; "
+            f"for a field of a struct, pass --dataset {larger[0]}/FIELD"
+        )
+    return source
 
 
 def _variables(probe: Probe) -> Iterator[tuple[str, tuple[int, ...], str, int]]:

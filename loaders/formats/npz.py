@@ -70,7 +70,11 @@ def load(probe: Probe, request: Request) -> DenseSource | SparseSource:
                 Candidate(name, member.declared, functools.partial(_dense, archive, name, request))
                 for name, member in members.items()
             ]
-    return load_chosen(candidates, "a .npz file", request)
+    source = load_chosen(candidates, "a .npz file", request)
+    if len(candidates) == 1 and isinstance(source, SparseSource) and request.description.variable == "matrix":
+        # The file has no name for it.
+        request.description.kind, request.description.variable = "a sparse matrix", None
+    return source
 
 
 def _dense(archive: zipfile.ZipFile, name: str, request: Request) -> DenseSource:
