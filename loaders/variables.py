@@ -89,6 +89,9 @@ def as_stored(array: Any) -> Any:
         return _from_xarray(array)
     if library == "netCDF4" and hasattr(array, "chunking"):
         return _from_netcdf4(array)
+    if library == "netCDF4" and hasattr(array, "dtype") and array.dtype.kind in "iu":
+        # A variable of an MFDataset is masked and unpacked file by file, and its dtype is that of the packed numbers.
+        return _Variable(array.shape, np.dtype(float), {}, None, array.__getitem__)
     if library == "h5netcdf" and hasattr(array, "dtype"):
         attrs = _default_fill(array.dtype) | dict(array.attrs)
         return _Variable(array.shape, np.dtype(array.dtype), attrs, array.chunks, array.__getitem__)

@@ -188,6 +188,16 @@ def test_a_netcdf4_variable_is_left_as_it_was_given(tmp_path):
         assert (variable.mask, variable.scale) == (True, False)
 
 
+def test_a_variable_of_several_files_keeps_its_digits(tmp_path):
+    for name, part in (("a", PACKED[:7]), ("b", PACKED[7:])):
+        with netCDF4.Dataset(tmp_path / name, "w", format="NETCDF4_CLASSIC") as file:
+            file.createDimension("time", None), file.createDimension("x", 5)
+            file.createVariable("v", "i2", ("time", "x"))[:] = part
+            file["v"].setncatts(PACKING)
+    with netCDF4.MFDataset([tmp_path / "a", tmp_path / "b"]) as files:
+        assert_pca_of(oocpi.pca(files.variables["v"], k=2), PACKED * 0.001 + 1000)
+
+
 def test_a_valid_range_does_not_apply_to_anomalies(write):
     path = write({"v": (("time", "x"), SERIES + 280, {"valid_range": [250.0, 320.0]})})
     with xarray.open_dataset(path, **{"engine": "zarr", "consolidated": False} if path.is_dir() else {}) as file:
