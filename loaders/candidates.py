@@ -126,7 +126,7 @@ def load_chosen(candidates: list[Candidate], kind: str, request: Request) -> Den
     if request.options.weight is not None and not chosen.takes_weight:
         raise request.error(f"has the matrix {chosen.name}, to which --weight does not apply; drop it")
     request.description.variable = chosen.name.strip("/") or None
-    if wanted is None and (others := [c for c in candidates if c is not chosen and len(c.shape) > 1]):
+    if wanted is None and (others := [c for c in candidates if c is not chosen and math.prod(c.shape) > 1]):
         request.note(f"the matrix {chosen.name} is read (--dataset), and not {_listing(others, 4)}")
     with reading_as(kind, request):
         source = chosen.load()

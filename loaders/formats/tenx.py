@@ -23,7 +23,7 @@ from .probe import Probe
 
 OPTIONS = ()
 # Cell Ranger 2 wrote genes.tsv, and Cell Ranger ATAC writes the last two.
-_FEATURE_FILES = {"features.tsv": "features", "genes.tsv": "genes", "peaks.bed": "peaks", "motifs.tsv": "motifs"}
+_FEATURE_FILES = ("features.tsv", "genes.tsv", "peaks.bed", "motifs.tsv")
 # A features.tsv that was saved with commas or semicolons. Names may hold those too, so only the kind gives it away.
 _WITHOUT_TABS = re.compile(
     rb'(.+?)([,; ])(.+)\2"?(Gene Expression|Antibody Capture|CRISPR Guide Capture|Multiplexing Capture|Peaks)"?'
@@ -58,7 +58,7 @@ def load(probe: Probe, request: Request) -> SparseSource:
     genes = _names(probe.path, prefix + listing, source.rows, request)
     cells = _names(probe.path, f"{prefix}barcodes.tsv", source.columns, request)
     request.description.kind = "a Cell Ranger folder"
-    request.description.rows, request.description.columns = Axis("cells"), Axis(_FEATURE_FILES[listing])
+    request.description.rows, request.description.columns = Axis("cells"), Axis(listing)
     return dataclasses.replace(
         source,
         rows=source.columns,
@@ -121,7 +121,7 @@ def candidate(name: str, node: Any, request: Request) -> Candidate | None:
         # Before Cell Ranger 3 there was a group for each genome, with its genes beside the counts.
         source.column_labels = stored_names(node.get("features/id", node.get("genes")), genes, request)
         request.description.rows = Axis("cells")
-        request.description.columns = Axis("features" if "features" in node else "genes")
+        request.description.columns = Axis(f"{name}/features" if "features" in node else "genes")
         return source
 
     return Candidate(name, (cells, genes), load_group, is_main=True)

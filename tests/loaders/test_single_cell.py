@@ -120,7 +120,7 @@ def test_peaks_name_the_features_of_an_atac_folder(tmp_path, name):
     result = oocpi.pca(write_folder(tmp_path / "a", name, lines), k=2)
     np.testing.assert_allclose(result.singular_values, VALUES)
     assert list(result.column_labels) == ["chr1:0-5", "chr1:10-15", "chr1:20-25", "chr1:30-35"]
-    assert "a Cell Ranger folder, 9 samples (cells) × 4 features (peaks)" in result.source
+    assert "a Cell Ranger folder, 9 samples (cells) × 4 features (peaks.bed)" in result.source
 
 
 @pytest.mark.parametrize("line", ["{}", "{0}\t{0}", "{}\ta, b; c\tGene Expression"])
