@@ -1,5 +1,6 @@
 """Formats that oocpi does not read, told apart so that none passes for a table and each gets a way to convert it."""
 
+import itertools
 import re
 from typing import NamedTuple
 
@@ -18,6 +19,10 @@ class _Foreign(NamedTuple):
 
 def _by_networkx(reader: str) -> str:
     return f"in Python, scipy.sparse.save_npz('matrix.npz', networkx.to_scipy_sparse_array(networkx.{reader}))"
+
+
+def _by_plink(flags: str) -> str:
+    return f"run `plink2 {flags} --make-bed --out NEW`, and give NEW.bed"
 
 
 _BY_GEPHI = "open it in Gephi, and export the table of edges as CSV"
@@ -42,6 +47,21 @@ _BINARY = (
     ),
     _Foreign("an R data file", "in R, write it with Matrix::writeMM or write.csv", suffix="rds|rda|rdata"),
     _Foreign("a binary DIMACS graph", "convert it with DIMACS's bin2asc", suffix=r"(col|clq)\.b"),
+)
+# These are known by their first bytes once they are decompressed.
+_GENOTYPES = (
+    _Foreign("a VCF file", _by_plink("--vcf FILE --max-alleles 2"), rb"(\xef\xbb\xbf)?##fileformat=VCF", "vcf"),
+    _Foreign("a BCF file", _by_plink("--bcf FILE --max-alleles 2"), rb"BCF[\2\4]", "bcf"),
+    _Foreign("a BGEN file", _by_plink("--bgen FILE ref-first --sample NAME.sample"), rb".{4}.\0\0\0.{8}bgen", "bgen"),
+    _Foreign("in PLINK's text format", _by_plink("--pedmap NAME"), suffix="ped"),
+    _Foreign("in PLINK's transposed text format", _by_plink("--tfile NAME"), suffix="tped|tfam"),
+)
+# A .pvar may begin as the VCF file that it was made from.
+_PGEN = _Foreign(
+    "part of a PLINK 2 fileset (.pgen, .pvar and .psam)",
+    _by_plink("--pfile NAME --max-alleles 2") + "; with a .pvar.zst, put vzs after NAME",
+    rb"\x6c\x1b[\2-\4\x10\x11\x20\x21]",
+    "pgen|pvar|psam",
 )
 _TEXT = (
     _Foreign("GraphML", _by_networkx("read_graphml(FILE)"), rb"(?=<).*?<graphml\b"),
@@ -102,6 +122,11 @@ _TEXT = (
     ),
 )
 _ADJACENCY = _Foreign("an adjacency list", _by_networkx("read_adjlist(FILE)"))
+_MULTILINE = _Foreign(
+    "a multiline adjacency list, of counts, neighbours and dictionaries", _by_networkx("read_multiline_adjlist(FILE)")
+)
+# networkx puts the command line and the time above its adjacency lists, and nothing above its edge lists.
+_NETWORKX_COMMENTS = re.compile(rb"#[^\r\n]*[\r\n]+# GMT \w{3} \w{3} ")
 _TGF = _Foreign("Trivial Graph Format", "keep only the lines after the one with #")
 _COMMENTS = re.compile(rb"(\s+|(#|%|//)[^\r\n]*|/\*.*?\*/)*+", re.DOTALL)
 # Enough for the declarations and comments that come before a document's first element.
@@ -110,16 +135,42 @@ _START = 8192
 
 def refuse_foreign_binary(probe: Probe) -> None:
     _refuse(probe, _among(_BINARY, probe.magic, probe.name))
+    _refuse(probe, _among((_PGEN, *_GENOTYPES), probe.content, probe.name))
+    if re.search(rf"\.(bim|fam){COMPRESSED}", probe.name):
+        raise probe.request.error("only lists the variants or the samples of a PLINK fileset; give its .bed")
 
 
 def refuse_foreign_text(probe: Probe) -> None:
     text = _COMMENTS.sub(b"", probe.text, count=1)[:_START]
     _refuse(probe, _among(_TEXT, text, probe.name))
-    # With one neighbour on each line, it is an edge list too.
+    refuse_adjacency_list(probe)
     if re.search(rf"\.adjlist{COMPRESSED}", probe.name) and _lists_neighbours(text):
         _refuse(probe, _ADJACENCY)
     if probe.request.options.skip is None and _is_tgf(probe):
         _refuse(probe, _TGF)
+
+
+def refuse_adjacency_list(probe: Probe) -> None:
+    """Refuse those that networkx wrote, whose lines could pass for edges."""
+    text = _COMMENTS.sub(b"", probe.text, count=1)
+    if _is_multiline(text):
+        _refuse(probe, _MULTILINE)
+    if _NETWORKX_COMMENTS.match(probe.text) and _lists_neighbours(text + b"\n"):
+        _refuse(probe, _ADJACENCY)
+
+
+def _is_multiline(text: bytes) -> bool:
+    """Whether each line of a node and a count is followed by so many neighbours, alone or with their attributes."""
+    lines, neighbours = filter(None, map(bytes.strip, text.splitlines())), 0
+    for line in lines:
+        if not (head := re.fullmatch(rb"(?:\(.*\)|[^{]*?)([\s,;|])(\d{1,9})", line)):
+            return False
+        for neighbour in itertools.islice(lines, int(head[2])):
+            node = neighbour.partition(head[1] + b"{")[0]
+            if head[1] in node and not node.endswith(b")"):
+                return False
+            neighbours += 1
+    return neighbours > 1 or (neighbours == 1 and b"{" in text)
 
 
 def _is_tgf(probe: Probe) -> bool:
@@ -142,7 +193,8 @@ def _refuse(probe: Probe, found: _Foreign | None) -> None:
 
 
 def _lists_neighbours(text: bytes) -> bool:
-    return any(len(line.split()) != 2 for line in text.splitlines()[:-1] if line.strip())
+    """With one neighbour on each line, an adjacency list is an edge list too."""
+    return any(len(re.split(rb"[\s,;|]+", line.strip())) != 2 for line in text.splitlines()[:-1] if line.strip())
 
 
 def _among(formats: tuple[_Foreign, ...], start: bytes, name: str) -> _Foreign | None:
