@@ -17,6 +17,7 @@ from oocpi.storage.writer import StoreWriter
 from ..parallel import map_ahead
 from ..sources import Request, SparseSource
 from ..symmetry import ROUNDING_NOTE
+from ..text.edges import DirectedGraph
 from .merging import BOTH, ROUNDED, SINGLE, Conflict, explain, merge_block
 from .spill import Spill
 
@@ -86,7 +87,12 @@ def _write(spill: Spill, bounds: Integers, store: StoreWriter, chunk: int, worke
         request.progress("writing", int(done[index]), int(done[-1]))
     if tally[ROUNDED]:
         request.note(ROUNDING_NOTE)
-    if source.is_graph and tally[SINGLE]:
+    if isinstance(source, DirectedGraph) and tally[SINGLE] and not request.options.symmetrize:
+        request.warn(
+            "the file says that the graph is directed, and some edges are listed in one direction only, but it is read "
+            "as undirected; pass --symmetrize max if that is meant, or use `oocpi svd`, which keeps the directions"
+        )
+    elif source.is_graph and tally[SINGLE]:
         request.note("some edges are listed in one direction only; the graph is read as undirected")
     elif source.mirrored and tally[BOTH] and not source.is_graph:
         request.note("this symmetric file lists some entries in both triangles; each pair is counted once")

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..sources import Entries, Request, SparseSource
 from ..symmetry import tolerance_of_text
+from ..text.edges import DirectedGraph
 from ..text.excerpts import Excerpt
 from ..text.files import TextFile, shown
 from ..text.ragged import no_such_node, node_numbers
@@ -99,7 +100,7 @@ def load(probe: Probe, request: Request) -> SparseSource:
             )
         source.tolerance = tolerance_of_text(digits)
 
-    source = SparseSource(
+    source = (DirectedGraph if tag == b"a" else SparseSource)(
         rows=nodes,
         tolerance=0.0,
         origin=1,

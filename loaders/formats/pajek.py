@@ -11,6 +11,7 @@ from oocpi.storage.labels import Labels
 
 from ..sources import Entries, Request, SparseSource
 from ..symmetry import tolerance_of_text
+from ..text.edges import DirectedGraph
 from ..text.excerpts import Excerpt
 from ..text.files import TextFile, shown
 from ..text.ragged import Punctuation, no_such_node, node_numbers, read_rows
@@ -243,7 +244,7 @@ def load(probe: Probe, request: Request) -> SparseSource:
 
     # Arcs are read as an edge list's are, but a matrix must be symmetric as it stands.
     undirected = not request.general and any(section.keyword.startswith("arcs") for section in sections)
-    source = SparseSource(
+    source = (DirectedGraph if undirected else SparseSource)(
         rows=height,
         columns=nodes - offset,
         tolerance=0.0,

@@ -5,7 +5,7 @@ import itertools
 import re
 import struct
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -32,6 +32,11 @@ _PLACEHOLDER = re.compile(rb"|[-.?]|\{\}|\\N|null|none|nil|missing", re.IGNORECA
 # So many lines are looked at again, from one that does not fit the sample.
 _SECOND_LOOK = 100
 _COUNT = struct.Struct("q")
+
+
+@dataclass(kw_only=True)
+class DirectedGraph(SparseSource):
+    """Edges that their file calls directed, so that mirroring them deserves a warning."""
 
 
 def read_edges(sample: Sample, layout: Layout) -> SparseSource:
@@ -129,7 +134,7 @@ def _read(sample: Sample, layout: Layout, grammar: Grammar, nodes: Nodes, swappe
                     return records.line_of(edge)
         return None
 
-    return SparseSource(
+    return (DirectedGraph if _is_directed(sample, layout) else SparseSource)(
         rows=shape[0],
         columns=shape[1],
         tolerance=tolerance_of_text(digits),
@@ -143,22 +148,30 @@ def _read(sample: Sample, layout: Layout, grammar: Grammar, nodes: Nodes, swappe
     )
 
 
+def _is_directed(sample: Sample, layout: Layout) -> bool:
+    """Whether the file says so: in KONECT's or SNAP's comments, or in Gephi's column of types."""
+    if sample.konect:
+        return sample.konect[0] == b"asym"
+    said = any(re.match(rb"(?i)(a |weighted,? )*(directed|digraph)\b(?!\W*(false|no|0))", c) for c in sample.comments)
+    return said or b"directed" in _types(layout)
+
+
+def _types(layout: Layout) -> set[bytes]:
+    columns = [column for column, name in enumerate(plain(layout.header)) if name == b"type"]
+    return {cell.lower() for line in layout.body for c in columns[:1] for cell in line.fields[c : c + 1]}
+
+
 def _is_undirected(sample: Sample, layout: Layout) -> bool:
     """Whether the file says so: in KONECT's or SNAP's comments, in Gephi's column of types, or by its header."""
     if sample.konect:
         return sample.konect[0] == b"sym"
     if any(comment.lower().startswith(b"undirected graph") for comment in sample.comments):
         return True
-    if b"type" in (names := plain(layout.header)):
-        column = names.index(b"type")
-        types = {cell.lower() for line in layout.body for cell in line.fields[column : column + 1]}
-        if {b"directed", b"undirected"} <= types:
-            raise sample.refusal(
-                "has both directed and undirected edges; list each undirected one both ways, and drop the types", []
-            )
-        if b"undirected" in types:
-            return True
-    return names_mutual_pairs(layout.header)
+    if {b"directed", b"undirected"} <= (types := _types(layout)):
+        raise sample.refusal(
+            "has both directed and undirected edges; list each undirected one both ways, and drop the types", []
+        )
+    return b"undirected" in types or names_mutual_pairs(layout.header)
 
 
 def _lines_at(sample: Sample, number: int) -> list[bytes]:
