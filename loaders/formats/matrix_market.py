@@ -1,5 +1,6 @@
 """MatrixMarket files, coordinate and array, with the liberties that real ones take."""
 
+import os
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -67,6 +68,19 @@ def load(probe: Probe, request: Request) -> DenseSource | SparseSource:
     return (_skew_array_source if header.symmetry == "skew-symmetric" else _array_source)(file, header, request)
 
 
+def warn_of_10x_folder(probe: Probe) -> None:
+    """The matrix in Cell Ranger's folder is genes × cells, the other way round from what pca takes."""
+    request, path = probe.request, re.fullmatch(r"(.*)matrix\.mtx(\.gz)?", probe.path)
+    if not request.general or not path or not any(os.path.isfile(f"{path[1]}barcodes.tsv{end}") for end in ("", ".gz")):
+        return
+    request.description.rows.name, request.description.columns.name = "genes", "cells"
+    if not getattr(request.options, "transpose", False):
+        request.warn(
+            "this file of a 10x folder has genes for rows, so they are the samples; for cells as samples, with their "
+            f"names, give the folder {os.path.dirname(os.path.abspath(probe.path))}, or add --transpose"
+        )
+
+
 def _read_header(file: TextFile, request: Request) -> Header:
     lines = ((number, line.strip()) for number, line in file.lines() if line.strip(b" \t\x1a"))
     number, banner = next(lines, (1, b""))
@@ -101,6 +115,10 @@ def _read_header(file: TextFile, request: Request) -> Header:
 
 def _read_banner(number: int, banner: bytes, request: Request) -> tuple[str, str, str]:
     words = banner.decode(errors="replace").lower().split()
+    # Early versions of STARsolo wrote no more than this.
+    if words == ["%%"]:
+        request.note("the banner is only '%%'; the file is read as a general matrix of coordinates and values")
+        return "coordinate", "real", "general"
     if not words or words[0] not in ("%%matrixmarket", "%matrixmarket"):
         remedy = "correct it" if banner.startswith(b"%%") else "add one, or for an edge list pass --format edges"
         raise request.error(f"expected a banner such as {_EXAMPLE} but found {shown(banner)}; {remedy}", number)
