@@ -1,5 +1,6 @@
 """Data frames, as pandas and Polars have them: numbers with names for the columns, and perhaps the rows."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -14,31 +15,33 @@ def is_frame(source: Any) -> bool:
     return all(hasattr(source, name) for name in ("columns", "dtypes", "to_numpy"))
 
 
-def frame_values(frame: Any, request: Request) -> Array:
-    """The numbers, without a copy if all columns have one type."""
-    request.declare(frame.shape)
+def frame_column(frame: Any, place: int) -> Array:
+    # In pandas two columns may share a name.
+    return np.asarray(frame.iloc[:, place] if hasattr(frame, "iloc") else frame[:, place])
+
+
+def frame_values(frame: Any, request: Request, places: Sequence[int] | None = None) -> Array:
+    """The numbers in these columns, without a copy if they are all the columns and have one type."""
     names = list(frame.columns)
-
-    def column(place: int) -> Array:
-        # In pandas two columns may share a name.
-        return np.asarray(frame.iloc[:, place] if hasattr(frame, "iloc") else frame[names[place]])
-
-    alike = len(set(frame.dtypes)) == 1 and column(0).dtype.kind in "biufc"
+    places = range(len(names)) if places is None else places
+    request.declare((len(frame), len(places)))
+    alike = len(places) == len(names) and len(set(frame.dtypes)) == 1 and frame_column(frame, 0).dtype.kind in "biufc"
     if alike and (values := np.asarray(frame)).dtype.kind in "biufc":
         return values
     dtype = np.dtype(complex if any(getattr(kind, "kind", "") == "c" for kind in frame.dtypes) else float)
-    request.hold(dtype.itemsize * len(frame) * len(names), "to copy a data frame whose columns differ in type")
-    values = np.empty(frame.shape, dtype, order="F")
-    for place, name in enumerate(names):
-        given = column(place)
+    request.hold(dtype.itemsize * len(frame) * len(places), "to copy the columns of a data frame")
+    values = np.empty((len(frame), len(places)), dtype, order="F")
+    for feature, place in enumerate(places):
+        given = frame_column(frame, place)
         try:
             if given.dtype.kind not in "biufc" and (given.dtype != object or any(map(_is_text, given))):
                 raise TypeError(given.dtype)
-            values[:, place] = given
+            values[:, feature] = given
         except (TypeError, ValueError) as error:
+            remedy = f"pass drop=[{str(names[place])!r}]" if request.general else "drop it"
             raise request.error(
-                f"has the column {name!r}, which holds text, dates or missing values; "
-                "drop it, make it the index, or fill it in with numbers"
+                f"has the column {names[place]!r}, which holds text, dates or missing values; "
+                f"{remedy}, make it the index, or fill it in with numbers"
             ) from error
     return values
 

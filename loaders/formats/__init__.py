@@ -15,8 +15,10 @@ from typing import Any
 from oocpi.storage.common.arguments import require_choice
 
 from ..arrays import load_array
+from ..frames import is_frame
 from ..sources import DenseSource, InputOptions, Request, SparseSource
-from .foreign import refuse_foreign_binary, refuse_foreign_text
+from . import data_frame
+from .foreign import refuse_adjacency_list, refuse_foreign_binary, refuse_foreign_text
 from .probe import Probe
 
 _FORMAT_OPTIONS = ("dataset", "nodes", "weight", "skip", "header", "decimal", "drop", "chr_set", "nonfounders")
@@ -54,6 +56,7 @@ _KINDS = {
     "table": "a table",
     "edges": "an edge list",
 }
+_GRAPHS = ("pajek", "dimacs", "metis", "edges")
 # From here on, a file is unpacked to be recognised, as a spreadsheet must not be.
 _FIRST_UNPACKED = "tar"
 # From here on, formats are told by what their text looks like, as markup and the like must not be.
@@ -69,7 +72,14 @@ def open_source(source: Any, request: Request) -> DenseSource | SparseSource:
     if isinstance(source, DenseSource | SparseSource):
         request.declare((source.rows, source.columns), source.dtype.itemsize if isinstance(source, DenseSource) else 0)
         return source
+    if request.options.drop is not None and not request.general:
+        raise request.error("is read as a symmetric matrix, to which --drop does not apply; it is for svd and pca")
+    if is_frame(source):
+        request.description.kind = "a data frame"
+        return data_frame.load(source, request) if request.general else load_array(source, request)
     if not isinstance(source, str | os.PathLike):
+        if request.options.drop is not None:
+            raise request.error("is not a table or a data frame, so --drop does not apply; choose with --features")
         return load_array(source, request)
     require_choice("format", request.options.format, (None, *FORMATS))
     path = os.fspath(source)
@@ -91,6 +101,8 @@ def open_file(probe: Probe, chosen: str | None) -> DenseSource | SparseSource:
     request = probe.request
     if chosen in ("table", "edges") and _module("parquet").recognises(probe):
         probe = _module("parquet").load(probe, request)
+    if chosen == "edges":
+        refuse_adjacency_list(probe)
     chosen = chosen or _recognised(probe)
     if chosen is None or (not probe.magic and chosen not in ("zarr", "10x")):
         raise request.error(
@@ -103,8 +115,14 @@ def open_file(probe: Probe, chosen: str | None) -> DenseSource | SparseSource:
         if getattr(request.options, option) != getattr(InputOptions, option):
             flag = option.replace("_", "-")
             raise request.error(f"is in the format '{chosen}', to which --{flag} does not apply; drop it")
-    request.description.kind = _KINDS.get(chosen, "an array")
+    request.description.kind = _KINDS.get(chosen, "an array") + " in Parquet" * bool(probe.schema.rows)
+    if chosen == "mtx":
+        module.warn_of_10x_folder(probe)
     loaded = module.load(probe, request)
+    if chosen in _GRAPHS:
+        arcs = request.general and not loaded.mirrored
+        request.description.rows.name = "source nodes" if arcs else "nodes"
+        request.description.columns.name = "target nodes" if arcs else "nodes"
     return open_file(loaded, None) if isinstance(loaded, Probe) else loaded
 
 

@@ -1,89 +1,29 @@
 """Text tables of any shape, as SVD and PCA take them: samples by features, with or without names."""
 
 import io
-import itertools
 import re
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
 from oocpi.storage.common.arrays import Array, Floats, raw_bytes
+from oocpi.storage.common.errors import InputError
 from oocpi.storage.files import fill
 from oocpi.storage.labels import Labels
 
 from ..raw import spill_values
 from ..sources import DenseSource, Request
-from ..text.columns import chosen_nodes
-from ..text.delimited import Line, Sample, is_integer, is_number, is_units, skip_titles
+from ..table_columns import drop_flag, listed
 from ..text.files import shown
-from ..text.records import read_records
-from ..text.scanner import NAME, VALUE
+from ..text.records import BadField, is_missing, read_records
+from ..text.scanner import ANY_COMMENT, NAME, SKIP, SPACED_COMMENT, VALUE, WORD
+from .probe import Probe
+from .table_layout import TableLayout
 
-_ROW_NAMES = re.compile(rb"(?i:|#?[if]?id|index|name|sample|unnamed: 0|row.?names?|.*[ _.]id)|.*[a-z]I[Dd]")
 MARGIN = re.compile(rb"\(?(all|sum|(grand )?totals?)\)?", re.IGNORECASE)
 # Printed totals are rounded.
 _TOTAL_ERROR = 1e-3
-# Fewer numbers than these count upwards by chance.
-_LONG_RUN = 8
-
-
-def _counts(fields: list[bytes]) -> bool:
-    return all(field.isdigit() for field in fields) and all(int(b) - int(a) == 1 for a, b in itertools.pairwise(fields))
-
-
-def _split(sample: Sample) -> tuple[list[bytes], list[Line]]:
-    """The header's fields, if there is one, and the rows."""
-    request, lines, width = sample.file.request, sample.lines, sample.width
-    wanted = request.options.header
-
-    def is_title(line: Line) -> bool:
-        return len(line.fields) < max(width - 1, min(width, 2)) and not all(map(is_number, line.fields[-2:]))
-
-    titles = list(itertools.takewhile(is_title, lines[:-1]))
-    skip_titles(titles, request)
-    first, *rest = lines[len(titles) :]
-    words = [not is_number(field) for field, numeric in zip(first.fields, sample.numeric, strict=False) if numeric]
-    short = len(first.fields) == width - 1 and not sample.numeric[0] and not is_number(first.fields[0])
-    named = 2 * sum(words) >= max(1, len(words)) or short or not first.fields[0] or (sample.numeric[0] and words[0])
-    if wanted is None and not named and rest:
-        start = not sample.numeric[0]
-        numbered = len(first.fields) > start + 2 and _counts(first.fields[start:])
-        if (numbered and not _counts(rest[0].fields[start:])) or (start and _ROW_NAMES.fullmatch(first.fields[0])):
-            raise sample.refusal(
-                f"may have the names of its columns on line {first.number}, or a row",
-                [("--header", "they are names"), ("--no-header", "it is a row")],
-            )
-    if not (named if wanted is None else wanted):
-        return [], [first, *rest]
-    if len(rest) > 1 and is_units(rest[0], sample.numeric):
-        request.note(f"line {rest[0].number} is skipped as a row of units")
-        rest = rest[1:]
-    if not rest:
-        raise request.error("has a header but no rows; check how it was written")
-    if len(first.fields) not in (width - 1, width):
-        raise request.error(f"expected the names of {width} columns but found {len(first.fields)}", first.number)
-    # R leaves out the field above the names of the rows.
-    return [b""] * (width - len(first.fields)) + first.fields, rest
-
-
-def _name_columns(sample: Sample, header: list[bytes], body: list[Line]) -> list[int]:
-    """The columns that name the rows."""
-    request = sample.file.request
-    if request.options.nodes is not None:
-        return [] if request.options.nodes == "none" else sorted(chosen_nodes(sample, header, sample.width, 1)[0])
-    if [name.lstrip(b"#") for name in header[:2]] == [b"FID", b"IID"]:
-        return [0, 1]
-    if not sample.numeric[0] or (header and not header[0]):
-        return [0]
-    firsts = [line.fields[0] for line in body]
-    if header and _ROW_NAMES.fullmatch(header[0]) and all(map(is_integer, firsts)):
-        request.note(f"column 1, {shown(header[0])}, is taken for the names of the rows (--nodes none)")
-        return [0]
-    if len(firsts) >= _LONG_RUN and firsts[0] in (b"0", b"1") and _counts(firsts):
-        raise sample.refusal(
-            "counts its rows in column 1", [("--nodes 1", "it names the rows"), ("--nodes none", "it is data")]
-        )
-    return []
 
 
 def _ends_with_total(path: str, shape: tuple[int, int], axis: int) -> bool:
@@ -102,30 +42,29 @@ def _ends_with_total(path: str, shape: tuple[int, int], axis: int) -> bool:
     return bool(np.abs(excess).max() < _TOTAL_ERROR * peak)
 
 
-def load(sample: Sample, request: Request) -> DenseSource:
-    header, body = _split(sample)
-    naming, width = _name_columns(sample, header, body), sample.width
-    for column in range(width):
-        cells = (line.fields[column] for line in body if len(line.fields) == width and line.fields[column])
-        if column not in naming and not sample.numeric[column] and not is_number(example := next(cells, b"0")):
-            name = f", {shown(header[column])}," if header else ""
-            joined = "+".join(str(place + 1) for place in sorted([*naming, column]))
-            raise request.error(
-                f"has text in column {column + 1}{name} such as {shown(example)}; remove that column, or make it "
-                f"part of the names of the rows with --nodes {joined}"
-            )
-    columns = width - len(naming)
-    roles = [NAME if column in naming else VALUE for column in range(width)]
-    grammar = sample.grammar(roles, f"{'a name and ' * bool(naming)}{columns} numbers", body, header)
-    rows, names = 0, bytearray()
+def _spill(table: TableLayout, request: Request) -> tuple[str, int, bytearray]:
+    """The file that the features are written to, the number of rows, and their names, each ended by a zero byte."""
+    sample, naming = table.sample, table.naming
+    kinds = dict.fromkeys(table.features, VALUE) | dict.fromkeys(naming, NAME) | dict.fromkeys(table.empty, WORD)
+    roles = [kinds.get(column, SKIP) for column in range(table.width)]
+    # Between blanks, only the last field shows that a line has them all.
+    if sample.separator == b"\0" and roles[sample.width - 1] == SKIP and sample.numeric[-1]:
+        roles[sample.width - 1] = NAME
+    description = f"{'a name and ' * bool(naming)}{len(table.features)} numbers"
+    if len(naming) + len(table.features) < table.width:
+        description = f"{table.width} fields"
+    grammar = sample.grammar(roles, description, table.body, table.header)
+    grammar = replace(grammar, comments=ANY_COMMENT if roles[0] != NAME and sample.numeric[0] else SPACED_COMMENT)
+    rows, names, step = 0, bytearray(), roles.count(NAME)
 
     def values() -> Iterator[Floats]:
         nonlocal rows
-        for records in read_records(sample.file, body[0].number - 1, grammar):
+        for records in read_records(sample.file, table.body[0].number - 1, grammar):
             rows += len(records)
             if naming:
-                parts = [iter(records.names())] * len(naming)
-                text = b"\0".join(b":".join(name).replace(b"\0", b"") for name in zip(*parts, strict=True)) + b"\0"
+                fields = records.names()
+                parts = zip(*(fields[part::step] for part in range(len(naming))), strict=True)
+                text = b"\0".join(b":".join(name).replace(b"\0", b"") for name in parts) + b"\0"
                 # Looking a name up takes a mask of its bytes and an offset. The chunks shrink no further.
                 request.budget.require(
                     2 * len(names) + 8 * rows + min(request.memory // 2, 2**25),
@@ -135,15 +74,62 @@ def load(sample: Sample, request: Request) -> DenseSource:
                 names.extend(text)
             yield records.values
 
-    path = spill_values(request, values())
+    try:
+        path = spill_values(request, values())
+    except BadField as error:
+        raise _with_remedy(error, table, request) from None
     request.hold(len(names), f"for the names of {rows:,} rows")
+    return str(path), rows, names
+
+
+def _with_remedy(error: BadField, table: TableLayout, request: Request) -> InputError:
+    column = error.field - table.sample.margin
+    if not 0 <= column < table.width:
+        return error
+    name, drop = listed([column], table.names), drop_flag([column], table.names, request, table.schema.index)
+    place = f"field {error.field + 1}" + (f" ({name})" if table.names else "")
+    if column in table.empty:
+        problem = f"{name} is missing on the first lines, but has {shown(error.token)} here; fill it in, or pass {drop}"
+    elif column in table.naming and not error.token:
+        problem = f"the row's name in {place} is missing; fill it in, or choose the names with --nodes, or pass {drop}"
+    elif column not in table.features:
+        return error
+    elif is_missing(error.token):
+        remedy = f"fill it in, remove the row, or leave out the column with {drop}"
+        if table.genotypes and error.token:
+            remedy = "oocpi allows for missing calls in a .bed, so run `plink2 --make-bed` in place of --export"
+        mark = f", {shown(error.token)}" if error.token else ""
+        problem = f"there is a missing value{mark} in {place}; {remedy}"
+    else:
+        is_first = error.line == table.body[0].number and not table.header
+        remedy = (
+            "If that line names the columns, pass --header" if is_first else f"To leave out the column, pass {drop}"
+        )
+        return InputError(f"{error}. {remedy}")
+    return request.error(problem, error.line)
+
+
+def load(probe: Probe, request: Request) -> DenseSource:
+    assert probe.sample
+    table = TableLayout(probe.sample, probe.schema)
+    header, columns = table.header, len(table.features)
+    path, rows, names = _spill(table, request)
+    # The scanner passes over a line of empty fields.
+    if probe.schema.rows not in (None, rows):
+        raise request.error("has rows in which every value is missing; remove them, or fill them in")
     request.declare((rows, columns), 8)
-    last_names = bytes(names[names.rfind(b"\0", 0, -1) + 1 : -1]), header[-1] if header else b""
+    last_names = bytes(names[names.rfind(b"\0", 0, -1) + 1 : -1]), header[table.features[-1]] if header else b""
     for axis, (noun, last) in enumerate(zip(("row", "column"), last_names, strict=True)):
-        if not request.options.format and MARGIN.fullmatch(last) and _ends_with_total(str(path), (rows, columns), axis):
-            raise request.error(
-                f"has totals in its last {noun}, {shown(last)}; remove it, or pass --format table if it is data"
+        if not request.options.format and MARGIN.fullmatch(last) and _ends_with_total(path, (rows, columns), axis):
+            remedy = (
+                f"pass {drop_flag(table.features[-1:], table.names, request, probe.schema.index)}"
+                if axis
+                else "remove it"
             )
+            raise request.error(
+                f"has totals in its last {noun}, {shown(last)}; {remedy}, or pass --format table if it is data"
+            )
+    table.describe()
 
     def read(start: int, stop: int, out: Array) -> None:
         direct = out.dtype == np.float64 and out.shape[1] == columns and out.flags.c_contiguous
@@ -153,14 +139,31 @@ def load(sample: Sample, request: Request) -> DenseSource:
         if not direct:
             out[:] = data[:, : out.shape[1]]
 
-    return DenseSource(
+    labels = Labels(np.frombuffer(names, np.uint8)) if table.naming else None
+    if labels is None and probe.schema.labels and request.options.nodes is None:
+        labels = probe.schema.labels()
+    elif labels is not None and table.genotypes == "raw" and request.options.nodes is None:
+        labels = _individuals(labels, request)
+    source = DenseSource(
         rows=rows,
         columns=columns,
-        labels=Labels(np.frombuffer(names, np.uint8)) if naming else None,
-        column_labels=Labels.of(name for c, name in enumerate(header) if c not in naming) if header else None,
+        labels=labels,
+        column_labels=Labels.of(header[column] for column in table.features) if header else None,
         tolerance=0.0,
         origin=1,
         dtype=np.dtype(float),
         read=read,
         raw=(path, 0),
     )
+    if table.genotypes == "traw":
+        return replace(
+            source, rows=columns, columns=rows, labels=source.column_labels, column_labels=labels, transposed=True
+        )
+    return source
+
+
+def _individuals(labels: Labels, request: Request) -> Labels:
+    """From names like FID:IID, the IIDs alone if they tell the samples apart."""
+    request.hold(labels.data.nbytes + 24 * len(labels), f"for the names of {len(labels):,} samples")
+    alone = Labels.of(label.partition(":")[2] for label in labels)
+    return alone if len(np.unique(np.fromiter(map(hash, alone), np.int64))) == len(alone) else labels

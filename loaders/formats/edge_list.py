@@ -4,7 +4,7 @@ import itertools
 import re
 
 from ..sources import Request, SparseSource
-from ..text.delimited import Sample
+from ..text.delimited import Sample, is_integer, is_number
 from ..text.edges import read_edges
 from ..text.files import TextFile
 from ..text.headers import named_ends
@@ -34,9 +34,18 @@ def announces_edges(probe: Probe) -> bool:
         or re.search(r"\.(edges|edgelist|el|ncol|sif|lgl|kin0)(\.\w+)?$", probe.name)
         or sample.konect
         or any(re.match(rb"(Und|D)irected graph|Nodes: \d+ Edges: \d+", comment) for comment in sample.comments)
-        or any(named_ends(fields) and firsts.isdisjoint(fields) for fields in headers)
+        or any(_names_nodes(sample, fields) and firsts.isdisjoint(fields) for fields in headers)
         or _looks_like_lgl(probe)
     )
+
+
+def _names_nodes(sample: Sample, header: list[bytes]) -> bool:
+    """Whether a header names the ends of edges. In a data table, columns such as u and v hold fractions."""
+    ends = named_ends(header)
+    if not ends or not sample.file.request.general or len(header) != sample.width:
+        return bool(ends)
+    cells = [line.fields[end[-1]] for line in sample.lines for end in ends if len(line.fields) == sample.width]
+    return 4 * sum(is_number(cell) and not is_integer(cell) for cell in cells) <= len(cells)
 
 
 def _looks_like_lgl(probe: Probe) -> bool:

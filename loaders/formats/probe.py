@@ -2,21 +2,41 @@
 
 import os
 import re
+from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cached_property
 
 from oocpi.storage.common.sizes import KIB
+from oocpi.storage.labels import Labels
 
 from ..sources import Request
 from ..text.delimited import Sample
 from ..text.files import TextFile, decompressed
+from ..text.quoted import QuotedFile
+
+
+@dataclass(frozen=True)
+class Schema:
+    """What a Parquet file says of the table that it was written out as.
+
+    The first `index` columns are a data frame's index. `labels` reads one that was not written out, which with
+    `is_leftover` only numbers the rows. `strings` are the columns that were stored as text.
+    """
+
+    rows: int | None = None
+    index: int = 0
+    labels: Callable[[], Labels] | None = None
+    is_leftover: bool = True
+    strings: frozenset[int] = frozenset()
 
 
 class Probe:
     """The ways of looking at a file's start, each taken at most once."""
 
-    def __init__(self, path: str, request: Request, member: str | None = None) -> None:
+    def __init__(self, path: str, request: Request, member: str | None = None, schema: Schema | None = None) -> None:
         """`member` is the name that the file had in an archive."""
         self.path, self.request, self.is_member = path, request, member is not None
+        self.schema = schema or Schema()
         self.name = os.path.basename((member or path).rstrip("/\\")).lower()
 
     @cached_property
@@ -46,4 +66,4 @@ class Probe:
         start = self.text[:KIB]
         # A tenth of random bytes are these control codes, which text does not have.
         binary = not start or b"\0" in start or 50 * len(re.findall(rb"[\1-\10\16-\31\34-\37]", start)) > len(start)
-        return None if binary else Sample.of(TextFile(self.path, self.request))
+        return None if binary else Sample.of(QuotedFile(self.path, self.request))

@@ -14,14 +14,16 @@ from ..sources import DenseSource, Request
 from ..symmetry import tolerance_of_text
 from ..text.delimited import Line, Sample, is_integer, is_number, is_units, skip_titles
 from ..text.files import shown
-from ..text.layout import ends_with_times, has_wide_nodes, refuse_other_kinds
+from ..text.layout import ends_with_times, has_wide_nodes, refuse_other_kinds, starts_with_named_nodes
 from ..text.records import Grammar, read_records
 from ..text.scanner import NAME, SKIP, SPACED_COMMENT, VALUE
+from ..text.table_header import has_doubtful_header
 from . import data_table
 from .edge_list import announces_edges
 from .probe import Probe
+from .table_layout import plink_export
 
-OPTIONS = ("nodes", "skip", "header", "decimal")
+OPTIONS = ("nodes", "skip", "header", "decimal", "drop")
 # An edge list that does not name its columns has at most two nodes, a weight and a time.
 _WIDEST_EDGE = 4
 _IF_EDGES = "If it is an edge list, pass --format edges; if it is a data matrix, use `oocpi svd` or `oocpi pca`"
@@ -30,16 +32,23 @@ _IF_EDGES = "If it is an edge list, pass --format edges; if it is a data matrix,
 def recognises(probe: Probe) -> bool:
     """Whether this is a table rather than an edge list, which is asked next and takes any other text."""
     sample, request = probe.sample, probe.request
-    if sample is None or not sample.width or announces_edges(probe):
+    if sample is None or not sample.width:
+        return False
+    if plink_export(sample.lines[0].fields) or (request.options.drop is not None and request.options.weight is None):
+        return True
+    if announces_edges(probe):
         return False
     refuse_other_kinds(sample)
     if request.options.nodes is not None:
         return True
-    if request.general and (sample.width in (2, 3) or (sample.width == _WIDEST_EDGE and ends_with_times(sample))):
-        raise sample.refusal(
-            f"has {sample.width} columns, so it may be a table or an edge list",
-            [("--format table", "each line is a row of the matrix"), ("--format edges", "each line is an edge")],
-        )
+    if request.general and _may_be_edges(sample):
+        readings = [("--format table", "each line is a row of the matrix"), ("--format edges", "each line is an edge")]
+        if has_doubtful_header(sample):
+            readings[:1] = [
+                ("--format table --header", "it is a table whose first line names the columns"),
+                ("--format table --no-header", "each line is a row of the matrix"),
+            ]
+        raise sample.refusal(f"has {sample.width} columns, and may be a table or an edge list", readings)
     if request.general or (len(sample.lines) == 1 and sample.width > _WIDEST_EDGE):
         return True
     if sample.width > _WIDEST_EDGE:
@@ -68,6 +77,11 @@ def recognises(probe: Probe) -> bool:
     return False
 
 
+def _may_be_edges(sample: Sample) -> bool:
+    timed = sample.width == _WIDEST_EDGE and ends_with_times(sample)
+    return sample.width in (2, 3) or timed or starts_with_named_nodes(sample)
+
+
 def _names_the_rows(before: list[Line], body: list[Line]) -> bool:
     header = before[-1].fields if before else []
     return header[-len(body) :] == [line.fields[0] for line in body] or (header[:1] == [b""] and len(header) > 3)
@@ -89,7 +103,9 @@ def _split(sample: Sample) -> tuple[list[Line], list[Line]]:
 def load(probe: Probe, request: Request) -> DenseSource:
     sample = probe.sample
     if request.general and sample and sample.width:
-        return data_table.load(sample, request)
+        return data_table.load(probe, request)
+    if sample and sample.lines and plink_export(sample.lines[0].fields):
+        raise request.error("holds genotypes, not a symmetric matrix; use `oocpi pca`, or `oocpi svd`")
     before, body = _split(sample) if sample else ([], [])
     if sample is None or not body:
         raise request.error(f"has no whole row of numbers, so it is not a table. {_IF_EDGES}")

@@ -12,6 +12,13 @@ RUN = 4
 _AMOUNT = re.compile(r"([-+(]*(?:US|R)?[$€£¥₹] ?-?)[\d.,]+\)?|[-+]?[\d.,]+ ?([$€£¥₹%]|(?!st|nd|rd|th)[a-z]{1,3})")
 
 
+def are_amounts(cells: set[bytes]) -> bool:
+    """Whether these are numbers with one currency or unit, like $12.50 or 3 km."""
+    matches = [_AMOUNT.fullmatch(cell.decode(errors="replace")) for cell in cells]
+    units = {(match[1] or match[2]).strip("-+( ") if match else None for match in matches}
+    return len(matches) > 1 and len(units) == 1 and None not in units
+
+
 class Columns:
     """The sample's body, column by column."""
 
@@ -35,12 +42,6 @@ class Columns:
         low, high = min(map(float, cells)), max(map(float, cells))
         spans = _TIMES if self.are_whole(column) and low < high else _TIMES[2:]
         return any(first <= low and high <= last for first, last in spans)
-
-    def are_amounts(self, column: int) -> bool:
-        """Whether these are numbers with one currency or unit, like $12.50 or 3 km."""
-        matches = [_AMOUNT.fullmatch(cell.decode(errors="replace")) for cell in self.distinct[column]]
-        units = {(match[1] or match[2]).strip("-+( ") if match else None for match in matches}
-        return len(matches) > 1 and len(units) == 1 and None not in units
 
     def steps(self, column: int) -> list[float]:
         numbers = map(float, self.cells[column]) if self.are_whole(column) else iter(())

@@ -16,6 +16,7 @@ from . import scanner
 from .excerpts import Excerpt
 from .files import TextFile, shown
 from .printouts import plain_form, underlined
+from .quoted import LINE_BREAK
 from .records import Grammar
 
 # What a person would take for a number. The scanner is stricter, and explains what it cannot read.
@@ -31,6 +32,8 @@ _THOUSANDS = re.compile(rb"[+-]?[1-9]\d{0,2},\d{3}")
 _NO_UNIT = re.compile(rb"-*|\(.*\)|\[.*\]|id|name|text|units?", re.IGNORECASE)
 _KONECT = re.compile(rb"(sym|asym|bip)\s+(\w+)", re.IGNORECASE)
 _SPACED_COMMENT = re.compile(rb"([%#])(\s|\1|$)")
+# A spreadsheet's error, such as #N/A, is a cell and no comment.
+_MARKED = re.compile(rb"%|#(?!N/A|DIV/0|[A-Z]{3,}[!?])")
 # A sample ends after this many lines, or after a few once it has this many bytes.
 _LINES, _FEW_LINES, _BYTES = 1000, 12, 128 * KIB
 # Very long lines end it sooner, since each field takes this many bytes while it is looked at.
@@ -69,6 +72,8 @@ def split(line: bytes, separator: bytes) -> list[bytes]:
         fields = [plain or quoted for quoted, plain in re.findall(rb'"((?:[^"]|"")*)"|(\S+)', line)]
     else:
         fields = line.split() if separator == b"\0" else [field.strip() for field in line.split(separator)]
+    if LINE_BREAK in line:
+        fields = [field.replace(LINE_BREAK, b"\n") for field in fields]
     while fields and not fields[-1]:
         fields.pop()
     return fields
@@ -140,7 +145,7 @@ class Sample:
         numeric = [2 * sum(map(is_number, column)) > len(column) for column in columns]
         # With numbers in the first column, no line that starts with a mark can be data.
         if numeric[:1] == [True]:
-            marked = [line for line in lines if line.fields[0].startswith((b"%", b"#"))]
+            marked = [line for line in lines if _MARKED.match(line.fields[0])]
             lines = [line for line in lines if line not in marked] or lines
             comments += [b" ".join(line.fields).lstrip(b"%#") for line in marked if line.number < lines[0].number]
         quoted = frozenset(number for number, text in texts if text.startswith(b'"'))

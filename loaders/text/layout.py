@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 from oocpi.storage.common.errors import InputError
 
-from .columns import RUN, Columns, chosen_nodes, column_of
-from .delimited import Line, Sample
+from .columns import RUN, Columns, are_amounts, chosen_nodes, column_of
+from .delimited import Line, Sample, is_number
 from .headers import DOUBTFUL, NO_WEIGHT, Ends, named_ends, named_weight, plain
 from .preamble import find_body
 
@@ -41,6 +41,14 @@ def ends_with_times(sample: Sample) -> bool:
     return columns.may_be_nodes(0) and columns.may_be_nodes(1) and columns.are_times(sample.width - 1)
 
 
+def starts_with_named_nodes(sample: Sample) -> bool:
+    """Whether the first two columns draw on one set of names."""
+    if sample.width < 2 or any(sample.numeric[:2]):
+        return False
+    columns = Columns(sample, sample.lines, 2)
+    return columns.overlap(0, 1) and columns.cells[0] != columns.cells[1]
+
+
 def refuse_other_kinds(sample: Sample) -> None:
     """Refuse markup and adjacency lists, whose lines could pass for edges or rows."""
     request, lines = sample.file.request, sample.lines
@@ -59,6 +67,13 @@ def refuse_other_kinds(sample: Sample) -> None:
         raise sample.refusal(
             "looks like one triangle of a table; write the whole square, or one pair and its value on each line", []
         )
+    # The rows of a data table differ in length if only some end with a remark.
+    if (
+        request.general
+        and len(numbers := {sum(map(is_number, line.fields)) for line in rest}) == 1
+        and min(numbers) > 1
+    ):
+        return
     uneven = max(widths) > 2 and 5 * sum(width != sample.width for width in widths) > len(widths)
     if uneven or all(first.endswith(b":") for first in firsts):
         nodes = {field for line in lines for field in line.fields[:2]}
@@ -103,7 +118,7 @@ def find_layout(sample: Sample, name: str) -> Layout:
     weight = _find_weight(sample, header, columns, ends, others)
     names = plain(header) + [b""] * width
     words = [c for c in others if weight is None and not columns.numeric[c] and not NO_WEIGHT.fullmatch(names[c])]
-    if (column := next(filter(columns.are_amounts, words), None)) is not None:
+    if (column := next((c for c in words if are_amounts(columns.distinct[c])), None)) is not None:
         raise sample.refusal(
             f"has numbers with a currency or a unit in column {column + 1}; if they are weights, write them bare",
             [_UNWEIGHTED],

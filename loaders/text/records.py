@@ -1,5 +1,6 @@
 """The records of a text file, scanned on several threads, with errors that give the line."""
 
+import re
 from collections.abc import Generator, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -12,8 +13,15 @@ from oocpi.storage.common.errors import InputError
 from ..parallel import map_ahead
 from . import scanner
 from .files import TextFile, shown
+from .quoted import LINE_BREAK
 
 _NOT_FINITE = (b"nan", b"inf", b"infinity", b"na", b"n/a", b"#n/a", b"null")
+# The marks of R, pandas, spreadsheets, SAS, Stata, Weka and SQL shells.
+_MISSING = re.compile(rb"|[-.?]|--|[+-]?nan|na|#?n/a|<na>|\\N|null|none|nil|missing", re.IGNORECASE)
+
+
+def is_missing(field: bytes) -> bool:
+    return _MISSING.fullmatch(field) is not None
 
 
 class BadField(InputError):
@@ -22,6 +30,7 @@ class BadField(InputError):
     role = scanner.SKIP
     example = ""
     line = field = 0
+    token = b""
 
 
 @dataclass(frozen=True)
@@ -81,6 +90,8 @@ class Records:
         """All names, record by record."""
         text = self.text
         names = [text[start:stop] for start, stop in self.spans.reshape(-1, 2).tolist()]
+        if LINE_BREAK in text:
+            names = [name.replace(LINE_BREAK, b"\n") for name in names]
         return [name.replace(b'""', b'"') for name in names] if b'""' in text else names
 
 
@@ -157,6 +168,8 @@ def _explain(
         problem = f"the quotes in {shown(token)} do not enclose a whole field; expected {grammar.description}"
     elif role == scanner.VALUE and token.lower().lstrip(b"+-") in _NOT_FINITE:
         problem = f"the value {shown(token)} in {place} is not finite; replace missing and infinite values first"
+    elif role == scanner.VALUE and is_missing(token):
+        problem = f"{shown(token)} in {place} marks a missing value; replace missing values first"
     else:
         wanted = "a number" if role == scanner.VALUE else "a whole number"
         problem = f"expected {wanted} in {place} but found {shown(token)}"
@@ -164,6 +177,6 @@ def _explain(
         problem += f"; {grammar.on_comma}" if comma else f"; each line holds {grammar.description}"
     error = BadField(*file.request.error(problem, records.line_at(start)).args)
     error.role = role if outcome == scanner.BAD_FIELD else scanner.SKIP
-    error.line, error.field = records.line_at(start), field
+    error.line, error.field, error.token = records.line_at(start), field, token
     error.example = f"{shown(token)} on line {error.line}"
     return error

@@ -20,6 +20,7 @@ DONE, MISSING_FIELD, EXTRA_FIELD, BAD_FIELD, OVERFLOW = range(5)
 _TAB, _LF, _CR, _END_OF_FILE, _SPACE, _QUOTE = 9, 10, 13, 26, 32, 34
 _HASH, _PERCENT, _PLUS, _MINUS, _ZERO, _NINE = 35, 37, 43, 45, 48, 57
 _APOSTROPHE, _D, _E, _BRACE = 39, 100, 101, 123
+_EXCLAMATION, _SLASH, _QUESTION, _CAPITAL_A, _CAPITAL_Z = 33, 47, 63, 65, 90
 
 # No float64 needs more digits than this to be rounded correctly, given one more that marks the rest.
 _MAX_DIGITS = 780
@@ -48,6 +49,17 @@ def _scaled(mantissa: int, exponent: int) -> float:
 @compiled
 def _is_unicode_minus(text: Bytes, at: int, stop: int) -> bool:
     return bool(at + 3 < stop and text[at] == 0xE2 and text[at + 1] == 0x88 and text[at + 2] == 0x92)
+
+
+@compiled
+def _is_cell_error(text: Bytes, at: int) -> bool:
+    """Whether a spreadsheet's #N/A, #DIV/0!, #VALUE! or the like starts here, which is no comment."""
+    end = at + 1
+    while _CAPITAL_A <= text[end] <= _CAPITAL_Z:
+        end += 1
+    if text[end] == _SLASH:
+        return bool(text[end + 1] == _ZERO or (end == at + 2 and text[end + 1] == _CAPITAL_A))
+    return bool(end > at + 3 and (text[end] == _EXCLAMATION or text[end] == _QUESTION))
 
 
 @compiled
@@ -136,6 +148,7 @@ def scan(
         ignored = text[at] == _LF or text[at] == _CR
         if text[at] == _PERCENT or text[at] == _HASH:
             ignored = comments == ANY_COMMENT or text[at + 1] <= _SPACE or text[at + 1] == text[at]
+            ignored &= not (separator and _is_cell_error(text, at))
         field = 0
         if not ignored:
             at = start

@@ -59,7 +59,6 @@ def test_what_is_read(tmp_path, case):
     ("text", "message"),
     [
         ("1 2\n2 3\n3 4\n", "(?s)--format table.*--format edges"),
-        ("a,b,c,kind\n1,2,3,x\n4,5,6,y\n", "text in column 4, 'kind'"),
         ("a,b,c,d\n1,2,3,4\n4,NA,6,7\n", r"line 3.*'NA' in field 2 \('b'\)"),
         ("Source,Target,Type\np,q,Undirected\nq,r,Directed\n", "both directed and undirected"),
         (",a,b,c\np,1,2,3\nq,4,5,7\nTotal,5,7,10\n", "totals in its last row"),
