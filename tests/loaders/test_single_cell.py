@@ -137,6 +137,12 @@ def test_features_that_were_saved_without_tabs(tmp_path, line):
     assert list(oocpi.pca(path, k=2, features="Gene Expression").column_labels) == GENES[:3]
 
 
+def test_a_folder_that_early_starsolo_wrote(tmp_path):
+    path = write_folder(tmp_path / "a", "genes.tsv", GENES)
+    (path / "matrix.mtx").write_text("%%\n" + (path / "matrix.mtx").read_text().partition("\n")[2])
+    np.testing.assert_equal(read_general(path, tmp_path), (COUNTS, CELLS, GENES))
+
+
 def test_an_archive_of_a_10x_folder_points_to_the_folder(cli, tmp_path):
     with tarfile.open(tmp_path / "a.tar", "w") as archive:
         archive.add(write_folder(tmp_path / "a", "genes.tsv", GENES), "hg19")
