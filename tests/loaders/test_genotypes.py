@@ -163,7 +163,21 @@ def test_refusals(cli, tmp_path):
 def test_repeated_iids_are_joined_with_their_fids(pca, tmp_path):
     bed = write_bed(tmp_path / "a", calls())
     edit(bed.with_suffix(".fam"), lambda number, fields: [f"f{number // 2}", str(number % 2), *fields[2:]])
-    assert list(pca(bed)[0].labels) == [f"f{number // 2}:{number % 2}" for number in range(120)]
+    model, _ = pca(bed)
+    assert list(model.labels) == [f"f{number // 2}:{number % 2}" for number in range(120)]
+    for result in (model, oocpi.project(model, bed)):
+        result.save(tmp_path / "a.eigenvec")
+        rows = ((tmp_path / name).read_text().splitlines()[-120:] for name in ("a.eigenvec", "a.fam"))
+        assert all(ours.split()[:2] == theirs.split()[:2] for ours, theirs in zip(*rows, strict=True))
+
+
+def test_variants_that_vary_only_outside_the_founders(pca, tmp_path):
+    dosages = calls()
+    dosages[:60, :3], dosages[:60, 3:5], dosages[:, 5] = 0, 2, 0
+    result, warnings = pca(write_bed(tmp_path / "a", dosages, parents=HALF_FOUNDERS))
+    assert np.allclose(result.eigenvalues, eigenvalues(dosages, founders=60))
+    assert warnings.startswith("5 of the variants")
+    assert "--nonfounders" in warnings
 
 
 @pytest.mark.parametrize("suffix", ["grm.bin", "rel.bin", "mdist.bin"])
@@ -174,3 +188,5 @@ def test_pca_of_a_relationship_matrix_points_to_solve(suffix, cli, tmp_path):
     advice = "oocpi solve --transform pcoa" if suffix == "mdist.bin" else "oocpi solve --which LA"
     assert advice in " ".join(cli("pca", path, "-k", 2, "-o", tmp_path / "x.eigenvec").err.split())
     assert "oocpi solve" not in cli("solve", path).err
+    oocpi.convert(path, tmp_path / "x.h5")
+    assert "oocpi solve" in cli("pca", tmp_path / "x.h5", "-k", 2).err

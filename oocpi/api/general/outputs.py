@@ -123,7 +123,8 @@ def _write_eigenvec(contents: Contents, path: Path) -> None:
     """PLINK's vectors are the scores over the singular values, and its fields have no spaces."""
     values, names = contents.arrays["singular_values"], contents.names
     factors = np.divide(1.0, values, out=np.zeros_like(values), where=values > 0)
-    identifiers = {"FID": names.get("families"), "IID": names.get("labels") or range(1, contents.samples.rows + 1)}
+    labels = names.get("labels") or range(1, contents.samples.rows + 1)
+    identifiers = {"FID": names.get("families"), "IID": getattr(labels, "individuals", labels)}
     given = {title: column for title, column in identifiers.items() if column is not None}
     with open(path, "w", newline="", encoding="utf-8") as file:
         file.write("#" + "\t".join([*given, *contents.columns]) + "\n")

@@ -97,6 +97,11 @@ def _entries(source: Any, options: SvdOptions, request: Request) -> Subject:
     sides, frame = Sides.of(data, options.transpose), "obs" if options.transpose else genes
     chosen = choose_features(options.features, sides.features, sides.feature_labels, source, frame, request)
     kept = chosen.mask
+    if store and not store.manifest.is_general and isinstance(options, PcaOptions):
+        request.warn(
+            f"{request.name} is symmetric, and pca takes its rows as samples; if it holds relationships, "
+            "their principal components come from `oocpi solve --which LA`"
+        )
     if pedigree := data.pedigree:
         standard = genotype_standard(pedigree, kept, request)
         kept = standard.kept
@@ -109,7 +114,7 @@ def _entries(source: Any, options: SvdOptions, request: Request) -> Subject:
     # The result has a copy of the chosen features' names.
     names = (sides.feature_labels, pedigree and pedigree.alleles)
     held = 0 if kept is None else sum(labels.data.nbytes for labels in names if labels)
-    panels = PanelData(data, standard, options.checkpoint is not None, held)
+    panels = PanelData(data, standard, options.checkpoint is not None, held, request.warn)
     if wants_smallest and panels.extent.width > panels.extent.lines:
         raise request.error("is cut along its short side, and so cannot give its smallest values; pass it as an array")
     if store and options.on_cluster:
