@@ -1,5 +1,6 @@
 """Formats that oocpi does not read, told apart so that none passes for a table and each gets a way to convert it."""
 
+import glob
 import itertools
 import re
 from typing import NamedTuple
@@ -127,6 +128,9 @@ _MULTILINE = _Foreign(
 )
 # networkx puts the command line and the time above its adjacency lists, and nothing above its edge lists.
 _NETWORKX_COMMENTS = re.compile(rb"#[^\r\n]*[\r\n]+# GMT \w{3} \w{3} ")
+_PARQUET_PARTS = _Foreign(
+    "a folder of Parquet files", "in Python, pandas.read_parquet(FOLDER).to_parquet('table.parquet')"
+)
 _TGF = _Foreign("Trivial Graph Format", "keep only the lines after the one with #")
 _COMMENTS = re.compile(rb"(\s+|(#|%|//)[^\r\n]*|/\*.*?\*/)*+", re.DOTALL)
 # Enough for the declarations and comments that come before a document's first element.
@@ -135,6 +139,8 @@ _START = 8192
 
 def refuse_foreign_binary(probe: Probe) -> None:
     _refuse(probe, _among(_BINARY, probe.magic, probe.name))
+    if not probe.magic and glob.glob("*.parquet", root_dir=probe.path):
+        _refuse(probe, _PARQUET_PARTS)
     _refuse(probe, _among((_PGEN, *_GENOTYPES), probe.content, probe.name))
     if re.search(rf"\.(bim|fam){COMPRESSED}", probe.name):
         raise probe.request.error("only lists the variants or the samples of a PLINK fileset; give its .bed")
@@ -161,16 +167,18 @@ def refuse_adjacency_list(probe: Probe) -> None:
 
 def _is_multiline(text: bytes) -> bool:
     """Whether each line of a node and a count is followed by so many neighbours, alone or with their attributes."""
-    lines, neighbours = filter(None, map(bytes.strip, text.splitlines())), 0
+    lines, nodes, neighbours = filter(None, map(bytes.strip, text.splitlines())), 0, 0
     for line in lines:
         if not (head := re.fullmatch(rb"(?:\(.*\)|[^{]*?)([\s,;|])(\d{1,9})", line)):
             return False
+        nodes += 1
         for neighbour in itertools.islice(lines, int(head[2])):
             node = neighbour.partition(head[1] + b"{")[0]
-            if head[1] in node and not node.endswith(b")"):
+            if re.search(rb"[\s,;|]", node) and not re.fullmatch(rb"\(.*\)", node):
                 return False
             neighbours += 1
-    return neighbours > 1 or (neighbours == 1 and b"{" in text)
+    # A title that ends in a number, above one column, passes for a single node.
+    return neighbours > 0 and (nodes > 1 or b"{" in text)
 
 
 def _is_tgf(probe: Probe) -> bool:

@@ -121,6 +121,13 @@ def test_adjacency_lists_are_refused(tmp_path, job, graph):
         job(tmp_path / "a.txt", k=1)
 
 
+@pytest.mark.parametrize("width", [1, 4])
+def test_a_title_that_ends_in_a_number_begins_no_adjacency_list(tmp_path, width):
+    values = np.random.default_rng(0).random((5, width))
+    np.savetxt(tmp_path / "a.csv", values, delimiter=",", header="Survey 2020", comments="")
+    np.testing.assert_array_equal(read_general(tmp_path / "a.csv", tmp_path, skip=1)[0], values)
+
+
 def test_a_10x_folder_from_early_starsolo_and_its_matrix_alone(tmp_path):
     entries = "".join(f"{gene + 1} {cell + 1} {CALLS[cell, gene]}\n" for cell, gene in np.argwhere(CALLS))
     (tmp_path / "matrix.mtx").write_text(f"%%\n%\n3 5 {np.count_nonzero(CALLS)}\n{entries}")
