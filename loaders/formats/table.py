@@ -34,12 +34,13 @@ def recognises(probe: Probe) -> bool:
     sample, request = probe.sample, probe.request
     if sample is None or not sample.width:
         return False
-    if plink_export(sample.lines[0].fields) or (request.options.drop is not None and request.options.weight is None):
+    drops = request.options.drop is not None
+    if plink_export(sample.lines[0].fields) or (drops and sample.width > _WIDEST_EDGE):
         return True
     if announces_edges(probe):
         return False
     refuse_other_kinds(sample)
-    if request.options.nodes is not None:
+    if request.options.nodes is not None or drops:
         return True
     if request.general and _may_be_edges(sample):
         readings = [("--format table", "each line is a row of the matrix"), ("--format edges", "each line is an edge")]

@@ -16,7 +16,7 @@ _COLUMN_WORD = re.compile(
     rb"(?i)(country|region|state|city|site|station|gene|species|subject|patient|sample|product)(.?(name|code))?"
     rb"|label|class|target|group|date|time|year|wavelength|remarks?|notes?|comments?"
 )
-HEADER_OR_ROW = [("--header", "they are names"), ("--no-header", "it is a row")]
+_HEADER_OR_ROW = [("--header", "they are names"), ("--no-header", "it is a row")]
 # Years, and months and days written like 202401 and 20240131.
 _DATES = ((1800, 2100), (180001, 210012), (18000101, 21001231))
 # A trait of the first line marks it out if a smaller share of the rows than this has it.
@@ -40,12 +40,19 @@ def split_header(sample: Sample) -> tuple[list[bytes], list[Line]]:
     titles, first, rest = _first_lines(sample)
     skip_titles(titles, request)
     if has_doubtful_header(sample):
-        raise sample.refusal(f"may have the names of its columns on line {first.number}, or a row", HEADER_OR_ROW)
+        raise sample.refusal(f"may have the names of its columns on line {first.number}, or a row", _HEADER_OR_ROW)
     if not (_is_header(sample, first, rest) if wanted is None else wanted):
         return [], [first, *rest]
     if len(rest) > 1 and is_units(rest[0], sample.numeric):
         request.note(f"line {rest[0].number} is skipped as a row of units")
         rest = rest[1:]
+    # Names that repeat may be the upper of two levels, as pandas and spreadsheets write them.
+    repeats = len(set(first.fields[1:])) < len(first.fields) - 1
+    if wanted is None and repeats and len(rest) > 1 and _stands_out(sample, rest[0], rest[1:]):
+        raise sample.refusal(
+            f"may have a second header on line {rest[0].number}",
+            [(f"--skip {first.number} --header", "that line names the columns"), ("--header", "it is a row")],
+        )
     if not rest:
         raise request.error("has a header but no rows; check how it was written")
     # Only a separator can mark off a last column that is always empty.

@@ -117,6 +117,13 @@ def test_a_table_without_a_header_needs_no_flag(read, rows):
     assert read(lines(rows)) == (np.asarray(rows).tolist(), None, None)
 
 
+def test_a_second_header_of_numbers_is_asked_about(read):
+    text = FRAME.set_axis(pd.MultiIndex.from_product([["wet", "dry"], [400, 410]]), axis=1).to_csv(index=False)
+    with pytest.raises(oocpi.InputError, match="--skip 1 --header"):
+        read(text)
+    assert read(text, skip=1, header=True)[0] == VALUES.tolist()
+
+
 INDEXES = {
     "named integers": (pd.Index(IDS, name="plot"), list(map(str, IDS))),
     "integers": (pd.Index(IDS), list(map(str, IDS))),
@@ -192,6 +199,8 @@ def test_drop_is_never_ignored(read):
         oocpi.pca(VALUES, k=1, drop=[1])
     with pytest.raises(oocpi.InputError, match="--drop does not apply"):
         oocpi.solve(FRAME.cov(), k=1, drop="a")
+    with pytest.raises(oocpi.InputError, match="--drop does not apply"):
+        read("source,target,weight\n1,2,3\n2,3,4\n", drop="weight")
     with pytest.raises(oocpi.InputError, match="line 3"):
         read("1 5 3 4\n2 7 1 9\n5 6 7\n8 1 1 2\n3 9 1 2\n", drop="4")
 
@@ -244,6 +253,11 @@ def test_a_column_of_spoilt_numbers_is_refused(read, column, message):
 def test_a_parquet_row_of_missing_values_is_refused(saved, tmp_path):
     with pytest.raises(oocpi.InputError, match="missing"):
         read_general(saved(FRAME.reindex(range(13)), "parquet", index=False), tmp_path)
+
+
+def test_a_folder_of_parquet_files_is_refused_by_name(saved, tmp_path):
+    with pytest.raises(oocpi.InputError, match="folder of Parquet files"):
+        read_general(saved(FRAME, "parquet").parent, tmp_path)
 
 
 def test_columns_named_like_nodes_that_hold_fractions(read):
