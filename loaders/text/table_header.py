@@ -152,15 +152,18 @@ def _is_unlike(values: Floats, decimals: Array) -> bool:
     # A smooth series, such as a simulation's, often starts from round numbers.
     if is_long and np.all(np.maximum(changes[0], changes[1:].mean(axis=0)) <= (high - low) / 5):
         return False
-    whole, remote = (decimals == 0).all(axis=1), share_beyond(10 * np.ptp(rows))
+    whole, remote = decimals.max(axis=1) == 0, share_beyond(10 * np.ptp(rows))
     outside = share_beyond(2 * (high - low) if is_long else 3 * np.ptp(rows))
     # By Laplace's rule of succession, the chance that a row has so few decimals. One may be lost as a last zero.
     as_round = decimals[1:] <= decimals[0].max() + (not whole[0])
     is_round = np.prod((as_round.sum(axis=0) + 1) / (len(rows) + 2)) < 0.01
-    ordered = (steps > 0).all(axis=1) | (steps < 0).all(axis=1)
+    ordered = (steps.min(axis=1) > 0) | (steps.max(axis=1) < 0)
     if not ordered[0]:
-        are_ids = whole[0] and first.min() > 0 and len(set(first)) == count
-        return bool(are_ids and (remote > 0.9 or (is_round and (outside > 0.5 or count >= _LONG_ORDER))))
+        if len(set(first)) < count:
+            are_ids = len(set(first)) > 1 and is_round and remote > 0.9
+        else:
+            are_ids = remote > 0.9 or (is_round and (outside > 0.5 or count >= _LONG_ORDER))
+        return bool(whole[0] and first.min() > 0 and are_ids)
     even = ordered & (np.ptp(steps, axis=1) <= 0.02 * np.abs(steps[:, 0]))
     dates = whole & np.any([((start <= values) & (values <= end)).all(axis=1) for start, end in _DATES], axis=0)
     return bool(
