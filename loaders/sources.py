@@ -163,7 +163,12 @@ class Request:
         remark = "; or lower --block-rows" if self.options.block_rows and needed > MIN_WORKING else ""
         if self._reserved and not dense_itemsize:
             remark = "; its entries have not been read yet, and may need a little more"
-        self.budget.require(needed + max(self.held, self._reserved), f"for a matrix of {rows:,} rows", remark)
+        self.budget.require(
+            needed + max(self.held, self._reserved),
+            f"for a matrix of {rows:,} rows",
+            remark,
+            is_foreseen=self._reserved > needed + self.held,
+        )
         return rows
 
     def note(self, text: str) -> None:

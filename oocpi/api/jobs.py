@@ -1,6 +1,7 @@
 """What every job on a source begins with: a budget, a request, and a guard on the libraries' threads."""
 
 import contextlib
+import dataclasses
 import functools
 import os
 from collections.abc import Callable
@@ -13,6 +14,7 @@ from ..planning.resources import available_threads, make_budget, restrain_alloca
 from ..storage.remote import is_url
 from ..storage.staging import refuse_overlap, require_writable
 from .options import JobOptions, SolveOptions
+from .refusals import naming_enough
 
 
 def begin_job(
@@ -32,10 +34,19 @@ def begin_job(
     return Request(name, options, budget, options.threads or _threads(), options.listener, cleanup, place)
 
 
-def begin_solving(source: Any, options: SolveOptions, cleanup: contextlib.ExitStack) -> Request:
-    """`begin_job` for the jobs that run a solver, perhaps on a cluster."""
+def begin_solving(
+    source: Any, options: SolveOptions, cleanup: contextlib.ExitStack, plan: Callable[[Any, Any], object] | None = None
+) -> Request:
+    """`begin_job` for the jobs that run a solver, perhaps on a cluster. `plan` takes a source and options."""
     networked = is_url(source) or options.on_cluster
-    return begin_job(source, options, cleanup, lambda: scratch_for(source, options), networked)
+    request = begin_job(source, options, cleanup, lambda: scratch_for(source, options), networked)
+    if plan and not networked:
+        cleanup.enter_context(
+            naming_enough(
+                source, request.budget, lambda **changes: plan(source, dataclasses.replace(options, **changes))
+            )
+        )
+    return request
 
 
 def open_checkpoint(source: Any, options: SolveOptions) -> Checkpoint | None:

@@ -44,8 +44,12 @@ def _find_matrix(source: Any, options: SolveOptions, request: Request) -> Matrix
 @taking(SolveOptions)
 def plan(source: Any, options: SolveOptions) -> Plan:
     """Where `solve` would spend its budget, given the same arguments. A file may be converted to find out."""
+    return _plan(source, options)
+
+
+def _plan(source: Any, options: SolveOptions) -> Plan:
     with contextlib.ExitStack() as cleanup:
-        request = begin_solving(source, options, cleanup)
+        request = begin_solving(source, options, cleanup, _plan)
         planned = _find_matrix(source, options, request).layout(None).plan
         request.announce(request.description.of_symmetric(planned.rows))
         return planned
@@ -65,7 +69,7 @@ def solve_with(source: Any, options: SolveOptions) -> Result:
     started = time.perf_counter()
     checkpoint = open_checkpoint(source, options)
     with contextlib.ExitStack() as cleanup:
-        request = begin_solving(source, options, cleanup)
+        request = begin_solving(source, options, cleanup, _plan)
         request.require_scratch = lambda size: size and vector_folder(options.scratch, size)
         matrix = _find_matrix(source, options, request)
         engine = Engine(options, options.solver.default_pass_limit, started)

@@ -1,7 +1,9 @@
 """The public jobs that write or check files: convert, upgrade, export, generate and verify."""
 
 import contextlib
+import functools
 import os
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -22,13 +24,14 @@ from ..storage.common.errors import InputError
 from ..storage.common.events import Listener, log_notes
 from ..storage.remote import is_url
 from ..storage.remote_staging import remove, require_replaceable_url, staged_group
-from ..storage.staging import publish, refuse_overlap, remove_leftovers, staged_file
+from ..storage.staging import publish, refuse_overlap, remove_leftovers, staged_file, work_folder
 from ..storage.store import Store, is_store
 from ..storage.upgrade import add_layers, lacks_layers, upgrade_bytes
 from ..storage.verify import find_damage
 from .jobs import begin_job, scratch_for
 from .matrix import Matrix
 from .options import JobOptions
+from .refusals import naming_enough
 
 
 def convert(source: Any, store: PathLike, *, force: bool = False, general: bool = False, **options: Any) -> Matrix:
@@ -41,6 +44,9 @@ def convert(source: Any, store: PathLike, *, force: bool = False, general: bool 
     parsed = JobOptions(**options)
     with contextlib.ExitStack() as cleanup:
         request = _store_request(source, store, force, parsed, cleanup)
+        cleanup.enter_context(
+            _naming_enough(source, request, store, functools.partial(convert, source, general=general, **options))
+        )
         if is_url(source):
             raise InputError("a source must be a local file; download it first, or pipe it in as -")
         if isinstance(source, str | os.PathLike) and is_store(os.fspath(source)):
@@ -67,6 +73,20 @@ def _store_request(
     request = begin_job(source, options, cleanup, lambda: target.parent)
     request.target = target.name
     return request
+
+
+def _naming_enough(
+    source: Any, request: Request, file: PathLike, job: Callable[..., Matrix | None]
+) -> contextlib.AbstractContextManager[None]:
+    """Writing has no plan but its stages, so a budget is tried by running `job` on a temporary file."""
+
+    def write(**changes: Any) -> None:
+        name = "trial.zarr" if is_url(file) else Path(file).name
+        with work_folder(request.place(), "") as folder:
+            if (matrix := job(folder / name, **changes)) is not None:
+                matrix.close()
+
+    return naming_enough(source, request.budget, write)
 
 
 def _write_store(source: DenseSource | SparseSource | Data, request: Request, store: PathLike, force: bool) -> None:
@@ -144,6 +164,8 @@ def generate(
             request = _store_request(None, file, force, parsed, cleanup)
         else:
             request = begin_job(None, parsed, cleanup, Path.cwd)
+        matrix = {"rows": rows, "kind": kind, "dtype": dtype, "edges": edges, "weighted": weighted, "seed": seed}
+        cleanup.enter_context(_naming_enough(None, request, file, functools.partial(generate, **matrix, **options)))
         request.declare((rows, rows), np.dtype(dtype).itemsize if kind == "planted" else 0)
         rng = np.random.default_rng(seed)
         edges = min(10 * rows, rows * (rows - 1) // 8) if edges is None else edges

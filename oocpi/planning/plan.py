@@ -32,6 +32,7 @@ class Plan:
     # The finer layers of the sketch that are used.
     layers: int = 0
     scratch_bytes: int = 0
+    basis_on_disk: bool = False
 
     @property
     def total(self) -> int:
@@ -41,7 +42,7 @@ class Plan:
         return dataclasses.asdict(self) | {"total": self.total}
 
     def __str__(self) -> str:
-        basis = f"{self.basis} vectors" + (", on disk" if self.scratch_bytes else "")
+        basis = f"{self.basis} vectors" + (", on disk" if self.basis_on_disk else "")
         lines = [
             ("method", self.method),
             ("matrix", f"{self.rows:,} rows in {self.blocks:,} blocks"),

@@ -36,7 +36,8 @@ def make_layout(shape: Shape, needs: Needs, budget: Budget, threads: int, saved:
         saved = dataclasses.replace(saved, layers=min(saved.layers, len(shape.layers)))
     need = planner.need(saved or planner.least, 1)
     large_blocks = planner.buffer > max(need // 2, 64 * MIB)
-    budget.require(need, purpose, "; or convert it again with smaller --block-rows" if large_blocks else "")
+    remedy = "; or convert it again with smaller --block-rows" if large_blocks else ""
+    budget.require(need, purpose, remedy, is_foreseen=True)
     return planner.layout(saved or needs.choose(planner))
 
 
@@ -138,7 +139,8 @@ class _Planner:
             blocks=shape.blocks,
             blocks_per_step=choices.blocks_per_step or shape.blocks,
             threads=choices.lanes,
-            basis=choices.lanczos_basis or choices.basis,
+            # Any vectors beyond the number of rows are only work space.
+            basis=min(choices.lanczos_basis or choices.basis, shape.rows),
             buffers=choices.lanes * depth if buffer else 0,
             resident_blocks=len(pinned),
             sketch=held if choices.sketch_basis else "none",
@@ -147,5 +149,6 @@ class _Planner:
             layers=choices.layers,
             memory={"interpreter": self._budget.reserved, **uses},
             scratch_bytes=choices.scratch_bytes and choices.scratch_bytes + shape.labels,
+            basis_on_disk=choices.scratch_bytes > 0,
         )
         return Layout(plan, choices, depth, buffer, pinned, whole, pinned_sketch)

@@ -25,7 +25,7 @@ INTERPRETER = 240 * MIB
 _STARTUP = 130 * MIB
 # What a later job in the same process may still add, by compiling kernels of its own.
 _COMPILING = 32 * MIB
-# The measured size of a fresh process varies by up to half of this. The budget that a refusal names allows for that.
+# The measured size of a fresh process varies by less than this. The budget that a refusal names allows for that.
 _JITTER = 4 * MIB
 # Dask's client, or the libraries for object storage, with their sessions open.
 _NETWORK = 80 * MIB
@@ -34,15 +34,17 @@ _MEMORY_LIMITS = ("memory.max", "memory.high", "memory.limit_in_bytes")
 _started = False
 
 
-def make_budget(memory: int | str | None, whole_process: bool, networked: bool = False) -> Budget:
+def make_budget(memory: int | str | Budget | None, whole_process: bool, networked: bool = False) -> Budget:
     global _started
+    if isinstance(memory, Budget):
+        return memory
     startup, _started = 0 if _started else _STARTUP, True
     total = available_memory() // 2 if memory is None else parse_size(memory)
     if whole_process:
         least = INTERPRETER + (_NETWORK if networked else _JITTER)
         # Other versions of Python and the libraries take more. That is measured, in steps that hide the jitter.
-        measured = psutil.Process().memory_info().rss + max(startup, _COMPILING)
-        now, at_most = (least + round_up(max(0, size - least), _JITTER) for size in (measured, measured + _JITTER // 2))
+        measured = resident_memory() + max(startup, _COMPILING)
+        now, at_most = (least + round_up(max(0, size - least), _JITTER) for size in (measured, measured + _JITTER))
         return Budget(total, now, drift=at_most - now)
     return Budget(total, 0, startup + networked * _NETWORK)
 
@@ -93,6 +95,10 @@ def available_threads(root: Path = Path("/")) -> int:
         if len(quota) == 2 and quota[0].isdigit():
             threads = min(threads, math.ceil(int(quota[0]) / int(quota[1])))
     return threads
+
+
+def resident_memory() -> int:
+    return int(psutil.Process().memory_info().rss)
 
 
 def peak_memory() -> int:

@@ -12,12 +12,14 @@ class Budget:
 
     `startup` is what the libraries may still add when they load. It is kept free if there is room, and
     never causes a refusal. `drift` is how much more the next run may reserve, which a refusal allows for.
+    `given` is the caller's own budget, where this one is only tried out to see what a refusal should name.
     """
 
     total: int
     reserved: int = 0
     startup: int = 0
     drift: int = 0
+    given: int = 0
 
     @property
     def working(self) -> int:
@@ -27,13 +29,16 @@ class Budget:
         """What is free to use beyond `needed` bytes."""
         return max(0, self.working - self.startup - needed)
 
-    def require(self, needed: int, purpose: str, alternative: str = "", flag: str = "--memory") -> None:
+    def require(
+        self, needed: int, purpose: str, alternative: str = "", flag: str = "--memory", is_foreseen: bool = False
+    ) -> None:
         """Refuse to go on unless `needed` bytes fit. `purpose` completes "too small ..."."""
         if needed > self.working:
             smallest = self.reserved + self.drift + needed
             included = f", with {format_size(self.reserved)} for Python itself" if self.reserved else ""
             raise BudgetError(
-                f"a memory budget of {format_size(self.total)} is too small {purpose}; the smallest that "
+                f"a memory budget of {format_size(self.given or self.total)} is too small {purpose}; the smallest that "
                 f"works is {flag} {format_budget(smallest)}{included}{alternative}",
                 smallest,
+                is_foreseen,
             )

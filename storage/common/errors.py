@@ -18,11 +18,14 @@ class ClusterError(OocpiError):
 
 
 class BudgetError(OocpiError):
-    """The memory budget is too small. `needed` is the smallest that works, in bytes."""
+    """The memory budget is too small. `needed` is the smallest that works, in bytes.
 
-    def __init__(self, message: str, needed: int = 0) -> None:
+    `is_foreseen` if that is for the work to come, and not for reading the source.
+    """
+
+    def __init__(self, message: str, needed: int = 0, is_foreseen: bool = False) -> None:
         super().__init__(message)
-        self.needed = needed
+        self.needed, self.is_foreseen = needed, is_foreseen
 
 
 def printable(text: str) -> str:

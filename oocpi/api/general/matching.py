@@ -13,7 +13,7 @@ from ...storage.common.mapped import fetch, gather
 from ...storage.labels import Labels
 from ...storage.sorting import Sorter, records_of, runs_of
 from .model import Model
-from .subject import Sides
+from .sides import Sides
 
 # What a .bim has for the allele that a monomorphic variant lacks.
 _UNSEEN = {"0", "."}

@@ -26,11 +26,12 @@ from ...storage.common.sizes import ceil_div
 from ...storage.remote import is_url
 from ...storage.sorting import RUN
 from ..jobs import begin_job, scratch_for
-from .matching import match_features, swapped_alleles
+from ..refusals import naming_enough
+from .matching import Matching, match_features, swapped_alleles
 from .model import Model, open_model
 from .options import ProjectOptions
 from .results import Projection
-from .subject import Sides
+from .sides import Sides
 
 # Bytes for each feature: its mean, its scale, and that one's inverse as it is made.
 _FEATURE_BYTES = 32
@@ -47,20 +48,24 @@ def project(model: Any, source: Any, **options: Any) -> Projection:
     if unknown := set(options) - set(inspect.signature(ProjectOptions).parameters):
         raise TypeError(f"project() got an unexpected keyword argument {min(unknown)!r}")
     started, settings = time.perf_counter(), ProjectOptions(**options)
+
+    def plan(**changes: Any) -> None:
+        with contextlib.ExitStack() as cleanup:
+            request = begin_job(
+                source, dataclasses.replace(settings, **changes), cleanup, lambda: scratch_for(source, settings)
+            )
+            known = open_model(model, cleanup)
+            _plan(*_match(known, source, settings, request), known, request)
+
     with contextlib.ExitStack() as cleanup, limit_blas(1):
         request = begin_job(source, settings, cleanup, lambda: scratch_for(source, settings), is_url(source))
+        cleanup.enter_context(naming_enough(source, request.budget, plan))
         known = open_model(model, cleanup)
         count = len(known.values["singular_values"])
-        request.preferred_dataset = known.dataset
-        data, _ = find_data(source, request, count)
-        _check_dataset(known.dataset, request)
-        sides = Sides.of(data, settings.transpose)
-        matching = match_features(known, sides, request)
+        data, sides, matching = _match(known, source, settings, request)
         line = request.announce(request.description.of_data(sides.samples, known.features, bool(settings.transpose)))
         matching = dataclasses.replace(matching, swapped=swapped_alleles(known, sides, matching, request))
-        standard = Standard(sides.along, True, True, matching.kept, mean=np.zeros(0))
-        planned, folder = _plan(data, standard, known, request)
-
+        planned, folder = _plan(data, sides, matching, known, request)
         mean, scale = (
             gather((run for _, run in vector), (known.features,), folder)
             for vector in (
@@ -68,7 +73,7 @@ def project(model: Any, source: Any, **options: Any) -> Projection:
                 matching.vector(known.runs("scale"), np.positive),
             )
         )
-        panels = PanelData(data, dataclasses.replace(standard, mean=mean, deviation=scale))
+        panels = PanelData(data, Standard(sides.along, True, True, matching.kept, mean=mean, deviation=scale))
         engine = Engine(RunOptions(listener=settings.listener), 1, started)
         reading = cleanup.enter_context(contextlib.ExitStack())
         passes = planned.closing.passes(panels.unseen(planned.layout, engine, reading), settings.scratch)
@@ -100,9 +105,20 @@ def project(model: Any, source: Any, **options: Any) -> Projection:
     )
 
 
-def _plan(data: Data, standard: Standard, known: Model, request: Request) -> tuple[DataLayout, Path | None]:
+def _match(known: Model, source: Any, settings: ProjectOptions, request: Request) -> tuple[Data, Sides, Matching]:
+    request.preferred_dataset = known.dataset
+    data, _ = find_data(source, request, len(known.values["singular_values"]))
+    _check_dataset(known.dataset, request)
+    sides = Sides.of(data, settings.transpose)
+    return data, sides, match_features(known, sides, request)
+
+
+def _plan(
+    data: Data, sides: Sides, matching: Matching, known: Model, request: Request
+) -> tuple[DataLayout, Path | None]:
     """With the folder for the means and scales, if they do not fit. Features that are lines use a block's at a time."""
     count = len(known.values["singular_values"])
+    standard = Standard(sides.along, True, True, matching.kept, mean=np.zeros(0))
     try:
         return projecting_layout(PanelData(data, standard, held=_FEATURE_BYTES * known.features), count, request), None
     except BudgetError:

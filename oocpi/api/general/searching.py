@@ -17,7 +17,7 @@ from ...solvers.davidson.solver import DavidsonSolver
 from ...solvers.partial.solver import PartialSolver
 from ...solvers.problem import Problem
 from ...solvers.protocol import Solver
-from ...solvers.singular.formed import FormedRun
+from ...solvers.singular.formed import FormedRun, RefiningSolver
 from ...solvers.singular.refinement import Accuracy, refine
 from ...solvers.singular.spool import Spool
 from ...solvers.singular.triplets import Triplets, find_triplets
@@ -30,7 +30,7 @@ from ...storage.common.arrays import Floats
 from ...storage.common.errors import BudgetError
 from ...storage.common.events import Note
 from .options import SvdOptions
-from .subject import Subject
+from .sides import Subject
 
 # The search aims a little below the tolerance, since the last pass rounds otherwise than it does.
 _AIM = 0.97
@@ -68,8 +68,9 @@ def plan_search(subject: Subject, options: SvdOptions, saved: Choices | None) ->
     return data_layout(subject.source, needs, refining, options.k, options.may_form, subject.request, saved)
 
 
-def _refiner(options: SvdOptions, count: int, start: Start | None) -> DavidsonSolver:
-    return DavidsonSolver(Problem(k=count, which="LA", tol=0, seed=options.seed, start=start), None, options.scratch)
+def _refiner(options: SvdOptions, count: int, start: Start | None) -> RefiningSolver:
+    problem = Problem(k=count, which="LA", tol=0, seed=options.seed, start=start)
+    return RefiningSolver(DavidsonSolver(problem, None, options.scratch), options.k if options.may_form else 0)
 
 
 class Decomposer:

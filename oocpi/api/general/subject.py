@@ -1,11 +1,8 @@
-"""From a source and a job's options to the matrix that is decomposed, with the names of its two sides."""
+"""From a source and a job's options to the matrix that is decomposed."""
 
 import contextlib
-from dataclasses import dataclass
 from typing import Any
 
-from ...loaders.general.data import Data
-from ...loaders.panel_sources import Pedigree
 from ...loaders.sources import Request
 from ...operators.gram.standard import Standard
 from ...sources.choice import reading_flag
@@ -14,52 +11,16 @@ from ...sources.general.features import choose_features
 from ...sources.general.genotypes import genotype_standard
 from ...sources.general.linear_operator import OperatorData
 from ...sources.general.panels import GRAM_FACTS, PanelData
-from ...sources.general.protocol import DataSource
 from ...sources.linear_operator import is_linear_operator
-from ...storage.common.arrays import Array
 from ...storage.common.errors import InputError
-from ...storage.labels import Labels
 from ..jobs import begin_solving
 from .options import PcaOptions, SvdOptions
-
-
-@dataclass(frozen=True)
-class Sides:
-    """Samples are the rows of the caller's matrix, and features its columns. The lines are features if `along`."""
-
-    along: bool
-    samples: int
-    features: int
-    labels: Labels | None = None
-    feature_labels: Labels | None = None
-    pedigree: Pedigree | None = None
-
-    @classmethod
-    def of(cls, data: Data, transpose: bool) -> "Sides":
-        if transpose and data.pedigree:
-            raise InputError(f"{data.name} holds genotypes, whose samples are known; drop --transpose")
-        order = -1 if transpose else 1
-        (samples, features), names = data.shape[::order], (data.labels, data.column_labels)[::order]
-        return cls(data.by_columns != bool(transpose), samples, features, names[0], names[1], data.pedigree)
-
-
-@dataclass(frozen=True)
-class Subject:
-    """`kept` is a mask over the features, or None for all. `is_reordered` if they were listed in another order."""
-
-    source: DataSource
-    request: Request
-    sides: Sides
-    kept: Array | None
-    is_reordered: bool = False
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return self.sides.samples, self.sides.features if self.kept is None else int(self.kept.sum())
+from .searching import plan_search
+from .sides import Sides, Subject
 
 
 def find_subject(source: Any, options: SvdOptions, cleanup: contextlib.ExitStack) -> Subject:
-    request = begin_solving(source, options, cleanup)
+    request = begin_solving(source, options, cleanup, _plan)
     subject = (_operator if is_linear_operator(source) else _entries)(source, options, request)
     samples, features = subject.shape
     if isinstance(options, PcaOptions) and samples < 2:
@@ -70,6 +31,12 @@ def find_subject(source: Any, options: SvdOptions, cleanup: contextlib.ExitStack
             f"give -k {min(samples, features)} or less"
         )
     return subject
+
+
+def _plan(source: Any, options: SvdOptions) -> None:
+    with contextlib.ExitStack() as cleanup:
+        subject = find_subject(source, options, cleanup)
+        plan_search(subject, options.fitted(subject.shape), None)
 
 
 def _operator(source: Any, options: SvdOptions, request: Request) -> Subject:

@@ -98,7 +98,12 @@ class DavidsonNeeds:
         # That basis has no room for the step before, and crawls on a hard spectrum. It is not worth a trifle saved.
         basis = max(4 * k + 2, min(_CLUSTER_BASIS, _TRIFLE // 8 // (16 * self.rows)))
         roomy = Choices(basis=basis, davidson_width=k, preconditions=self._may_have_strong_diagonal)
+        roomy = self._capped(roomy)
         return roomy if self._is_small and self.vector_bytes(roomy) - self.vector_bytes(least) <= _TRIFLE else least
+
+    def _capped(self, choices: Choices) -> Choices:
+        """A basis has no more vectors than rows, beside the places for a step's residuals and a probe's witnesses."""
+        return dataclasses.replace(choices, basis=min(choices.basis, self.rows + choices.davidson_width + 3))
 
     def _wide(self, shape: Shape) -> Choices:
         return dataclasses.replace(self._least_wide(), block_height=int(np.diff(shape.matrix.bounds).max()))
@@ -139,7 +144,8 @@ class DavidsonNeeds:
             work = max(3 * choices.lanczos_width + searching(choices.lanczos_width), probing - 1)
             counts.append((0 if choices.scratch_bytes else choices.lanczos_basis) + work + 3 * choices.preconditions)
         # The projected matrices, and LAPACK's work space for them.
-        projected = min(max(choices.basis + choices.sketch_basis, choices.lanczos_basis), 2 * self.rows)
+        most = self.rows * (2 if choices.sketch_basis else 1)
+        projected = min(max(choices.basis + choices.sketch_basis, choices.lanczos_basis), most)
         counts = [count + whole_space.COPIES * self.rows * choices.whole_space for count in counts]
         slabs = (choices.lanes - 1) * RUN
         panels = Panels(choices.lanczos_basis, self.rows, k).memory_bytes if choices.scratch_bytes else 0
@@ -172,7 +178,7 @@ class DavidsonNeeds:
 
     def _choose_wide(self, room: Room, costs: StepCosts, has_sketch: bool) -> Choices:
         k = self.problem.k
-        choices = room.grow(self._wide(room.shape), "basis", 3 * k)
+        choices = self._capped(room.grow(self._wide(room.shape), "basis", 3 * k))
         if has_sketch:
             choices = _if_fits(room, choices, basis=max(choices.basis, 4 * k + 2), sketch_basis=4 * k + 2)
         choices = room.grow(choices, "lanes", room.useful_lanes)
@@ -182,7 +188,7 @@ class DavidsonNeeds:
             choices = _if_fits(room, choices, probe_rides=True)
         if choices.sketch_basis:
             choices = _if_fits(room, choices, layers=useful_layers(room.shape, room.spare_beside(choices)))
-        choices = room.grow(choices, "basis", 4 * k + 2)
+        choices = self._capped(room.grow(choices, "basis", 4 * k + 2))
         choices = _if_fits(room, choices, preconditions=self._may_have_strong_diagonal)
         if self._must_be_wide and not choices.sketch_basis:
             width = min(k + self._guards, self.rows)
@@ -198,7 +204,7 @@ class DavidsonNeeds:
         # Each basis vector is read several times in a step and takes the place of resident blocks, so a
         # large basis pays only where vectors are small beside the matrix.
         worthwhile = max(room.shape.triangle_bytes // 12, 4 * MIB) // (8 * self.rows)
-        choices = room.grow(choices, "basis", min(ample, worthwhile))
+        choices = self._capped(room.grow(choices, "basis", min(ample, worthwhile)))
         with_whole_space = dataclasses.replace(choices, whole_space=True)
         is_spare = (
             self.rows <= whole_space.MAX_ROWS and room.spare_beside(with_whole_space) > 4 * room.shape.triangle_bytes

@@ -5,11 +5,23 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...engine.runs import CONVERGED, Estimate, Pairs, Snapshot, Verdict
+from ...engine.runs import CONVERGED, Estimate, Pairs, Run, Snapshot, Verdict
+from ...operators.protocols import Operator
 from ...planning.blas import limit_blas
-from ...planning.needs import Choices, Room
+from ...planning.needs import Choices, Needs, Room
 from ...storage.common.arrays import Floats
-from ...storage.common.sizes import MIB
+from ...storage.common.sizes import MIB, ceil_div
+from ...storage.manifest import Facts
+from ..davidson.solver import DavidsonSolver
+
+# On fewer rows, any method takes only a few mebibytes.
+_MANY_ROWS = 256
+_MOST_PASSES = 16
+
+
+def are_many(count: int, rows: int) -> bool:
+    """Whether a search for `count` pairs would have a basis of most of the space, and so gain nothing on LAPACK."""
+    return rows >= _MANY_ROWS and 4 * count >= rows
 
 
 @dataclass(frozen=True)
@@ -44,13 +56,33 @@ class FormedNeeds:
         return False
 
 
+@dataclass(frozen=True)
+class ByProductsNeeds(FormedNeeds):
+    """For a matrix that is formed from its products with the identity's columns, up to `width` of them in a pass."""
+
+    method = "gram by products"
+
+    def least(self) -> Choices:
+        return Choices(davidson_width=ceil_div(self.rows, _MOST_PASSES))
+
+    least_resident = least
+
+    def vector_bytes(self, choices: Choices) -> int:
+        return super().vector_bytes(choices) + 8 * self.rows * choices.davidson_width
+
+    def choose(self, room: Room) -> Choices:
+        return room.grow(self.least(), "davidson_width", self.width)
+
+
 class FormedRun:
     """A `Run` of one step. `form` gives the upper triangle. The residuals are left to the pass that follows."""
 
     why_stagnant = ""
 
-    def __init__(self, form: Callable[[], Floats], rows: int, count: int, largest: bool, threads: int) -> None:
-        self._form, self._largest, self._threads = form, largest, threads
+    def __init__(
+        self, form: Callable[[], Floats], rows: int, count: int, largest: bool, threads: int, passes: int = 1
+    ) -> None:
+        self._form, self._largest, self._threads, self._passes = form, largest, threads, passes
         self._values, self._vectors = np.full(count, np.nan), np.zeros((count, rows))
         self.steps = 0
 
@@ -63,7 +95,7 @@ class FormedRun:
         return Estimate(float(self._values[0]), np.nan, False)
 
     def cost(self) -> float:
-        return 1.0
+        return float(self._passes)
 
     def advance(self) -> None:
         gram, (count, rows) = self._form().T, self._vectors.shape
@@ -91,3 +123,27 @@ class FormedRun:
         snapshot["values"].load(self._values)
         snapshot["vectors"].load(self._vectors)
         self.steps = snapshot["steps"]
+
+
+@dataclass(frozen=True)
+class RefiningSolver:
+    """The default `solver`, unless the job's `total` of pairs is so many that LAPACK needs less memory."""
+
+    solver: DavidsonSolver
+    total: int
+
+    def needs(self, rows: int, facts: Facts) -> Needs:
+        return ByProductsNeeds(rows, self.total, 1) if are_many(self.total, rows) else self.solver.needs(rows, facts)
+
+    def begin(self, choices: Choices, operator: Operator, sketch: None) -> Run:
+        rows, width = int(operator.bounds[-1]), choices.davidson_width
+        if not are_many(self.total, rows):
+            return self.solver.begin(choices, operator, sketch)
+
+        def form() -> Floats:
+            matrix = np.empty((rows, rows))
+            for first in range(0, rows, width):
+                operator.product(np.eye(min(width, rows - first), rows, first), matrix[first : first + width])
+            return matrix
+
+        return FormedRun(form, rows, self.solver.problem.k, True, choices.lanes, ceil_div(rows, width))

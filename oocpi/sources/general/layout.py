@@ -13,7 +13,7 @@ from ...planning.needs import Choices, Elsewhere, Needs, Room, Shape
 from ...planning.plan import Layout
 from ...planning.planner import make_layout
 from ...planning.resources import vector_folder
-from ...solvers.singular.formed import FormedNeeds
+from ...solvers.singular.formed import ByProductsNeeds, FormedNeeds, are_many
 from ...solvers.singular.spool import Spool, run_length
 from ...solvers.singular.triplets import Passes
 from ...storage.blocks import MAX_LANES
@@ -86,10 +86,13 @@ class Closing:
         return sum(_set_bytes(rows, self.count) for rows, is_held in self._sets if is_held == in_memory)
 
     @property
+    def run_bytes(self) -> int:
+        return 8 * self.count * min(max(self.extent.lines, self.extent.width), run_length(self.count))
+
+    @property
     def table_bytes(self) -> int:
-        """The vectors that are held, some runs of the others, and small matrices."""
-        rows = min(max(self.extent.lines, self.extent.width), run_length(self.count))
-        return self.spooled(True) + 8 * self.count * (6 * rows + 14 * self.count)
+        """The vectors that are held, six runs of the others, and small matrices. LAPACK's take the runs' place."""
+        return self.spooled(True) + 6 * self.run_bytes + 8 * 8 * self.count**2
 
     def pass_bytes(self, lanes: int) -> int:
         return 16 * self.batch * self.extent.width + product_bytes(self.extent, self.batch, lanes)
@@ -121,7 +124,7 @@ class _DataNeeds:
 
     def vector_bytes(self, choices: Choices) -> int:
         lanes, closing, extent = self.lanes or choices.lanes, self.closing, self.closing.extent
-        width = choices.width if self.solver.method == "davidson" else self.solver.width
+        width = choices.width if self.solver.method in ("davidson", ByProductsNeeds.method) else self.solver.width
         is_formed = self.solver.method == FormedNeeds.method
         searching = self.solver.vector_bytes(choices) + product_bytes(extent, 1 if is_formed else width, lanes)
         in_transit = extent.lines if self.solver.is_sampled else extent.width
@@ -131,8 +134,12 @@ class _DataNeeds:
             searching += 8 * (extent.lines * (5 * width + 2) + 3 * extent.width * width)
         if self.lanes:
             # The vectors with the locked ones taken out.
-            return searching + 8 * width * extent.width + closing.table_bytes
-        later = closing.table_bytes + closing.pass_bytes(lanes)
+            return max(
+                searching + 8 * width * extent.width + closing.spooled(True) + 2 * closing.run_bytes,
+                closing.table_bytes,
+            )
+        # A pass meets only one of the small matrices' stages, in which four of them are held.
+        later = closing.table_bytes + max(0, closing.pass_bytes(lanes) - 4 * 8 * closing.count**2)
         if self.refining:
             refining, ways = _DataNeeds(self.refining, closing, lanes=lanes), self.refining
             later = max(later, min(map(refining.vector_bytes, (ways.least(), ways.least_resident()))))
@@ -182,6 +189,8 @@ def data_layout(
     candidates = [_DataNeeds(solver, ample, refining), _DataNeeds(solver, frugal, refining)]
     if may_form and not saved and source.is_better_formed(count):
         candidates.insert(0, _DataNeeds(formed, ample, refining))
+    if may_form and not saved and source.extent.kind != "operator" and are_many(count, source.extent.width):
+        candidates = [_DataNeeds(formed, closing, refining) for closing in (ample, frugal)]
     return _first_that_fits(source.shape(solver.is_sampled), candidates, request, saved)
 
 
@@ -197,7 +206,9 @@ def projecting_layout(source: DataSource, count: int, request: Request) -> DataL
 def _closings(extent: Extent, count: int, request: Request) -> list[Closing]:
     """With a fair share of the budget, and with the least."""
     lanes = min(request.threads, MAX_LANES)
-    return [Closing.within(extent, count, size, lanes) for size in (request.budget.working // 4, 0)]
+    # As much as one of the small matrices is not worth saving, since many vectors would take as many passes.
+    least = 8 * count**2
+    return [Closing.within(extent, count, size, lanes) for size in (max(request.budget.working // 4, least), least)]
 
 
 def _first_that_fits(shape: Shape, candidates: list[_DataNeeds], request: Request, saved: Choices | None) -> DataLayout:
@@ -216,4 +227,4 @@ def _first_that_fits(shape: Shape, candidates: list[_DataNeeds], request: Reques
     except BudgetError as error:
         extent = candidates[-1].closing.extent
         size = f"with sides of {extent.lines:,} and {extent.width:,}"
-        raise BudgetError(str(error).replace(f"of {shape.rows:,} rows", size), error.needed) from None
+        raise BudgetError(str(error).replace(f"of {shape.rows:,} rows", size), error.needed, True) from None

@@ -1,0 +1,92 @@
+"""Making a refusal name a budget that is enough for the whole job.
+
+A job learns its needs in stages: a reader's buffers, then the names, then the plan, whose blocks grow with the budget.
+So once a stage has refused, the job is planned again in the budget that it named, until no stage asks for more.
+"""
+
+import contextlib
+import dataclasses
+import os
+import re
+import time
+import traceback
+from collections.abc import Iterator
+from typing import Any, Protocol
+
+from ..planning.resources import available_memory, release_memory, resident_memory
+from ..storage.common.budget import Budget
+from ..storage.common.errors import BudgetError, OocpiError
+from ..storage.common.events import Event, Listener
+from ..storage.common.sizes import MIB, format_budget, round_up
+from ..storage.remote import is_url
+
+# Nobody wants to wait longer for a refusal.
+_SECONDS = 60
+# What a small budget in Python may be overrun by, which is far less than the libraries take.
+_SMALL = 64 * MIB
+# The stages' own warning that they cannot see ahead.
+_DOUBT = re.compile(r"; [^;]*may need[^;]*$")
+
+
+class Planning(Protocol):
+    def __call__(self, *, memory: Any, listener: Listener) -> object:
+        """Take the job as far as its last check of the budget."""
+
+
+@contextlib.contextmanager
+def naming_enough(source: Any, budget: Budget, plan: Planning) -> Iterator[None]:
+    try:
+        yield
+    except BudgetError as error:
+        if budget.given or error.needed <= budget.total or not _can_read_again(source):
+            raise
+        # The frames hold what was read so far.
+        traceback.clear_frames(error.__traceback__)
+        raise _settled(error, budget, plan) from None
+
+
+def _can_read_again(source: Any) -> bool:
+    if isinstance(source, str | os.PathLike):
+        return source != "-" and not is_url(source) and (os.path.isfile(source) or os.path.isdir(source))
+    return not isinstance(source, Iterator) and not hasattr(source, "read")
+
+
+def _room(budget: Budget) -> int:
+    """The memory that planning may really use. A budget below Python's own share is broken already."""
+    if budget.working <= 0:
+        return available_memory() // 2
+    return max(budget.working, budget.total - resident_memory() - 16 * MIB if budget.reserved else _SMALL)
+
+
+def _settled(error: BudgetError, budget: Budget, plan: Planning) -> BudgetError:
+    """The last refusal on the way to a budget that works, or to where time or memory ran out."""
+    deadline = time.monotonic() + _SECONDS
+
+    def listener(event: Event) -> None:
+        if time.monotonic() > deadline:
+            raise TimeoutError
+
+    release_memory()
+    room, previous = _room(budget), ""
+    # The next run may find Python a little larger.
+    trial = dataclasses.replace(budget, reserved=budget.reserved + budget.drift, drift=0, given=budget.total)
+    while time.monotonic() < deadline and (error.is_foreseen or error.needed - trial.reserved <= room):
+        stage, working = re.sub(r"[\d,.]+", "", str(error)), error.needed - trial.reserved
+        # A stage that asks again knows only what it has read so far, and would creep up in small steps.
+        total = error.needed + (working // 4 if stage == previous and not error.is_foreseen else 0)
+        total, previous = round_up(total, MIB) if budget.reserved else total, stage
+        # Stages take what is spare, so the part of the larger budget that is not there is declared to be taken.
+        taken = max(0, total - trial.reserved - room)
+        try:
+            plan(memory=dataclasses.replace(trial, total=total, startup=taken), listener=listener)
+        except BudgetError as later:
+            if later.needed <= total:
+                break
+            error = BudgetError(str(later), later.needed, later.is_foreseen)
+        except (OocpiError, OSError, MemoryError):
+            # Another fault is for the next run to report.
+            break
+        else:
+            text = str(error).replace(f"--memory {format_budget(error.needed)}", f"--memory {format_budget(total)}")
+            return BudgetError(_DOUBT.sub("", text), total)
+    return error
