@@ -39,6 +39,8 @@ class Cost:
     read: int
     printed: str
     written: int = 0
+    code: int = 0
+    complaint: str = ""
 
     @property
     def report(self) -> dict[str, Any]:
@@ -68,7 +70,7 @@ def measure(*command: object, uncached: Sequence[Path] = (), codes: Sequence[int
         raise SystemExit(f"{' '.join(map(str, command))} failed:\n{done.stderr}")
     printed, _, last = done.stdout.rstrip().rpartition("\n")
     seconds, peak, read, written = last.split()
-    return Cost(float(seconds), int(peak), int(read), printed, int(written))
+    return Cost(float(seconds), int(peak), int(read), printed, int(written), done.returncode, done.stderr)
 
 
 def parser(description: str | None) -> argparse.ArgumentParser:
