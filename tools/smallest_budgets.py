@@ -201,6 +201,36 @@ def sparse_data(size: Size) -> Iterator[str]:
 
 
 @case
+def plots_and_starts(size: Size) -> Iterator[str]:
+    count = size(3_000_000, 100_000)
+    np.save("a.npy", table(count, 4))
+    yield "pca a.npy -k 3 --plot a.png -o model.npz"
+    yield "project model.npz a.npy --plot b.png"
+    yield "pca a.npy -k 3 --start model.npz --checkpoint a.checkpoint"
+    yield "svd a.npy -k 1 --method power"
+
+
+@case
+def long_vectors(size: Size) -> Iterator[str]:
+    np.save("a.npy", table(size(200_000, 10_000), 200))
+    yield "pca a.npy -k 200 -o a.csv"
+    yield "pca a.npy -k 150 --transpose -o model.h5"
+    yield "project model.h5 a.npy --transpose"
+
+
+@case
+def containers(size: Size) -> Iterator[str]:
+    values = table(size(100_000, 5000), 200)
+    np.savez_compressed("a.npz", values)
+    scipy.io.savemat("a.mat", {"values": values})
+    with h5py.File("a.h5", "w") as file:
+        file.create_dataset("values", data=values, chunks=values.shape, compression="lzf")
+    np.savetxt("a.csv.gz", values[::10], "%.3f", ",")
+    for name in ("a.npz", "a.mat", "a.h5", "a.csv.gz"):
+        yield f"pca {name} -k 2"
+
+
+@case
 def generated(size: Size) -> Iterator[str]:
     count = size(3_000_000, 200_000)
     yield f"generate a.zarr --kind graph --rows {count} --edges {2 * count}"

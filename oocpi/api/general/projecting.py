@@ -33,8 +33,8 @@ from .options import ProjectOptions
 from .results import Projection
 from .sides import Sides
 
-# Bytes for each feature: its mean, its scale, and that one's inverse as it is made.
-_FEATURE_BYTES = 32
+# Bytes for each feature: its mean and scale, and what standardising derives from them.
+_FEATURE_BYTES = 64
 # AnnData's other matrices of the same cells. X may hold the same kind of values as one of them, or quite another.
 _BESIDE_X = ("layers/", "raw/", "raw.", "obsm/")
 
