@@ -16,13 +16,13 @@ from typing import Any, Protocol
 from ..planning.resources import available_memory, release_memory, resident_memory
 from ..storage.common.budget import Budget
 from ..storage.common.errors import BudgetError, OocpiError
-from ..storage.common.events import Event, Listener
+from ..storage.common.events import Event, Listener, Progress
 from ..storage.common.sizes import MIB, format_budget, round_up
 from ..storage.remote import is_url
 
 # Nobody wants to wait longer for a refusal.
 _SECONDS = 60
-# What a small budget in Python may be overrun by, which is far less than the libraries take.
+# Enough for most jobs' buffers, and less than the libraries take, which a small budget in Python does not count.
 _SMALL = 64 * MIB
 # The stages' own warning that they cannot see ahead.
 _DOUBT = re.compile(r"; [^;]*may need[^;]*$")
@@ -59,34 +59,51 @@ def _room(budget: Budget) -> int:
 
 
 def _settled(error: BudgetError, budget: Budget, plan: Planning) -> BudgetError:
-    """The last refusal on the way to a budget that works, or to where time or memory ran out."""
-    deadline = time.monotonic() + _SECONDS
+    """The last refusal on the way to a budget that works, or an estimate from where time or memory ran out."""
+    deadline, read, read_at_error, previous = time.monotonic() + _SECONDS, 1.0, None, ""
 
     def listener(event: Event) -> None:
+        nonlocal read
         if time.monotonic() > deadline:
             raise TimeoutError
+        if isinstance(event, Progress) and event.done:
+            read = event.done / max(event.total, event.done)
 
     release_memory()
-    room, previous = _room(budget), ""
+    room = _room(budget)
     # The next run may find Python a little larger.
     trial = dataclasses.replace(budget, reserved=budget.reserved + budget.drift, drift=0, given=budget.total)
-    while time.monotonic() < deadline and (error.is_foreseen or error.needed - trial.reserved <= room):
+    while time.monotonic() < deadline:
         stage, working = re.sub(r"[\d,.]+", "", str(error)), error.needed - trial.reserved
         # A stage that asks again knows only what it has read so far, and would creep up in small steps.
         total = error.needed + (working // 4 if stage == previous and not error.is_foreseen else 0)
-        total, previous = round_up(total, MIB) if budget.reserved else total, stage
+        total, previous, read = round_up(total, MIB) if budget.reserved else total, stage, 1.0
+        if working > room and not error.is_foreseen:
+            if read_at_error:
+                break
+            # This will be refused too, but shows how far the reader gets.
+            total = trial.reserved + room
         # Stages take what is spare, so the part of the larger budget that is not there is declared to be taken.
         taken = max(0, total - trial.reserved - room)
         try:
             plan(memory=dataclasses.replace(trial, total=total, startup=taken), listener=listener)
         except BudgetError as later:
             if later.needed <= total:
-                break
-            error = BudgetError(str(later), later.needed, later.is_foreseen)
+                return error
+            error, read_at_error = BudgetError(str(later), later.needed, later.is_foreseen), read
+        except TimeoutError:
+            break
         except (OocpiError, OSError, MemoryError):
             # Another fault is for the next run to report.
-            break
+            return error
         else:
-            text = str(error).replace(f"--memory {format_budget(error.needed)}", f"--memory {format_budget(total)}")
-            return BudgetError(_DOUBT.sub("", text), total)
-    return error
+            return _naming(error, total)
+    if error.is_foreseen:
+        return error
+    estimate = trial.reserved + int(2 * working / (read_at_error or 1.0)) + _SMALL
+    return _naming(error, estimate, f" or less, going by what could be read (at least {format_budget(error.needed)})")
+
+
+def _naming(error: BudgetError, total: int, remark: str = "") -> BudgetError:
+    text = str(error).replace(f"--memory {format_budget(error.needed)}", f"--memory {format_budget(total)}{remark}")
+    return BudgetError(_DOUBT.sub("", text), total)

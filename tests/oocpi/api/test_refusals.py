@@ -39,6 +39,16 @@ def test_converting_leaves_nothing_behind(star, tmp_path):
         assert matrix.shape == (40_001, 40_001)
 
 
+@pytest.mark.slow
+def test_a_source_too_large_to_look_through_gets_an_estimate_that_is_enough(tmp_path):
+    path = tmp_path / "star.edges"
+    path.write_text("".join(f"hub node{number}\n" for number in range(600_000)))
+    with pytest.raises(oocpi.BudgetError, match=r"or less, going by what could be read \(at least \d+M\)") as refusal:
+        oocpi.plan(path, memory="60M")
+    assert refusal.value.needed < 800 * MIB
+    assert oocpi.plan(path, memory=refusal.value.needed).rows == 600_001
+
+
 def test_generating(tmp_path):
     options = {"kind": "graph", "rows": 20_000, "edges": 40_000}
     path = tmp_path / "graph.mtx"
