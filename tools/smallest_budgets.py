@@ -156,7 +156,7 @@ def long_labels(size: Size) -> Iterator[str]:
 
 @case
 def wide_table(size: Size) -> Iterator[str]:
-    count = size(300_000, 100_000)
+    count = size(500_000, 100_000)
     np.savetxt("a.csv", table(4, count), "%.3f", ",", header=",".join(names("gene", count)), comments="")
     yield "pca a.csv -k 2 -o model.npz"
     yield "project model.npz a.csv"

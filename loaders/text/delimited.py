@@ -37,7 +37,7 @@ _MARKED = re.compile(rb"%|#(?!N/A|DIV/0|[A-Z]{3,}[!?])")
 # A sample ends after this many lines, or after a few once it has this many bytes.
 _LINES, _FEW_LINES, _BYTES = 1000, 12, 128 * KIB
 # Very long lines end it sooner, since each field takes this many bytes while it is looked at.
-_FEWEST_LINES, _MOST_BYTES, _FIELD_BYTES = 4, MIB // 2, 64
+_FEWEST_LINES, _MOST_BYTES, _FIELD_BYTES = 4, MIB // 2, 128
 _SHOWN_LINES, _SHOWN_COLUMNS = 5, 12
 
 
