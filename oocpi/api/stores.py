@@ -164,7 +164,14 @@ def generate(
             request = _store_request(None, file, force, parsed, cleanup)
         else:
             request = begin_job(None, parsed, cleanup, Path.cwd)
-        matrix = {"rows": rows, "kind": kind, "dtype": dtype, "edges": edges, "weighted": weighted, "seed": seed}
+        matrix: dict[str, Any] = {
+            "rows": rows,
+            "kind": kind,
+            "dtype": dtype,
+            "edges": edges,
+            "weighted": weighted,
+            "seed": seed,
+        }
         cleanup.enter_context(_naming_enough(None, request, file, functools.partial(generate, **matrix, **options)))
         request.declare((rows, rows), np.dtype(dtype).itemsize if kind == "planted" else 0)
         rng = np.random.default_rng(seed)

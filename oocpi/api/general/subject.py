@@ -18,6 +18,8 @@ from .options import PcaOptions, SvdOptions
 from .searching import plan_search
 from .sides import Sides, Subject
 
+__all__ = ["Subject", "find_subject"]
+
 
 def find_subject(source: Any, options: SvdOptions, cleanup: contextlib.ExitStack) -> Subject:
     request = begin_solving(source, options, cleanup, _plan)
