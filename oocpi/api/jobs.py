@@ -10,7 +10,9 @@ from typing import Any
 
 from ..engine.checkpoint import Checkpoint
 from ..loaders.sources import Request
-from ..planning.resources import available_threads, make_budget, restrain_allocator, scratch_folder
+from ..planning.plan import Plan
+from ..planning.resources import available_threads, make_budget, restrain_allocator, scratch_folder, vector_folder
+from ..storage.common.errors import StoreError
 from ..storage.remote import is_url
 from ..storage.staging import refuse_overlap, require_writable
 from .options import JobOptions, SolveOptions
@@ -58,6 +60,15 @@ def open_checkpoint(source: Any, options: SolveOptions) -> Checkpoint | None:
     checkpoint = Checkpoint(options.checkpoint)
     checkpoint.require_same(options.signature())
     return checkpoint
+
+
+def warn_of_scratch(plan: Plan, options: JobOptions, request: Request) -> None:
+    """A plan is still shown if its job would be refused for want of disk."""
+    try:
+        if plan.scratch_bytes:
+            vector_folder(options.scratch, plan.scratch_bytes)
+    except StoreError as error:
+        request.warn(f"the job would be refused: {error}")
 
 
 def scratch_for(source: Any, options: JobOptions) -> Path:

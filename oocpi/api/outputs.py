@@ -37,9 +37,10 @@ class Eigenpairs:
     converged: bool
     coordinates: Floats | None = None
     explained_variance_ratio: Floats | None = None
+    error_bounds: Floats | None = None
 
     def arrays(self) -> dict[str, Floats]:
-        names = ("eigenvalues", "eigenvectors", "residuals", "coordinates", "explained_variance_ratio")
+        names = ("eigenvalues", "eigenvectors", "residuals", "error_bounds", "coordinates", "explained_variance_ratio")
         return {name: array for name in names if (array := getattr(self, name)) is not None}
 
     @property

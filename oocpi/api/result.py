@@ -10,6 +10,7 @@ import numpy as np
 
 from ..engine.steps import Step
 from ..planning.plan import Plan
+from ..solvers.accuracy.bounds import known_digits
 from ..storage.common.arrays import Floats
 from ..storage.common.mapped import fetch
 from .outputs import Eigenpairs, save
@@ -22,8 +23,9 @@ class Result:
 
     Where entries tie for largest to within the vector's error, the first of them is positive.
 
-    `residuals` are ‖Ax − λx‖ / |λ| from exact products. `status` is "converged", "steps" (it ran the steps
-    asked for), "limit", "stalled", "not-dominant" or "interrupted", and `reason` explains it.
+    `residuals` are ‖Ax − λx‖ / |λ| from exact products, and `error_bounds` are absolute bounds on the values.
+    `status` is "converged", "steps" (it ran the steps asked for), "limit", "stalled", "imprecise" (rounding leaves a
+    value too few digits), "not-dominant" or "interrupted", and `reason` explains it.
     `source` is the line that says what was read.
     `peak_memory` is that of the whole process, in bytes. On a cluster, `cluster` counts the `workers` and the
     `late_tasks`, `repeated_tasks` and `dropped_tasks`.
@@ -51,6 +53,7 @@ class Result:
     history: Sequence[Step] = field(repr=False)
     plan: Plan = field(repr=False)
     cluster: dict[str, int] = field(repr=False)
+    error_bounds: Floats | None = field(default=None, repr=False)
     source: str = field(default="", repr=False)
     transform: str | None = field(default=None, repr=False)
     coordinates: Floats | None = field(default=None, repr=False)
@@ -70,7 +73,7 @@ class Result:
         """All but the vectors, as `--json` prints it. What is not known is None."""
         numbers = {
             name: [value if math.isfinite(value) else None for value in getattr(self, name).tolist()]
-            for name in ("eigenvalues", "residuals", "explained_variance_ratio")
+            for name in ("eigenvalues", "residuals", "error_bounds", "explained_variance_ratio")
             if getattr(self, name) is not None
         }
         names = "converged status reason rows method steps passes sketch_passes bytes_read peak_memory seconds source"
@@ -92,7 +95,7 @@ class Result:
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write .npz, .npy, .mtx, .h5 or .csv, as the suffix says."""
         pairs = self.eigenvalues, self.eigenvectors, self.residuals, self.labels, self.converged
-        save(Eigenpairs(*pairs, self.coordinates, self.explained_variance_ratio), path)
+        save(Eigenpairs(*pairs, self.coordinates, self.explained_variance_ratio, self.error_bounds), path)
 
     def plot(self, path: str | os.PathLike[str] | None = None, axes: Any = None, draw: str | None = None) -> Any:
         """Draw on `axes` if given, and save the picture if `path` is. Returns the axes.
@@ -110,7 +113,8 @@ class Result:
             ]
             title = f"{self.transform} ({self.status})"
             return plot_coordinates(self.coordinates[:, first : first + 2], names, self.labels, title, path, axes)
-        title = f"λ = {self.eigenvalues[0]:.10g} ({self.status})"
+        digits = 10 if self.error_bounds is None else known_digits(self.eigenvalues, self.error_bounds)[0]
+        title = f"λ = {self.eigenvalues[0]:.{min(digits, 10)}g} ({self.status})" if digits else self.status
         return plot_convergence(self.history, self.method, title, path, axes)
 
 

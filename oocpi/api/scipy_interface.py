@@ -26,6 +26,8 @@ SINGLE_TOLERANCE = 5e-6
 ROUNDING_RESIDUAL = 1e-13
 # The largest residual that is put down to the operator itself, such as one that solves a system by iteration.
 _MOST_INEXACT = 1e-4
+# The share of the largest value that SciPy's own answer may be off by.
+_ABSOLUTE = 1e-11
 
 
 class Unsupported(InputError, NotImplementedError):
@@ -53,8 +55,10 @@ class _Found:
 
     @classmethod
     def of(cls, result: Result, tol: float) -> "_Found":
-        is_done = result.converged | (result.residuals <= max(tol, ROUNDING_RESIDUAL))
-        return cls(result.eigenvalues, result.eigenvectors, is_done, "" if result.converged else result.reason)
+        assert result.error_bounds is not None
+        is_good = is_good_for_scipy(result, result.eigenvalues, result.error_bounds)
+        is_done = is_good | (result.residuals <= max(tol, ROUNDING_RESIDUAL))
+        return cls(result.eigenvalues, result.eigenvectors, is_done, "" if is_good else result.reason)
 
 
 def eigsh(
@@ -89,10 +93,7 @@ def eigsh(
         raise Unsupported(
             f"which={which!r} with mode={mode!r} is not supported; use {', '.join(_WHICH)} in normal mode"
         )
-    # SciPy takes a limit that is written as 1e4.
-    maxiter = int(maxiter) if isinstance(maxiter, float) and math.isfinite(maxiter) else maxiter
-    for name, count in (("k", k), ("maxiter", maxiter), ("ncv", ncv)):
-        require_count(name, count, 1)
+    k, maxiter, ncv = counts(k, maxiter, ncv)
     if rng is not None:
         options.setdefault("seed", int(np.random.default_rng(rng).integers(2**32)))
     if isinstance(A, np.ndarray) and A.ndim == 2 and k > len(A):
@@ -113,8 +114,26 @@ def eigsh(
         raise ArpackNoConvergence(message, found.values[done], found.vectors[:, done])
     if return_eigenvectors:
         return found.values[order], found.vectors[:, order]
-    # Without vectors, SciPy puts the best last.
-    return found.values[order] if which == "BE" else found.values[::-1].copy()
+    # Without vectors, SciPy puts the best last, unless it is asked for all and leaves them to LAPACK.
+    return found.values[order] if which == "BE" or k == len(found.vectors) else found.values[::-1].copy()
+
+
+def counts(k: Any, maxiter: Any, ncv: Any) -> tuple[Any, ...]:
+    """SciPy takes counts that are written as floats, such as 1e4."""
+    given = {"k": k, "maxiter": maxiter, "ncv": ncv}
+    for name, count in given.items():
+        if isinstance(count, float | np.floating) and math.isfinite(count) and (name == "maxiter" or count % 1 == 0):
+            given[name] = int(count)
+        require_count(name, given[name], 1)
+    return tuple(given.values())
+
+
+def is_good_for_scipy(result: Any, values: Floats, bounds: Floats) -> bool:
+    """SciPy promises errors that are small beside the largest value, and returns values with few digits as they are."""
+    if result.status != "imprecise" or bounds.max() > _ABSOLUTE * np.abs(values).max():
+        return bool(result.converged)
+    warnings.warn(result.reason, stacklevel=4)
+    return True
 
 
 def allowed_products(k: int, ncv: int | None, maxiter: int | None) -> int | None:

@@ -13,11 +13,15 @@ from ..engine.checkpoint import Checkpoint
 from ..engine.loop import Engine
 from ..engine.runs import CONVERGED, Pairs, Run, Verdict
 from ..loaders.sources import Request
-from ..operators.protocols import Scale
+from ..operators.protocols import Scale, rounding_floor
 from ..planning.blas import limit_blas
-from ..planning.needs import Choices
 from ..planning.plan import Layout, Plan
-from ..planning.resources import is_in_memory, peak_memory, vector_folder
+from ..planning.resources import is_in_memory, peak_memory, release_memory, vector_folder
+from ..solvers.accuracy.run import AccuracyRun, Resources
+from ..solvers.accuracy.state import Assessment
+from ..solvers.davidson.solver import DavidsonSolver
+from ..solvers.goal import Goal
+from ..solvers.spectrum import one_ended
 from ..sources.choice import find_source
 from ..sources.embedding import Embedding, KnownPairs
 from ..sources.protocol import MatrixSource, OpenMatrix
@@ -25,10 +29,15 @@ from ..sources.transforms import TRANSFORMS, TransformedMatrix, TransformedSolve
 from ..storage.common.arrays import Floats
 from ..storage.common.events import Note
 from ..storage.common.mapped import fetch, gather
-from .jobs import begin_solving, open_checkpoint
+from ..storage.common.sizes import MIB
+from .jobs import begin_solving, open_checkpoint, warn_of_scratch
 from .options import SolveOptions, taking
+from .remarks import remark_on
 from .result import Interrupted, Result
 from .signs import stable_sign, tie_widths
+
+# What a small matrix's further work may take of the plan's allowance for small things.
+_SLACK = MIB
 
 
 def _find_matrix(source: Any, options: SolveOptions, request: Request) -> MatrixSource:
@@ -52,6 +61,7 @@ def _plan(source: Any, options: SolveOptions) -> Plan:
         request = begin_solving(source, options, cleanup, _plan)
         planned = _find_matrix(source, options, request).layout(None).plan
         request.announce(request.description.of_symmetric(planned.rows))
+        warn_of_scratch(planned, options, request)
         return planned
 
 
@@ -78,6 +88,8 @@ def solve_with(source: Any, options: SolveOptions) -> Result:
     folder = outcome.folder
     pairs = outcome.known.before(outcome.pairs, folder) if outcome.known else outcome.pairs
     assert pairs
+    assert pairs.errors is not None
+    error_bounds = outcome.scale.undone(pairs.errors)
     # The solver's own vectors make room for the coordinates.
     outcome = dataclasses.replace(outcome, pairs=None)
     values, embedding, verdict = outcome.scale.undone(pairs.values) + 0.0, outcome.embedding, outcome.verdict
@@ -91,6 +103,7 @@ def solve_with(source: Any, options: SolveOptions) -> Result:
         eigenvalues=values,
         eigenvectors=pairs.vectors.T,
         residuals=pairs.residuals,
+        error_bounds=error_bounds,
         status=verdict.status,
         reason=verdict.reason,
         method=options.method_name,
@@ -167,11 +180,17 @@ def _run(
         if checkpoint:
             checkpoint.require_same({"matrix": opened.identity})
             checkpoint.choices = layout.choices
+        cleanup.enter_context(engine.deferring_signals())
         pairs, verdict = None, CONVERGED
-        if run := _begin_run(opened, layout.choices, options):
+        if remaining := _remaining(opened, options):
+            run = _expanding(remaining.solver.begin(layout.choices, opened.operator, opened.sketch), opened)
             if checkpoint and checkpoint.resume(run, engine.counters):
                 options.listener(Note(f"resuming from step {run.steps} of {checkpoint.path}"))
             pairs, verdict = engine.drive(run, opened.scale, checkpoint)
+            del run
+            pairs, verdict = _with_errors(pairs, verdict, opened, layout, remaining, engine)
+        if pairs and verdict.status == "converged":
+            remark_on(pairs, opened, options, request)
         engine.cluster = opened.report()
     return _Outcome(matrix, line, layout.plan, opened.scale, opened.embedding, opened.known, pairs, verdict, folder)
 
@@ -189,18 +208,40 @@ def _require_disk(layout: Layout, options: SolveOptions, checkpoint: Checkpoint 
     return folder
 
 
-def _begin_run(opened: OpenMatrix, choices: Choices, options: SolveOptions) -> Run | None:
-    """A run for the pairs that are not known, if there are any."""
+def _remaining(opened: OpenMatrix, options: SolveOptions) -> SolveOptions | None:
+    """The options for the pairs that are not known, if there are any."""
     known = opened.known
     if known is None:
-        return options.solver.begin(choices, opened.operator, opened.sketch)
+        return options
     left = options.k - known.vectors.count
     options.require_start(known.vectors.rows)
     start = known.reduced_start(options.start, left)
-    if not left:
-        return None
-    solver = dataclasses.replace(options, k=left, start=start).solver
-    return cast(Run, _ReducedRun(solver.begin(choices, opened.operator, opened.sketch), known))
+    return dataclasses.replace(options, k=left, start=start) if left else None
+
+
+def _with_errors(
+    pairs: Pairs, verdict: Verdict, opened: OpenMatrix, layout: Layout, options: SolveOptions, engine: Engine
+) -> tuple[Pairs, Verdict]:
+    """Bound the errors. Pairs that the search left short of the tolerance are first measured, and refined."""
+    operator, solver, plan = opened.operator, options.solver, layout.plan
+    goal = Goal(options.k, one_ended(options.which, operator.facts, options.k), options.tol)
+    if verdict.status != "converged":
+        # Some eigenvalue lies this near, though perhaps not the wanted one.
+        return dataclasses.replace(pairs, errors=pairs.absolute_residuals() + rounding_floor(pairs.norm)), verdict
+    assessment = Assessment.of(pairs, goal)
+    if not assessment.is_short.any():
+        return dataclasses.replace(pairs, errors=assessment.errors), verdict
+    release_memory()
+    needs = solver.needs(pairs.vectors.shape[1], operator.facts)
+    memory = needs.vector_bytes(layout.choices) + plan.budget - plan.total + _SLACK
+    resources = Resources(solver if isinstance(solver, DavidsonSolver) else None, layout.choices, memory)
+    run = AccuracyRun(operator, goal, assessment, resources, engine.steps)
+    pairs, later = engine.drive(_expanding(run, opened), opened.scale, None)
+    return pairs, verdict if later == CONVERGED else later
+
+
+def _expanding(run: Run, opened: OpenMatrix) -> Run:
+    return cast(Run, _ReducedRun(run, opened.known)) if opened.known else run
 
 
 @dataclass(frozen=True)

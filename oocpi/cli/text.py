@@ -1,5 +1,6 @@
 """Results and stores as plain text."""
 
+import math
 from typing import TYPE_CHECKING, Any
 
 from ..storage.common.errors import printable
@@ -7,6 +8,9 @@ from ..storage.common.sizes import format_size
 
 if TYPE_CHECKING:
     from ..api.result import Result
+
+# A value with fewer known digits than the second number is shown with its error.
+_MOST_DIGITS, _FEW_DIGITS = 12, 4
 
 
 def _table(lines: list[tuple[str, str]]) -> str:
@@ -22,12 +26,29 @@ def _cluster(counts: dict[str, Any]) -> list[tuple[str, str]]:
     return [("cluster", text.format(**counts))] if "workers" in counts else []
 
 
+def _value(value: float | None, error: float | None, residual: float | None) -> str:
+    """A value with no more digits than its error bound leaves, and its residual."""
+    from ..solvers.accuracy.bounds import known_digits
+
+    if value is None or math.isnan(value):
+        return f"{'unknown':<20}residual not verified"
+    if residual is None or error is None or math.isnan(residual + error):
+        return f"{f'about {value:.2g}':<20}residual not verified"
+    digits = min(int(known_digits(value, error)), _MOST_DIGITS)
+    text = f"{value:.{digits}g}" if digits else "0"
+    if digits < _FEW_DIGITS and error:
+        # Rounded up, and wide enough for the digits that are left off.
+        text += f" ± {1.05 * (error + abs(float(text) - value)):.2g}"
+    return f"{text:<19} residual {residual:.1e}"
+
+
 def describe_result(result: "Result") -> str:
     lines = [("transform", result.transform)] if result.transform else []
     shares = result.explained_variance_ratio
-    for number, (value, residual) in enumerate(zip(result.eigenvalues, result.residuals, strict=True), 1):
+    assert result.error_bounds is not None
+    for number, pair in enumerate(zip(result.eigenvalues, result.error_bounds, result.residuals, strict=True), 1):
         name = "eigenvalue" if len(result.eigenvalues) == 1 else f"eigenvalue {number}"
-        text = f"{value:<20.12g}residual {f'{residual:.1e}' if residual >= 0 else 'not verified'}"
+        text = _value(*pair)
         lines.append((name, text if shares is None else f"{text}   {shares[number - 1]:.2%} of the trace"))
     outcome = "converged" if result.converged else "not converged"
     sketched = f" (and {result.sketch_passes} over the sketch)" if result.sketch_passes else ""
@@ -50,9 +71,8 @@ def describe_components(details: dict[str, Any]) -> str:
     key = next(key for key in names if key in details)
     shares = details.get("explained_variance_ratio")
     for place, residual in enumerate(details.get("residuals", ())):
-        value, share = details[key][place], shares[place] if shares else None
-        text = f"{'unknown' if value is None else f'{value:.12g}':<20}residual "
-        text += "not verified" if residual is None else f"{residual:.1e}"
+        text = _value(details[key][place], details["error_bounds"][place], residual)
+        share = shares[place] if shares else None
         lines.append((f"{names[key]} {place + 1}", text if share is None else f"{text}   {share:.2%} of the variance"))
     if "method" in details:
         outcome = "converged" if details["converged"] else "not converged"

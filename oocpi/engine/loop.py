@@ -35,25 +35,29 @@ class Engine:
         self.history: list[Step] = []
         self.steps = 0
         self.cluster: dict[str, int] = {}
-        self._stopping = False
+        self._stopping = self._is_driving = False
         self._reported = -math.inf
 
     def watch(self, done: int, total: int) -> None:
         """To be called often while an operator works."""
-        if self._stopping:
+        if self._stopping and self._is_driving:
             raise _Stop
         if (now := time.perf_counter()) - self._reported > 0.1:
             self._reported = now
             self._options.listener(Progress("pass", done, total))
 
+    @property
+    def passes_left(self) -> float:
+        return self._pass_limit - self.counters.passes
+
     def drive(self, run: Run, scale: Scale, checkpoint: Checkpoint | None) -> tuple[Pairs, Verdict]:
-        with self._deferring_signals():
+        with self.deferring_signals(), self._driving():
             ending = self._iterate(run, scale, checkpoint)
             if checkpoint:
                 checkpoint.save(run.snapshot(), self.counters)
             before = self.counters.passes
             try:
-                left = 0 if self._stopping else min(self._pass_limit - before + 1e-9, _CLOSING_PASSES)
+                left = 0 if self._stopping else min(self.passes_left + 1e-9, _CLOSING_PASSES)
                 pairs = run.conclude(left)
             except _Stop:
                 pairs = run.conclude(0)
@@ -74,7 +78,7 @@ class Engine:
         while run.verdict is None and not self._stopping:
             if options.steps is not None and run.steps >= options.steps:
                 return Verdict("steps", f"it ran the {options.steps} steps asked for")
-            if (cost := run.cost()) and self.counters.passes + cost > self._pass_limit + 1e-9:
+            if (cost := run.cost()) and cost > self.passes_left + 1e-9:
                 return Verdict("limit", self._why_limited(run))
             steps, counted = run.steps, dataclasses.replace(self.counters)
             try:
@@ -103,7 +107,7 @@ class Engine:
         return live
 
     def _why_limited(self, run: Run) -> str:
-        reason = f"it reached the limit of {self._pass_limit:g} passes"
+        reason = f"it reached the limit of {self._options.max_passes or self._pass_limit:g} passes"
         half = self.counters.passes / 2
         earlier = [step.residual for step in self.history if step.passes <= half and step.residual > 0]
         later = [step.residual for step in self.history if step.passes > half and step.residual > 0]
@@ -112,15 +116,24 @@ class Engine:
         return f"{reason}; raise --max-passes, or loosen --tol"
 
     @contextlib.contextmanager
-    def _deferring_signals(self) -> Iterator[None]:
-        """Make a first signal end the run between two blocks. A second one acts at once."""
+    def _driving(self) -> Iterator[None]:
+        self._is_driving = True
+        try:
+            yield
+        finally:
+            self._is_driving = False
+
+    @contextlib.contextmanager
+    def deferring_signals(self) -> Iterator[None]:
+        """Make a first signal end a run between two blocks, and spare passes outside runs. A second acts at once."""
         options = self._options
         numbers = [signal.SIGINT]
         if options.checkpoint or options.whole_process:
             numbers.append(signal.SIGTERM)
         ordinary = (signal.SIG_DFL, signal.default_int_handler)
         is_main = threading.current_thread() is threading.main_thread()
-        handlers = {n: signal.getsignal(n) for n in numbers if is_main and signal.getsignal(n) in ordinary}
+        is_open = is_main and not self._stopping
+        handlers = {n: signal.getsignal(n) for n in numbers if is_open and signal.getsignal(n) in ordinary}
 
         def restore() -> None:
             for number, handler in handlers.items():
@@ -129,7 +142,8 @@ class Engine:
         def defer(number: int, frame: object) -> None:
             self._stopping = True
             restore()
-            note = Note("interrupted: " + ("writing the checkpoint" if options.checkpoint else "stopping"))
+            doing = "writing the checkpoint" if options.checkpoint else "stopping"
+            note = Note(f"interrupted: {doing}, with the best result so far; interrupt again to stop at once")
             # On a thread of its own, because the signal may have come in the middle of the listener.
             threading.Thread(target=options.listener, args=(note,)).start()
 

@@ -1,8 +1,10 @@
 """What the engine knows of a method at work."""
 
+import math
 from dataclasses import dataclass
 from typing import Any, Protocol
 
+from ..operators.protocols import rounding_floor
 from ..storage.common.arrays import Floats
 
 # Arrays, functions that give an array when it is its turn to be written, and whatever JSON can hold.
@@ -42,12 +44,38 @@ STALLED = Verdict("stalled", "rounding errors stop the residual from falling; lo
 
 
 @dataclass(frozen=True)
+class Unwanted:
+    """What a run has shown of the eigenvalues that it was not asked for.
+
+    They lie between `low` and `high`. `has_tie` is whether one of them equals the last wanted value, if that is known.
+    """
+
+    low: float = -math.inf
+    high: float = math.inf
+    has_tie: bool | None = None
+
+    def distance(self, low: float, high: float) -> float:
+        """From this interval; not positive if the two meet."""
+        return max(self.low - high, low - self.high)
+
+
+@dataclass(frozen=True)
 class Pairs:
-    """Eigenvalues, unit vectors (k, N) and relative residuals, best first."""
+    """Eigenvalues, unit vectors (k, N) and relative residuals, best first.
+
+    `norm` is about ‖A‖, and `errors` are absolute bounds on the values, once those have been worked out.
+    """
 
     values: Floats
     vectors: Floats
     residuals: Floats
+    norm: float = 0.0
+    unwanted: Unwanted = Unwanted()
+    errors: Floats | None = None
+
+    def absolute_residuals(self) -> Floats:
+        """Of pairs as a search gives them."""
+        return self.residuals * _sizes(self.values, self.norm, rounding_floor(self.norm))
 
 
 class Run(Protocol):
@@ -89,6 +117,10 @@ class Run(Protocol):
 
 def relative_residuals(residuals: Floats, values: Floats, norm: float, floor: float) -> Floats:
     """‖r‖ / |λ|. Where λ is zero to rounding, ‖A‖ takes its place; a zero residual is 0."""
-    scales = abs(values)
-    scales[scales <= floor] = norm or 1.0
-    return residuals / scales
+    return residuals / _sizes(values, norm, floor)
+
+
+def _sizes(values: Floats, norm: float, floor: float) -> Floats:
+    sizes = abs(values)
+    sizes[sizes <= floor] = norm or 1.0
+    return sizes

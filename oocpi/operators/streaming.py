@@ -1,8 +1,10 @@
 """The operator of a matrix that is read block by block on this machine."""
 
+from collections.abc import Callable
+
 import numpy as np
 
-from ..storage.blocks import Block, SparsePiece
+from ..storage.blocks import Block, Piece, SparsePiece
 from ..storage.common.arrays import Floats, Integers
 from ..storage.manifest import Facts
 from .cache import BlockCache
@@ -128,6 +130,17 @@ class StreamingOperator:
         diagonal = np.zeros(int(self.bounds[-1]))
         self._read(lambda lane, block: fill_diagonal(block, diagonal), self._all)
         return diagonal * self.scale.before * self.scale.after
+
+    def inspect(self, look: Callable[[Piece, bool], None]) -> None:
+        """Show each piece of the triangle, and whether it stands for its mirror image too."""
+
+        def work(lane: int, block: Block) -> None:
+            apply_square(block, none, none, lambda piece, x, y, forward, mirrored: look(piece, mirrored))
+            for piece in block.left:
+                look(piece, True)
+
+        none = np.empty((0, 0))
+        self._read(work, self._all)
 
     def _read(self, work: Work, blocks: Integers, whole: bool = False) -> None:
         before = self._lanes.bytes_read

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..engine.runs import relative_residuals
+from ..engine.runs import Pairs, relative_residuals
 from ..operators.protocols import rounding_floor
 from ..storage.common.arrays import Floats, Integers
 from .spectrum import best_first
@@ -52,6 +52,9 @@ class Standing:
     @property
     def relative(self) -> Floats:
         return relative_residuals(self.residuals, self.values, self.norm, rounding_floor(self.norm))
+
+    def pairs(self, vectors: Floats) -> Pairs:
+        return Pairs(self.values, vectors, self.relative, self.norm)
 
     def saved(self) -> dict[str, Any]:
         return {name: np.asarray(value).tolist() for name, value in vars(self).items()}

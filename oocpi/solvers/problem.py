@@ -40,6 +40,10 @@ class Problem(Options):
         """Vectors held for the caller: those of `start_vectors`, and one for a callback."""
         return self.start_count + 1
 
+    def cold(self) -> "Problem":
+        """The same problem from a random start."""
+        return Problem(k=self.k, which=self.which, tol=self.tol, seed=self.seed)
+
     def require_rows(self, rows: int) -> None:
         if self.k > rows:
             raise InputError(f"-k {self.k} asks for more eigenpairs than the matrix's {rows} rows; lower it")

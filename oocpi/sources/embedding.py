@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..engine.runs import Pairs
+from ..engine.runs import Pairs, Unwanted
 from ..operators.transforms.known import KnownVectors
 from ..solvers.start import Start
 from ..storage.common.arrays import Floats
@@ -96,12 +96,17 @@ class KnownPairs:
         """These pairs, and after them those that were `found`: in a scratch file if there is a `folder`."""
         count = self.vectors.count
         values, residuals = np.full(count, self.value), self.residuals
+        # The values are those of the theory, whatever rounding does to the vectors.
+        errors = np.zeros(count)
         if found:
+            assert found.errors is not None
             values, residuals = np.append(values, found.values), np.append(residuals, found.residuals)
+            errors = np.append(errors, found.errors)
 
         def each() -> Iterator[Floats]:
             yield from map(self.vectors.vector, range(count))
             for coordinates in found.vectors if found else ():
                 yield self.expanded(fetch(coordinates))
 
-        return Pairs(values, gather(each(), (len(values), self.vectors.rows), folder), residuals)
+        vectors = gather(each(), (len(values), self.vectors.rows), folder)
+        return Pairs(values, vectors, residuals, unwanted=found.unwanted if found else Unwanted(), errors=errors)

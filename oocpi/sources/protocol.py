@@ -20,10 +20,12 @@ from ..solvers.problem import Problem
 from ..storage.blocks import BlockReader, Piece
 from ..storage.common.arrays import Floats
 from ..storage.common.errors import printable
+from ..storage.common.sizes import MIB
 from ..storage.labels import Labels
 from ..storage.manifest import Facts
 from .embedding import Embedding, KnownPairs
 
+_SMALL_ROWS, _SMALL_BYTES = 2**16, 16 * MIB
 # Shown each stored piece of the triangle, and whether it stands for its mirror image too.
 Observer = Callable[[Piece, bool], None]
 
@@ -47,6 +49,8 @@ class OpenMatrix:
     stored_entries: int = 0
     embedding: Embedding | None = None
     known: KnownPairs | None = None
+    # Shows an observer the entries, in a read that is not a pass. Only a matrix that is quickly read has it.
+    inspect: Callable[[Observer], None] | None = None
 
     def row_sums(self, observer: Observer | None = None) -> Floats:
         """One pass, which `observer` sees if it can."""
@@ -115,5 +119,9 @@ def open_streamed(
         return StreamingOperator(cache, lanes, own_facts, counters, kernel=observing)
 
     operator = StreamingOperator(cache, lanes, own_facts, counters, kernel=kernel)
+    is_small = operator.bounds[-1] <= _SMALL_ROWS and cache.reader.sizes(False).sum() <= _SMALL_BYTES
+    inspect = operator.inspect if is_small else None
     sketched = SketchOperator(sketch, layers, lanes, own_facts, counters, kernel) if sketch else None
-    return OpenMatrix(operator, operator.scale, identity, sketched, observed=observed, stored_facts=facts)
+    return OpenMatrix(
+        operator, operator.scale, identity, sketched, observed=observed, stored_facts=facts, inspect=inspect
+    )

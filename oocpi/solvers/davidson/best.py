@@ -33,7 +33,7 @@ class BestPairs:
             self.standing, self._vectors = standing, search.ritz_vectors(len(standing.values))
 
     def pairs(self) -> Pairs | None:
-        return Pairs(self.standing.values, self._vectors, self.standing.relative) if self.standing else None
+        return self.standing.pairs(self._vectors) if self.standing else None
 
     def snapshot(self) -> Snapshot:
         return {"standing": self.standing.saved(), "vectors": self._vectors} if self.standing else {}

@@ -275,7 +275,8 @@ class CheckedRun:
         self._check.drop_probe()
         search = self._search
         if self._whole_answer:
-            return self._whole_answer[1]
+            whole, answer = self._whole_answer
+            return dataclasses.replace(answer, unwanted=self._check.unwanted(self._goal, whole))
         if self.verdict is None and self._state.converged_values is not None and self._is_telling:
             standing = self._best.standing if self._best and self._best.standing else search.standing
             assert standing
@@ -286,7 +287,10 @@ class CheckedRun:
         if search.standing is None and self._draft:
             pairs = self._draft.conclude(0)
             return dataclasses.replace(pairs, residuals=np.full_like(pairs.residuals, np.nan))
-        return search.conclude(passes_left)
+        pairs = search.conclude(passes_left)
+        if self.verdict == CONVERGED and search.standing:
+            return dataclasses.replace(pairs, unwanted=self._check.unwanted(self._goal, search.standing))
+        return pairs
 
     def snapshot(self) -> Snapshot:
         snapshot: Snapshot = {"run": dataclasses.asdict(self._state), "tolerance": self._goal.tolerance}

@@ -263,7 +263,7 @@ class Davidson:
             vectors = basis.vectors[: self.width]
             self.seed(vectors)
             return Pairs(np.full(count, np.nan), vectors[:count].copy(), np.full(count, np.nan))
-        return Pairs(self.standing.values, self.ritz_vectors(count), self.standing.relative)
+        return self.standing.pairs(self.ritz_vectors(count))
 
     def snapshot(self) -> Snapshot:
         basis, state = self.basis, self.state

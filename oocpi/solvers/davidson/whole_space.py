@@ -39,7 +39,7 @@ class WholeSpace:
         values, vectors = ritz.values[: goal.count], ritz.weights[: goal.count].copy()
         residuals = np.linalg.norm(vectors @ self._products - values[:, None] * vectors, axis=1)
         standing = Standing(values, residuals, ritz.values[goal.count :], ritz.norm)
-        return standing, Pairs(values, vectors, standing.relative)
+        return standing, standing.pairs(vectors)
 
     def snapshot(self) -> Snapshot:
         return {"products": self._products[: self._taken], "taken": self._taken}

@@ -7,8 +7,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ...engine.runs import Snapshot, nested, prefixed
-from ...operators.protocols import Operator, Sketch
+from ...engine.runs import Snapshot, Unwanted, nested, prefixed
+from ...operators.protocols import Operator, Sketch, rounding_floor
 from ...storage.common.arrays import Floats
 from ..goal import ENDS, Goal, Standing
 from ..search import Search
@@ -27,6 +27,8 @@ _SKETCH_SHARE = 0.75
 # A scaling can shrink a narrow margin until rounding hides it, so after this many failures a probe does without.
 _SCALED_FAILURES = 4
 _PROBE_STREAM = 1
+# Values that differ by less than this share are spoken of as one repeated value.
+TIE = 1e-7
 
 
 @dataclass
@@ -76,13 +78,31 @@ class Check:
         self._layered = Carrier(finer) if finer else exact
         self.state = CheckState()
         self.probe: Probe | None = None
+        self._has_seen_tie: bool | None = None
 
     def open_ends(self, goal: Goal, standing: Standing) -> list[int]:
         """The ends of the spectrum at which something better may still hide."""
         if goal.count == self._rows:
             return []
-        bounds = [Bound(1, 0, self._facts.highest), Bound(-1, 0, -self._facts.lowest), *self.state.bounds]
-        return [end for end in ENDS[goal.which] if not any(b.end == end and settles(b, goal, standing) for b in bounds)]
+        settled = {bound.end for bound in self._bounds if settles(bound, goal, standing)}
+        return [end for end in ENDS[goal.which] if end not in settled]
+
+    @property
+    def _bounds(self) -> list[Bound]:
+        return [Bound(1, 0, self._facts.highest), Bound(-1, 0, -self._facts.lowest), *self.state.bounds]
+
+    def unwanted(self, goal: Goal, standing: Standing) -> Unwanted:
+        """What the bounds say of the other eigenvalues. A basis of the whole space knows them all."""
+        last, others, floor = float(standing.values[-1]), standing.others, rounding_floor(standing.norm)
+        has_tie = bool((np.abs(others - last) <= TIE * abs(last)).any()) or self._has_seen_tie
+        if goal.count + len(others) == self._rows:
+            low, high = float(others.min(initial=math.inf)), float(others.max(initial=-math.inf))
+            return Unwanted(low - floor, high + floor, bool(has_tie))
+        # A bound speaks of the others if the found values use up all that it allows beyond its cut.
+        full = [bound for bound in self._bounds if (bound.end * standing.values > bound.cut).sum() >= bound.count]
+        high, low = (min(bound.cut for bound in full if bound.end == end) for end in (1, -1))
+        is_apart = Unwanted(-low, high).distance(last, last) > TIE * abs(last)
+        return Unwanted(-low, high, bool(has_tie) if is_apart else has_tie)
 
     def consider_riding(self, search: Search, goal: Goal, standing: Standing, aids: Aids) -> None:
         """Start a probe on the search's own passes, if the pairs are good enough for it, or drop one that is not."""
@@ -147,7 +167,7 @@ class Check:
         for watch in watches:
             if state.failures < _SCALED_FAILURES and (scaling := aids.scaling(watch.bound.end)) is not None:
                 # A scaling serves one end. The other gets a probe of its own afterwards.
-                watches, found = [watch], _scaled_basis(found, count, scaling, self._algebra)
+                watches, found = [watch], scaled_basis(found, count, scaling, self._algebra)
                 break
         self.probe = Probe(found, count, watches, self._rows, self._algebra, scaling, keeps_witnesses=not is_riding)
         self.probe.begin(random_stream(self._seed, _PROBE_STREAM, state.probes))
@@ -181,6 +201,9 @@ class Check:
         probe.shown = []
         if not probe.is_over:
             return None
+        if not (state.is_riding or state.on_sketch):
+            last = float(standing.values[-1])
+            self._has_seen_tie = probe.has_met(last - TIE * abs(last), last + TIE * abs(last))
         if probe.failed and state.is_riding:
             state.ride_below = _RETRY * float(standing.relative.max())
         self.drop_probe()
@@ -220,7 +243,7 @@ def _is_current(watch: Watch, standing: Standing) -> bool:
     return bool(watch.limit - following > 0.2 * (weakest - following))
 
 
-def _scaled_basis(found: VectorSet, count: int, scaling: Floats, algebra: Algebra) -> ResidentVectors:
+def scaled_basis(found: VectorSet, count: int, scaling: Floats, algebra: Algebra) -> ResidentVectors:
     """A vector S y is orthogonal to the found ones when y is orthogonal to these."""
     vectors = np.empty((count, len(scaling)))
     found.read(0, vectors)

@@ -62,6 +62,8 @@ class Probe:
         self._witnesses = {w.bound.end: np.zeros((self.width, rows)) for w in watches} if keeps_witnesses else {}
         self.shown: list[Bound] = []
         self.failed: Bound | None = None
+        # The first start's recurrence. It serves only a remark, so it is not saved, and is None in a resumed probe.
+        self._recurrence: list[tuple[float, float]] | None = []
 
     @property
     def is_over(self) -> bool:
@@ -91,6 +93,8 @@ class Probe:
         # Last, so that what rounding leaves of the found vectors is never amplified.
         self._project(products)
         couplings = row_norms(products)
+        if self._recurrence is not None:
+            self._recurrence.append((float(diagonal[0]), float(self._couplings[0])))
         for watch in list(self.watches):
             self._advance(watch, watch.limit - watch.bound.end * shift, diagonal, couplings)
         self._algebra.combine(np.diag(1 / np.maximum(couplings, 1e-300)), products, self._previous)
@@ -114,6 +118,18 @@ class Probe:
         if min(watch.total) >= enough:
             self.shown.append(watch.bound)
             self.watches.remove(watch)
+
+    def has_met(self, low: float, high: float) -> bool:
+        """Whether a Ritz value lies in this interval, by Sturm's count of those below each of its ends."""
+
+        def count_below(point: float) -> int:
+            count, pivot = 0, 1.0
+            for diagonal, coupling in self._recurrence or ():
+                pivot = (diagonal - point - coupling * (coupling / pivot)) or 1e-300
+                count += pivot < 0
+            return count
+
+        return self.scaling is None and count_below(high) > count_below(low)
 
     def _project(self, vectors: Floats) -> None:
         self.found.subtract(self.found.inner(vectors, self.count), vectors)
@@ -156,6 +172,7 @@ class Probe:
         scaling = snapshot["scaling"].load() if "scaling" in snapshot else None
         keeps_witnesses = any(name.startswith("witnesses") for name in snapshot)
         probe = cls(found, snapshot["count"], watches, rows, algebra, scaling, keeps_witnesses)
+        probe._recurrence = None
         for name in ("vectors", "previous", "couplings"):
             snapshot[name].load(getattr(probe, f"_{name}"))
         for end, vectors in probe._witnesses.items():

@@ -247,7 +247,7 @@ class PartialRun:
         if math.isnan(tally.best_value):
             return Pairs(np.array([tally.sign * tally.value]), self.current()[None], np.array([math.nan]))
         residual = self._relative(tally.best_residual, tally.best_value)
-        return Pairs(np.array([tally.best_value]), self._vectors, np.array([residual]))
+        return Pairs(np.array([tally.best_value]), self._vectors, np.array([residual]), tally.norm)
 
     def _conclude_together(self, passes_left: float) -> Pairs:
         """Rayleigh–Ritz on all the vectors, which takes out what each has of the others."""
@@ -264,7 +264,7 @@ class PartialRun:
         values, vectors, residuals = rayleigh_ritz(vectors, products, self._problem.which, floor)
         if self.verdict == CONVERGED and np.any(residuals > np.maximum(self._problem.tol * abs(values), floor)):
             self.verdict = Verdict("stalled", "errors built up over the deflations; use --method davidson")
-        return Pairs(values, vectors, relative_residuals(residuals, values, tally.norm, floor))
+        return Pairs(values, vectors, relative_residuals(residuals, values, tally.norm, floor), tally.norm)
 
     def snapshot(self) -> Snapshot:
         snapshot: Snapshot = {"tally": dataclasses.asdict(self._tally), "vector": self._state.vector}

@@ -21,6 +21,8 @@ from .overlaps import Overlaps
 _CLEAN_AT, _CAREFUL_AT = 1e-6, 1e-3
 # Below this share of its squared length, what is left of a product cannot be measured by subtracting squares.
 _CANCELLED = 1e-7
+# Recent vectors with less than this of their squared length left would carry their rounding into the relation.
+_INDEPENDENT = 1e-4
 
 
 def _projection(gram: Floats, following: int, width: int) -> tuple[Floats, Floats]:
@@ -59,6 +61,8 @@ class Krylov:
         # Between `clean` and `restart`: the first vector that is still stored as it was, and what would clean them.
         self._put_off: tuple[int, Floats] | None = None
         self._is_loaded = False
+        # Whether the overlaps have outrun their prediction, as they may if the products are inexact.
+        self._has_broken_down = False
 
     @property
     def size(self) -> int:
@@ -93,6 +97,8 @@ class Krylov:
 
     def step(self, operator: Multiplier, norm: float) -> None:
         size, width, window = self.size, self.width, self._loaded_window()
+        # The caller learns the norm from Ritz values, and takes none in the first steps.
+        norm = max(norm, float(np.abs(self.relation).max(initial=0.0)))
         previous, current, following = self._slots()
         block, flat = window[following], window.reshape(3 * width, -1)
         operator.product(window[current], block)
@@ -104,7 +110,7 @@ class Krylov:
         shares, axes = np.linalg.eigh(left)
         squared_length = float(local[following].diagonal().max())
         overlaps = None
-        if shares[0] > _CANCELLED * squared_length:
+        if shares[0] > _CANCELLED * squared_length and not self._has_broken_down:
             inverse = axes.T / np.sqrt(shares)[:, None]
             # Subtracting squares leaves the block this far from orthonormal, which the next product passes on.
             rounding = EPSILON * max(norm, np.sqrt(squared_length)) * np.sqrt(squared_length / shares[0])
@@ -127,6 +133,8 @@ class Krylov:
         """Orthogonalise a product against everything. `row` has what was taken out of it already."""
         stop = self.size + self.width
         triangle = self.clean()
+        if len(triangle) < stop:
+            return
         # The product was that of the block as it stood before it was cleaned.
         taken = row[:, :stop] @ triangle
         on_basis, own = self._orthonormalise(block, stop, norm)
@@ -167,13 +175,17 @@ class Krylov:
         """Orthonormalise the recent vectors. Returns T, where the vectors were T @ V.
 
         If `restart` comes next, it changes the stored vectors for both, which saves a trip over them.
+        Recent vectors that have become dependent are given up, and the basis is then smaller than it was.
         """
         first, stop, size = self._clean, self.size + self.width, self.size
         triangle = np.eye(stop)
         if first < stop:
             overlaps = self.vectors.overlaps(first, stop)
             known = overlaps[:, :first]
-            triangle[first:] = np.hstack([known, np.linalg.cholesky(overlaps[:, first:] - known @ known.T)])
+            new = overlaps[:, first:] - known @ known.T
+            if np.linalg.eigvalsh(new)[0] < _INDEPENDENT:
+                return self._give_up_recent()
+            triangle[first:] = np.hstack([known, np.linalg.cholesky(new)])
             inverse = np.linalg.inv(triangle).astype(np.float64)
             if before_restart:
                 self._put_off = first, inverse
@@ -183,6 +195,14 @@ class Krylov:
             self._clean, self._is_loaded = stop, False
         self._overlaps = Overlaps.none(self.width)
         return triangle
+
+    def _give_up_recent(self) -> Floats:
+        """Go back to the clean vectors, and orthogonalise in full from now on."""
+        size = self._clean - self.width
+        self.relation, self.dropped = self.relation[:size, : self._clean], self.dropped[:size]
+        self._is_restarted, self._is_loaded, self._has_broken_down = True, False, True
+        self._overlaps = Overlaps.none(self.width)
+        return np.eye(self._clean)
 
     def residuals(self, weights: Floats) -> tuple[Floats, Floats]:
         """For Ritz vectors with these weights: the part of each residual that steps reduce, and the dropped part."""

@@ -117,9 +117,7 @@ class BlockLanczos:
         self.state.norm = ritz.norm
         reducible = self._stand(ritz)
         is_converged = (reducible <= _MARGIN * self._goal.thresholds(ritz.values[:count], ritz.norm)).all()
-        if is_converged or is_full:
-            self._restart()
-        if is_converged:
+        if (is_converged or is_full) and self._restart() and is_converged:
             self.state.verified = []
 
     def _stand(self, ritz: Ritz) -> Floats:
@@ -129,9 +127,12 @@ class BlockLanczos:
         self.standing = Standing(ritz.values[:count], np.hypot(reducible, dropped), ritz.values[count:], ritz.norm)
         return reducible
 
-    def _restart(self) -> None:
-        krylov, count = self._krylov, self._goal.count
+    def _restart(self) -> bool:
+        """False if the basis had to give up vectors instead."""
+        krylov, count, size = self._krylov, self._goal.count, self._krylov.size
         krylov.clean(before_restart=True)
+        if krylov.size < size:
+            return False
         ritz = self._ritz()
         self._stand(ritz)
         reducible, dropped = krylov.residuals(ritz.weights)
@@ -143,6 +144,7 @@ class BlockLanczos:
         # Rounding in the relation is of the order of one floor, and true residuals are not taken of these.
         self.state.further = (reducible + dropped + self._goal.resolution(ritz.norm) / 10)[count:near].tolist()
         krylov.restart(ritz.values[kept], ritz.weights[kept])
+        return True
 
     def _verify(self) -> None:
         """Take the true residuals of the next few Ritz vectors."""
@@ -212,24 +214,22 @@ class BlockLanczos:
 
     def conclude(self, passes_left: float) -> Pairs:
         krylov, count = self._krylov, self._goal.count
-        if krylov.size < count:
+        while self.state.verified is None and krylov.size >= count:
+            self.state.verified = [] if self._restart() else None
+        if self.state.verified is None:
             # Too few steps for as many pairs: what there is, and random vectors after it.
             for number in range(krylov.size + krylov.width * self.state.is_begun, count):
                 self._seed(vector := krylov.work_space()[0, :1])
                 krylov.vectors.write(number, vector)
             return Pairs(np.full(count, np.nan), krylov.vectors.take(count), np.full(count, np.nan))
-        if self.state.verified is None:
-            self._restart()
-            self.state.verified = []
         while not self.is_exact and passes_left >= 1:
             self._verify()
             passes_left -= 1
         assert self.standing
         krylov.release()
         is_verified = np.arange(count) < len(self.state.verified)
-        return Pairs(
-            self.standing.values, krylov.vectors.take(count), np.where(is_verified, self.standing.relative, np.nan)
-        )
+        pairs = self.standing.pairs(krylov.vectors.take(count))
+        return dataclasses.replace(pairs, residuals=np.where(is_verified, pairs.residuals, np.nan))
 
     def snapshot(self) -> Snapshot:
         snapshot: Snapshot = {"state": dataclasses.asdict(self.state)}

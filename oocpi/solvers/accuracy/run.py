@@ -1,0 +1,204 @@
+"""The run that follows a search whose pairs stopped at the rounding of the matrix's norm, short of the tolerance."""
+
+import dataclasses
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...engine.runs import CONVERGED, Estimate, Pairs, Run, Snapshot, Verdict
+from ...operators.protocols import Operator, rounding_floor
+from ...planning.needs import Choices
+from ...storage.common.arrays import Floats
+from ...storage.common.mapped import fetch, is_mapped
+from ..davidson.solver import DavidsonSolver
+from ..goal import ENDS, Goal
+from ..spectrum import best_first, random_stream
+from .bounds import FOUR_DIGITS, in_words, known_digits
+from .grading import Grading, find_grading
+from .measuring import measure
+from .products import Products, Work
+from .refining import GAIN, Refiner
+from .state import Assessment
+
+_STREAM = 13
+# Vectors that measuring and relaxing hold beside the pairs, and the most that they multiply at once.
+_WORK_VECTORS, _MOST_WIDTH = 12, 4
+# A cap gains about ten digits, so this many cross the whole range of a float.
+_MOST_CAPS = 64
+# The relative error below which a value is sure enough of its rank.
+_FOR_POLISH = 1e-5
+_LEAST_POLISH = 400
+# Rows this much stiffer than a vector's own are named as the cause.
+_GRADED = 1e4
+
+
+@dataclass(frozen=True)
+class Resources:
+    """`solver` and its `choices` are those of the search, whose `memory` in bytes is free again.
+
+    The paper's methods have no solver here, and their pairs are only measured.
+    """
+
+    solver: DavidsonSolver | None
+    choices: Choices
+    memory: int
+
+
+class AccuracyRun:
+    """It measures the pairs, refines those that can gain, and judges them. A checkpoint does not cover it."""
+
+    why_stagnant = ""
+
+    def __init__(
+        self, operator: Operator, goal: Goal, assessment: Assessment, resources: Resources, steps: int
+    ) -> None:
+        self._operator, self._goal, self._assessment, self._resources = operator, goal, assessment, resources
+        count, self._rows = assessment.vectors.shape
+        # The vectors that fit beside the pairs themselves and the work on one of them.
+        self._spare = resources.memory // (8 * self._rows) - count - _WORK_VECTORS
+        width = min(resources.choices.width, _MOST_WIDTH) if self._spare >= 3 * _MOST_WIDTH else 1
+        self._products = Products(operator, width, random_stream(0, _STREAM))
+        self._grading: Grading | None = None
+        self._work, self._is_searching, self._lacks_memory = self._steps(), False, False
+        self.steps = steps
+        self.verdict: Verdict | None = None
+
+    @property
+    def estimate(self) -> Estimate:
+        pairs, count = self._assessment.pairs(), self._goal.count
+        done = count - int(self._assessment.is_short.sum())
+        return Estimate(float(pairs.values[0]), float(pairs.residuals.max()), True, done, count)
+
+    def cost(self) -> float:
+        """Like verification, measuring goes on past a limit."""
+        return float(self._is_searching)
+
+    def advance(self) -> None:
+        try:
+            next(self._work)
+            self.steps += self._is_searching
+        except StopIteration:
+            self.verdict = self._judged() or CONVERGED
+
+    def current(self) -> Floats:
+        return fetch(self._assessment.vectors[0]).copy()
+
+    def conclude(self, passes_left: float) -> Pairs:
+        self._work.close()
+        assessment = self._assessment
+        if self.verdict is None and self._grading and not assessment.is_imprecise.any():
+            self.verdict = CONVERGED
+        if not is_mapped(assessment.vectors):
+            assessment.sort(best_first(assessment.values, self._goal.which, 2 * assessment.errors))
+        return assessment.pairs()
+
+    def snapshot(self) -> Snapshot:
+        raise NotImplementedError("a resumed job does this work again, from the search's checkpoint")
+
+    def restore(self, snapshot: Snapshot) -> None:
+        raise NotImplementedError("a resumed job does this work again, from the search's checkpoint")
+
+    def _steps(self) -> Work[None]:
+        assessment = self._assessment
+        self._grading = grading = yield from find_grading(self._operator, self._products, assessment.norm)
+        self._find_zeros(grading)
+        errors = assessment.errors
+        for place in np.flatnonzero(assessment.is_short).tolist():
+            found = yield from measure(self._products, fetch(assessment.vectors[place]))
+            assessment.note(place, found, errors[place] + abs(found.value - assessment.values[place]))
+        self._find_zeros(grading)
+        self._is_searching = True
+        if assessment.is_short.any() and self._resources.solver:
+            self._lacks_memory = is_mapped(assessment.vectors) or self._spare < 0
+            if not self._lacks_memory:
+                yield from self._refine(Refiner(self._operator, self._products, self._goal, grading, assessment))
+
+    def _find_zeros(self, grading: Grading) -> None:
+        """Zero is judged by the rows on which a vector lies, so that stiffer ones elsewhere cannot excuse a value."""
+        assessment = self._assessment
+        for place in np.flatnonzero(assessment.is_short).tolist():
+            scale = grading.seen_by(fetch(assessment.vectors[place]))
+            level = rounding_floor(min(assessment.norm, GAIN * grading.terms * scale))
+            is_measured = assessment.roundings[place] != assessment.floors[place]
+            assessment.zero_levels[place] = max(level, GAIN * assessment.roundings[place] * is_measured)
+            assessment.zero_errors[place] = FOUR_DIGITS * scale
+
+    def _refine(self, refiner: Refiner) -> Work[None]:
+        assessment, count = self._assessment, self._goal.count
+        # A polish is cheaper than a cap, and distorts nothing, so it is left the pairs that have some digits.
+        is_done = refiner.seeks_soft_end & (assessment.errors < _FOR_POLISH * np.abs(assessment.values))
+        for _ in range(_MOST_CAPS):
+            if not (is_open := assessment.is_short & ~is_done).any():
+                break
+            # The largest first, since its cap serves the smaller ones too.
+            place = int(np.argmax(np.where(is_open, np.abs(assessment.values) + assessment.errors, -1)))
+            before = assessment.enclosures[place]
+            is_unsure = before > assessment.tolerance * abs(assessment.values[place])
+            cap = refiner.best_cap(place) if is_unsure or not refiner.seeks_soft_end else None
+            if cap and (choices := self._choices()):
+                yield from refiner.solve_capped(cap, lambda capped: self._begin(capped, choices))
+                self._find_zeros(refiner.grading)
+            is_done[place] = GAIN * assessment.enclosures[place] > before
+        # A basis and its products, with room for the step before.
+        capacity = min(6 * count + 20, (self._spare - count) // 2)
+        # A polish that takes longer than all the work before it is not worth its digits.
+        last_step = self.steps + max(self.steps, _LEAST_POLISH)
+        while refiner.may_polish and capacity >= 3 * count and self.steps < last_step:
+            before = assessment.residuals[assessment.is_short].max()
+            yield from refiner.polish(capacity, last_step - self.steps)
+            self._find_zeros(refiner.grading)
+            if GAIN * assessment.residuals[assessment.is_short].max(initial=0.0) > before:
+                break
+        self._lacks_memory |= refiner.may_polish and capacity < 3 * count
+        ends = ENDS[self._goal.which]
+        if assessment.is_imprecise.any() and len(ends) == 1 and count < self._rows and self._spare >= count:
+            is_within_reach = assessment.roundings < FOUR_DIGITS * np.abs(assessment.values)
+            if is_within_reach[assessment.is_imprecise].all():
+                yield from refiner.show_gap(ends[0])
+
+    def _choices(self) -> Choices | None:
+        """The search's own, or the least, if they fit beside the pairs in hand."""
+        solver, first = self._solver(), self._resources.choices
+        needs = solver.needs(self._rows, None)
+        own = dataclasses.replace(first, sketch_basis=0, layers=0, keeps_positive_start=False)
+        for choices in (own, dataclasses.replace(needs.least_resident(), lanes=first.lanes)):
+            # Beside the pairs stand the scales, the factors, and a scaled copy of each product's vectors.
+            held = 8 * self._rows * (self._goal.count + 2 + choices.width)
+            if needs.vector_bytes(choices) + held <= self._resources.memory:
+                return choices
+        self._lacks_memory = True
+        return None
+
+    def _solver(self) -> DavidsonSolver:
+        solver = self._resources.solver
+        assert solver
+        return dataclasses.replace(solver, problem=solver.problem.cold())
+
+    def _begin(self, capped: Operator, choices: Choices) -> Run:
+        return self._solver().begin(choices, capped, None)
+
+    def _judged(self) -> Verdict | None:
+        """The failure, if rounding has left a value with too few digits."""
+        assessment, grading = self._assessment, self._grading
+        assert grading
+        if not assessment.is_imprecise.any():
+            return None
+        place = int(np.argmax(assessment.is_imprecise))
+        digits = in_words(int(known_digits(assessment.values, assessment.errors)[place]))
+        ratio = float(grading.scales.max()) / grading.seen_by(fetch(assessment.vectors[place]))
+        if ratio > _GRADED:
+            cause = (
+                f"some rows are {ratio:.0e} times as large as those that its vector lies on, as with penalty terms or "
+                "mixed units, and their rounding swamps it. Remove or rescale those rows"
+            )
+            if self._lacks_memory or not self._resources.solver:
+                cause += ", or " + ("raise --memory" if self._lacks_memory else "use --method davidson")
+                cause += " so that the run can work around them"
+        else:
+            share = (abs(assessment.values[place]) + assessment.errors[place]) / (assessment.norm or math.inf)
+            cause = (
+                f"it is at most {share:.0e} of the matrix's norm, which is near the rounding of a 64-bit float. "
+                "Ask only for larger values, or pose the problem so that it is better conditioned"
+            )
+        return Verdict("imprecise", f"eigenvalue {place + 1} has {digits}: {cause}")

@@ -1,0 +1,95 @@
+"""The pairs of a finished run, with all that is known of their accuracy."""
+
+import dataclasses
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...engine.runs import Pairs, Unwanted
+from ...operators.protocols import rounding_floor
+from ...storage.common.arrays import Array, Floats
+from ..goal import Goal
+from ..hidden.check import TIE
+from .bounds import FINE_ENOUGH, are_imprecise, ranked_after, tightened
+from .measuring import Measurement
+
+
+@dataclass
+class Assessment:
+    """All sizes are absolute. The eigenvalue of each value's own rank lies within its `enclosures`.
+
+    `floors` and `roundings` are those of `Measurement`, or of the matrix's norm until a pair has been measured.
+    A value is zero if it is at most its `zero_levels`, and its error is at most its `zero_errors`.
+    """
+
+    values: Floats
+    vectors: Floats
+    residuals: Floats
+    enclosures: Floats
+    floors: Floats
+    roundings: Floats
+    zero_levels: Floats
+    zero_errors: Floats
+    unwanted: Unwanted
+    norm: float
+    which: str
+    tolerance: float
+    are_ritz: bool = True
+
+    @classmethod
+    def of(cls, pairs: Pairs, goal: Goal) -> "Assessment":
+        """Of a run that has converged."""
+        floors, residuals = np.full(len(pairs.values), rounding_floor(pairs.norm)), pairs.absolute_residuals()
+        enclosures = np.maximum(goal.tolerance * np.abs(pairs.values), goal.resolution(pairs.norm))
+        unwanted = pairs.unwanted
+        if goal.resolution(pairs.norm) > TIE * abs(pairs.values[-1]):
+            # At this resolution a search takes different values for copies of one.
+            unwanted = dataclasses.replace(unwanted, has_tie=False)
+        return cls(
+            pairs.values.copy(),
+            pairs.vectors,
+            residuals,
+            enclosures,
+            floors,
+            roundings=floors.copy(),
+            zero_levels=floors.copy(),
+            zero_errors=np.zeros(len(floors)),
+            unwanted=unwanted,
+            norm=pairs.norm,
+            which=goal.which,
+            tolerance=max(goal.tolerance, FINE_ENOUGH),
+        )
+
+    @property
+    def errors(self) -> Floats:
+        unwanted = ranked_after(self.unwanted, self.which, self.values, self.enclosures)
+        return tightened(self.values, self.residuals, self.enclosures, self.roundings, unwanted, self.are_ritz)
+
+    @property
+    def is_zero(self) -> Array:
+        return (np.abs(self.values) <= self.zero_levels) & (self.errors <= self.zero_errors)
+
+    @property
+    def is_short(self) -> Array:
+        """Which pairs, other than zeros, miss the tolerance in their residuals or in their values."""
+        return (np.maximum(self.residuals, self.errors) > 1.001 * self.tolerance * np.abs(self.values)) & ~self.is_zero
+
+    @property
+    def is_imprecise(self) -> Array:
+        return self.is_short & are_imprecise(self.values, self.errors, self.tolerance)
+
+    def note(self, place: int, found: Measurement, enclosure: float) -> None:
+        self.values[place], self.residuals[place], self.enclosures[place] = found.value, found.residual, enclosure
+        self.floors[place], self.roundings[place], self.are_ritz = found.floor, found.rounding, False
+        self.zero_levels[place] = 0
+
+    def sort(self, order: Array) -> None:
+        if (order != np.arange(len(order))).any():
+            for field in dataclasses.fields(self):
+                if isinstance(array := getattr(self, field.name), np.ndarray):
+                    array[:] = array[order]
+
+    def pairs(self) -> Pairs:
+        """The residual of a zero is relative to the matrix's norm."""
+        sizes = np.where(self.is_zero | (self.values == 0), self.norm or 1.0, np.abs(self.values))
+        return Pairs(self.values, self.vectors, self.residuals / sizes, self.norm, self.unwanted, self.errors)
