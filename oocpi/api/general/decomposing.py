@@ -8,7 +8,6 @@ from typing import Any, cast
 import numpy as np
 
 from ...engine.loop import Engine
-from ...engine.runs import relative_residuals
 from ...operators.gram.standard import Standard
 from ...planning.blas import limit_blas
 from ...planning.plan import Plan
@@ -18,10 +17,12 @@ from ...sources.general.features import kept_labels
 from ...sources.general.layout import DataLayout
 from ...storage.checksums import checksum
 from ...storage.common.arrays import Floats
-from ..jobs import open_checkpoint
+from ..jobs import open_checkpoint, warn_of_scratch
 from ..options import taking
+from ..remarks import note_digits
 from ..result import Interrupted
 from ..signs import tie_widths
+from .causes import why_imprecise
 from .options import PcaOptions, SvdOptions
 from .results import Decomposition, PcaResult, SvdResult
 from .searching import Decomposer, Found, plan_search, solver_for
@@ -50,7 +51,9 @@ def plan_decomposition(source: Any, options: SvdOptions) -> Plan:
     with contextlib.ExitStack() as cleanup:
         subject = find_subject(source, options, cleanup)
         _announce(subject, options)
-        return _shown(plan_search(subject, options.fitted(subject.shape), None), subject)
+        plan = _shown(plan_search(subject, options.fitted(subject.shape), None), subject)
+        warn_of_scratch(plan, options, subject.request)
+        return plan
 
 
 def _announce(subject: Subject, options: SvdOptions) -> str:
@@ -86,6 +89,8 @@ def decompose(source: Any, options: SvdOptions) -> Decomposition:
         standard, total, steps, cluster = opened.standard, opened.total, decomposer.steps, opened.report()
         del decomposer, opened
     sides, counters = subject.sides, engine.counters
+    # This looks at the vectors while they still have unit length.
+    reason = why_imprecise(found, subject, options) if found.verdict.status == "imprecise" else found.verdict.reason
     fields = _findings(subject, options, found, standard, total)
     result = (PcaResult if isinstance(options, PcaOptions) else SvdResult)(
         source=line,
@@ -96,7 +101,7 @@ def decompose(source: Any, options: SvdOptions) -> Decomposition:
         feature_mask=subject.kept,
         features_reordered=subject.is_reordered,
         status=found.verdict.status,
-        reason=found.verdict.reason,
+        reason=reason,
         method=planned.layout.plan.method,
         steps=steps,
         passes=round(counters.passes, 9),
@@ -138,10 +143,18 @@ def _findings(subject: Subject, options: SvdOptions, found: Found, standard: Sta
     if is_pca and pedigree:
         alleles = kept_labels(pedigree.alleles, subject.kept)
         fields |= {"eigenvalues": values**2 / features, "families": pedigree.families, "alleles": alleles}
-    if not (found.triplets and found.accuracy):
+    if not (found.triplets and found.accuracy and found.errors):
         return fields
-    triplets, accuracy = found.triplets, found.accuracy
-    residuals = fields["residuals"] = relative_residuals(triplets.errors, found.values, accuracy.norm, accuracy.floor)
+    triplets, is_zero = found.triplets, found.errors.is_zero | (found.values == 0)
+    residuals = fields["residuals"] = triplets.errors / np.where(is_zero, found.accuracy.norm or 1.0, found.values)
+    with np.errstate(over="ignore"):
+        bounds = found.errors.bounds if standard.scale else found.errors.bounds / standard.unit
+        divisor = features if "eigenvalues" in fields else max(samples - 1, 1)
+        fields["error_bounds"] = bounds * ((2 * values + bounds) / divisor) if is_pca else bounds
+    if found.verdict.status == "converged":
+        noun = "eigenvalue" if "eigenvalues" in fields else "variance" if is_pca else "singular value"
+        shown = fields.get("eigenvalues", variances if is_pca else values)
+        note_digits(noun, shown, fields["error_bounds"], residuals, options.tol, subject.request)
     left, right = (triplets.short, triplets.long) if subject.sides.along else (triplets.long, triplets.short)
     signs = _signs(right, tie_widths(found.values, residuals))
     right.mix(signs)

@@ -45,7 +45,7 @@ class _Report:
 
     def _require_vectors(self) -> None:
         if not self._tables:
-            raise OocpiError("the run was interrupted before its last pass, so it has values and no vectors")
+            raise OocpiError("the run was interrupted within its first pass, so it has no vectors")
 
     def _spool(self, name: str) -> Spool:
         self._require_vectors()

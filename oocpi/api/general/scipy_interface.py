@@ -6,8 +6,16 @@ from typing import Any, cast
 import numpy as np
 
 from ...sources.linear_operator import is_linear_operator
-from ...storage.common.arguments import require_choice, require_count
-from ..scipy_interface import ROUNDING_RESIDUAL, SINGLE_TOLERANCE, Unsupported, allowed_products, is_single
+from ...storage.common.arguments import require_choice
+from ..scipy_interface import (
+    ROUNDING_RESIDUAL,
+    SINGLE_TOLERANCE,
+    Unsupported,
+    allowed_products,
+    counts,
+    is_good_for_scipy,
+    is_single,
+)
 from .decomposing import decompose
 from .options import SvdOptions
 from .results import SvdResult
@@ -50,13 +58,13 @@ def svds(
     """
     from scipy.sparse.linalg import ArpackNoConvergence
 
+    which = str(which).upper()
     require_choice("which", which, ("LM", "SM"))
     require_choice("solver", str(solver).lower(), ("arpack", "lobpcg", "propack"))
     require_choice("return_singular_vectors", return_singular_vectors, (True, False, "u", "vh"))
     if options:
         raise Unsupported("options are for SciPy's own solvers; pass those of oocpi.svd as keywords")
-    for name, count in (("k", k), ("maxiter", maxiter), ("ncv", ncv)):
-        require_count(name, count, 1)
+    k, maxiter, ncv = counts(k, maxiter, ncv)
     if (state := random_state if rng is None else rng) is not None:
         is_legacy = isinstance(state, np.random.RandomState)
         keywords.setdefault(
@@ -70,7 +78,9 @@ def svds(
     values, is_done = result.singular_values[::-1].copy(), result.residuals[::-1] <= max(tol, ROUNDING_RESIDUAL)
     if which == "SM" and result.status == "stalled":
         is_done = result.residuals[::-1] <= max(tol, _SMALLEST_TOLERANCE)
-    if not (result.converged or (which == "SM" and result.status == "stalled" and is_done.all())):
+    assert result.error_bounds is not None
+    is_good = is_good_for_scipy(result, result.singular_values, result.error_bounds)
+    if not (is_good or (which == "SM" and result.status == "stalled" and is_done.all())):
         message = f"No convergence ({is_done.sum()}/{k} singular vectors converged): {result.reason}"
         raise ArpackNoConvergence(message, values[is_done], result.right_vectors[:, ::-1][:, is_done])
     if not return_singular_vectors:

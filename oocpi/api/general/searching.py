@@ -1,22 +1,28 @@
 """The stages of a decomposition: a search on a Gram matrix, the triplets, and more searches for small values."""
 
+import dataclasses
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from ...engine.checkpoint import Checkpoint
 from ...engine.loop import Engine
-from ...engine.runs import STALLED, Pairs, Run, Verdict
+from ...engine.runs import STALLED, Pairs, Run, Unwanted, Verdict
 from ...operators.gram.sides import LongSide, ShortSide, nominal_bounds
 from ...operators.gram.standard import Part
-from ...operators.protocols import Scale
+from ...operators.protocols import EPSILON, Scale
 from ...planning.needs import Choices
 from ...planning.resources import release_memory
+from ...solvers.accuracy.bounds import FOUR_DIGITS, are_imprecise, safe_norm
 from ...solvers.davidson.solver import DavidsonSolver
+from ...solvers.goal import Goal
 from ...solvers.partial.solver import PartialSolver
 from ...solvers.problem import Problem
 from ...solvers.protocol import Solver
+from ...solvers.singular.errors import Errors, Searched, error_bounds, small_scale
 from ...solvers.singular.formed import FormedRun, RefiningSolver
 from ...solvers.singular.refinement import Accuracy, refine
 from ...solvers.singular.spool import Spool
@@ -29,17 +35,23 @@ from ...sources.general.protocol import OpenData
 from ...storage.common.arrays import Floats
 from ...storage.common.errors import BudgetError
 from ...storage.common.events import Note
+from ...storage.common.sizes import ceil_div
 from .options import SvdOptions
 from .sides import Subject
 
 # The search aims a little below the tolerance, since the last pass rounds otherwise than it does.
 _AIM = 0.97
 _FILL_STREAM = 11
+_MEAN_ROUNDINGS = 32
+
+
+class _OutOfPasses(Exception):
+    """The limit has come, in work that follows the first search and is not verification of it."""
 
 
 @dataclass(frozen=True)
 class Found:
-    """`values` are in the units of Z. An interrupted search has no `triplets`.
+    """`values` are in the units of Z. A search that was interrupted in its first pass has no `triplets`.
 
     `statistics` are the means and deviations of lines that are features.
     """
@@ -47,6 +59,7 @@ class Found:
     values: Floats
     triplets: Triplets | None
     accuracy: Accuracy | None
+    errors: Errors | None
     statistics: tuple[Spool, Spool] | None
     verdict: Verdict
 
@@ -84,38 +97,104 @@ class Decomposer:
         self._gram = ShortSide(opened.factor.gram, bounds, opened.facts)
         self._rng = random_stream(options.seed, _FILL_STREAM)
         self._statistics: tuple[Spool, Spool] | None = None
+        self._small_scale: float | None = None
         self.steps = 0
 
     def run(self, checkpoint: Checkpoint | None) -> Found:
         options, run = self._options, self._begin()
         if checkpoint and checkpoint.resume(run, self._engine.counters):
             options.listener(Note(f"resuming from step {run.steps} of {checkpoint.path}"))
-        pairs, verdict = self._drive(run, checkpoint)
-        del run
-        if verdict.status == "interrupted":
-            return Found(np.sqrt(np.maximum(pairs.values, 0)), None, None, None, verdict)
-        self._release()
-        vectors = self._passes.new_long() if options.is_sampled else self._passes.new_short()
-        vectors.take(pairs.vectors)
-        del pairs
-        if options.is_sampled:
-            vectors = self._passes.backward(vectors, self._passes.new_short())
-        triplets = self._triplets(vectors)
+        with self._engine.deferring_signals():
+            pairs, verdict = self._drive(run, checkpoint)
+            del run
+            if verdict.status == "interrupted" and np.isnan(pairs.values).all():
+                return Found(pairs.values, None, None, None, None, verdict)
+            self._release()
+            vectors = self._passes.new_long() if options.is_sampled else self._passes.new_short()
+            vectors.take(pairs.vectors)
+            unwanted = pairs.unwanted
+            del pairs
+            if options.is_sampled:
+                vectors = self._passes.backward(vectors, self._passes.new_short())
+            return self._finish(vectors, unwanted, verdict)
+
+    def _finish(self, vectors: Spool, unwanted: Unwanted, verdict: Verdict) -> Found:
+        """From the search's vectors to triplets, with more searches if their values are too small for one."""
+        options, triplets = self._options, self._triplets(vectors)
         accuracy = Accuracy(max(float(triplets.values[0]), self._opened.hidden), self._extent.lines)
+        searched = self._searched(triplets, accuracy, unwanted, verdict)
+        errors = self._errors(triplets, searched, accuracy)
         may_refine = options.rule is None and options.which == "LA" and verdict.status in ("converged", "stalled")
         is_settled = verdict.status == "converged" and accuracy.meets(triplets, options.tol)
-        if may_refine and accuracy.norm and not (is_settled and accuracy.is_clear(triplets)):
-            done = accuracy.exact_count(triplets) if verdict.status == "converged" else 0
-            values, level = triplets.values, max(float(triplets.values[done]), accuracy.blur(accuracy.norm))
-            del triplets
-            verdict = refine(self._gram, vectors, done, level, accuracy, self._search, self._rng)
-            if verdict.status == "interrupted":
-                return Found(values, None, None, None, verdict)
-            self._release()
-            triplets = self._triplets(vectors)
+        is_settled &= accuracy.is_clear(triplets) and not errors.are_imprecise(triplets.values, options.tol).any()
+        if may_refine and accuracy.norm and not is_settled:
+            if self._engine.passes_left < self._reserve + 1:
+                verdict = Verdict("limit", "--max-passes leaves no room to refine the small values; raise it")
+            else:
+                done = accuracy.exact_count(triplets) if verdict.status == "converged" else 0
+                level = max(float(triplets.values[done]), accuracy.blur(accuracy.norm))
+                del triplets
+                gram = dataclasses.replace(self._gram, multiply=self._multiply_within_limit)
+                try:
+                    verdict = refine(gram, vectors, done, level, accuracy, self._search, self._rng, searched)
+                except _OutOfPasses:
+                    verdict = Verdict("limit", "it reached --max-passes while refining the small values; raise it")
+                self._release()
+                triplets = self._triplets(vectors)
+                errors = self._errors(triplets, searched, accuracy)
         if verdict.status == "converged" and not accuracy.meets(triplets, options.tol):
             verdict = STALLED
-        return Found(triplets.values, triplets, accuracy, self._statistics, verdict)
+        if verdict.status == "converged" and errors.are_imprecise(triplets.values, options.tol).any():
+            verdict = Verdict("imprecise")
+        return Found(triplets.values, triplets, accuracy, errors, self._statistics, verdict)
+
+    def _searched(self, triplets: Triplets, accuracy: Accuracy, unwanted: Unwanted, verdict: Verdict) -> Searched:
+        """An unfinished search vouches for no rank, and its residuals alone bound the errors."""
+        values, goal = triplets.values, Goal(self._options.k, "LA", self._options.tol)
+        resolutions = np.full(len(values), accuracy.norm * accuracy.floor)
+        if not self._planned.is_formed:
+            resolutions = np.maximum(goal.tolerance * values**2, goal.resolution(1.0) * accuracy.norm**2)
+        if verdict.status != "converged":
+            resolutions, unwanted = triplets.errors * np.maximum(values, triplets.errors), Unwanted()
+        is_verified = verdict.status == "converged" and self._options.which == "LA"
+        return Searched(resolutions, np.full(len(values), accuracy.norm), unwanted, is_verified)
+
+    def _errors(self, triplets: Triplets, searched: Searched, accuracy: Accuracy) -> Errors:
+        """Data with large means was rounded at the size of those, and its zeros with it."""
+        bounds = error_bounds(triplets, searched, accuracy.norm, accuracy.floor)
+        is_zero = triplets.values <= np.maximum(accuracy.floor * (searched.norms / (accuracy.norm or 1.0)), bounds)
+        if are_imprecise(triplets.values, bounds, 0.0).any():
+            is_zero |= triplets.values <= _MEAN_ROUNDINGS * EPSILON * self._norm_of_means()
+        if (is_zero & (bounds > 0)).any():
+            if self._small_scale is None and self._engine.passes_left >= 0:
+                self._small_scale = small_scale(self._passes, self._extent.width, self._rng)
+            is_zero &= np.maximum(bounds, triplets.values) <= FOUR_DIGITS * (self._small_scale or accuracy.norm)
+        return Errors(np.where(is_zero, np.maximum(bounds, triplets.values), bounds), is_zero)
+
+    def _norm_of_means(self) -> float:
+        standard = self._opened.standard
+        if not standard.centre or standard.founders is not None:
+            return 0.0
+        runs: Iterable[tuple[Any, Any]] = [(standard.mean, standard.deviation)]
+        if self._statistics:
+            means, deviations = self._statistics
+            runs = ((means.read(*run)[:, 0], deviations.read(*run)[:, 0]) for run in means.runs())
+        # A constant feature is centred exactly, and has no rounding to give.
+        sizes = [
+            safe_norm(np.divide(mean, spread if standard.scale else 1, out=np.zeros(len(mean)), where=spread > 0))
+            for mean, spread in runs
+        ]
+        return math.sqrt(self._subject.shape[0]) * math.hypot(*sizes)
+
+    @property
+    def _reserve(self) -> int:
+        """Passes that the triplets may take after a further search, beyond the one that the limit has set aside."""
+        return 2 * ceil_div(self._options.k, self._passes.batch)
+
+    def _multiply_within_limit(self, x: Floats, out: Floats) -> None:
+        if self._engine.passes_left < self._reserve + 1:
+            raise _OutOfPasses
+        self._gram.multiply(x, out)
 
     def _begin(self) -> Run:
         options, opened, choices = self._options, self._opened, self._planned.layout.choices
@@ -139,14 +218,14 @@ class Decomposer:
         kept = np.flatnonzero(across.overlaps().diagonal())
         return across.as_start(kept.tolist()) if len(kept) else None
 
-    def _drive(self, run: Run, checkpoint: Checkpoint | None = None) -> tuple[Pairs, Verdict]:
+    def _drive(self, run: Run, checkpoint: Checkpoint | None = None, unit: int = 0) -> tuple[Pairs, Verdict]:
         # Steps report the Gram matrix's eigenvalue, in the data's own units.
         exponent = 0 if self._opened.standard.scale else -2 * round(math.log2(self._opened.standard.unit))
-        outcome = self._engine.drive(run, Scale(exponent), checkpoint)
+        outcome = self._engine.drive(run, Scale(exponent + unit), checkpoint)
         self.steps += run.steps
         return outcome
 
-    def _search(self, gram: ShortSide, vectors: Spool, done: int) -> tuple[Pairs, Verdict]:
+    def _search(self, gram: ShortSide, vectors: Spool, done: int, unit: Scale) -> tuple[Pairs, Verdict]:
         """Starts from the vectors in hand, if the plan has room for them."""
         self._release()
         count, source = vectors.count - done, self._subject.source
@@ -156,7 +235,7 @@ class Decomposer:
         except BudgetError:
             solver = _refiner(self._options, count, None)
             choices = self._planned.refining(source, solver.needs(vectors.rows, GRAM_FACTS))
-        return self._drive(solver.begin(choices, gram, None))
+        return self._drive(solver.begin(choices, gram, None), unit=unit.exponent)
 
     def _triplets(self, vectors: Spool) -> Triplets:
         standard, closing, scratch = self._opened.standard, self._planned.closing, self._options.scratch

@@ -10,11 +10,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...engine.runs import CONVERGED, Pairs, Verdict
+from ...engine.runs import CONVERGED, Pairs, Unwanted, Verdict
 from ...operators.gram.sides import ShortSide
-from ...operators.protocols import EPSILON, rounding_floor
+from ...operators.protocols import EPSILON, Scale, rounding_floor
 from ...storage.common.arrays import Floats
 from ...storage.manifest import Facts
+from ..accuracy.bounds import safe_norm
+from ..goal import Goal
+from .errors import Searched
 from .spool import Spool
 from .triplets import Triplets, orthonormalise
 
@@ -22,9 +25,19 @@ from .triplets import Triplets, orthonormalise
 _BAND = 8
 # A value this many times what a search can tell from zero has its right place in the order.
 _CLEAR = 30
+# Below this share of σ₁, the rounding of σ₁ leaves a value less than half its digits, and is worth measuring.
+_HALF_THE_DIGITS = 1e-6
+# One sample of the rounding may fall this far short of the worst.
+_NOISE_MARGIN = 8
+# No band is sought below this share of σ₁, since exact zeros would never end the descent.
+_NOTHING = 1e-40
+# An operator smaller than this is scaled up, so that the squares of its residuals do not vanish.
+_SMALL = 1e-60
 
-# Finds, to rounding level, the leading pairs of an operator: one for each of the spool's vectors from a number on.
-Search = Callable[[ShortSide, Spool, int], tuple[Pairs, Verdict]]
+# Finds, to rounding level, the leading pairs of an operator in a unit: one for each of the spool's vectors from a
+# number on.
+Search = Callable[[ShortSide, Spool, int, Scale], tuple[Pairs, Verdict]]
+Multiply = Callable[[Floats, Floats], None]
 
 
 @dataclass(frozen=True)
@@ -65,18 +78,31 @@ def refine(
     accuracy: Accuracy,
     search: Search,
     rng: np.random.Generator,
+    searched: Searched,
 ) -> Verdict:
-    """Improve the orthonormal `vectors` from number `done` on, whose values are at most `level`."""
+    """Improve the orthonormal `vectors` from number `done` on, whose values are at most `level`.
+
+    `searched` is brought up to date with each band.
+    """
+    noise, measured_at, previous = math.inf, 0, gram.multiply
     while done < vectors.count:
-        level = max(level, rounding_floor(accuracy.norm))
-        pairs, verdict = search(_deflated(gram, vectors, done, accuracy.norm * level), vectors, done)
+        # If a few columns or rows outweigh the rest, their rounding leaves with their vectors, and far less is left.
+        if done > measured_at and level < _HALF_THE_DIGITS * accuracy.norm:
+            _sharpen(previous, vectors, range(measured_at, done), rng)
+            previous = _deflated(gram, vectors, done, 0.0, Scale()).multiply
+            noise, measured_at = _noise(previous, vectors, done, rng), done
+        size = min(accuracy.norm * level, max(level**2, _NOISE_MARGIN * noise / EPSILON))
+        unit = Scale(math.frexp(size)[1] if size < _SMALL else 0)
+        pairs, verdict = search(_deflated(gram, vectors, done, size, unit), vectors, done, unit)
         if verdict.status not in ("converged", "stalled"):
             return verdict
         vectors.take(pairs.vectors, done)
-        found, blur = np.sqrt(np.maximum(pairs.values, 0)), accuracy.blur(level)
+        found, blur = np.sqrt(np.maximum(unit.undone(pairs.values), 0)), math.sqrt(rounding_floor(size))
+        searched.resolutions[done:] = Goal(vectors.count, "LA", 0).resolution(1.0) * size
+        searched.norms[done:], searched.unwanted = np.minimum(size / np.maximum(found, blur), accuracy.norm), Unwanted()
         del pairs
         orthonormalise(vectors, rng)
-        if verdict.status == "stalled" or level <= _BAND * rounding_floor(accuracy.norm):
+        if verdict.status == "stalled" or level**2 <= _BAND * blur**2 or level < _NOTHING * accuracy.norm:
             return verdict
         settled = int((found >= max(level / _BAND, blur)).sum())
         done += settled
@@ -84,21 +110,51 @@ def refine(
     return CONVERGED
 
 
-def _deflated(gram: ShortSide, vectors: Spool, count: int, size: float) -> ShortSide:
-    """P ZᵀZ P, with the first `count` vectors moved to −size so that they cannot pass for null vectors."""
-    locked = slice(0, count)
+def _sharpen(multiply: Multiply, vectors: Spool, numbers: range, rng: np.random.Generator) -> None:
+    """A power step, after which these vectors hold no more of the far smaller ones than rounding must leave."""
+    for number in numbers:
+        multiply(vectors.vectors(slice(number, number + 1)).copy(), product := np.empty((1, vectors.rows)))
+        vectors.take(product / (safe_norm(product[0]) or 1.0), number)
+    orthonormalise(vectors, rng)
 
-    def overlaps(x: Floats) -> Floats:
-        return sum((x[:, a:b] @ vectors.read(a, b, locked) for a, b in vectors.runs()), np.zeros((len(x), count)))
+
+def _noise(multiply: Multiply, vectors: Spool, number: int, rng: np.random.Generator) -> float:
+    """The rounding in a product, from two multiples of a mix of the next vector and a random one."""
+    vector = rng.standard_normal((1, vectors.rows))
+    vector /= np.linalg.norm(vector)
+    vector += vectors.vectors(slice(number, number + 1))
+    multiply(vector, product := np.empty_like(vector))
+    vector *= math.pi / 4
+    multiply(vector, other := np.empty_like(vector))
+    other /= math.pi / 4
+    other -= product
+    return safe_norm(other[0])
+
+
+def _deflated(gram: ShortSide, vectors: Spool, count: int, size: float, unit: Scale) -> ShortSide:
+    """P ZᵀZ P in this `unit`, with the first `count` vectors moved to −size so that they cannot pass for null vectors.
+
+    Each projection is made twice, since what rounding leaves of a locked vector is magnified by its value.
+    """
+    locked, factor = slice(0, count), unit.before * unit.after
+
+    def project(x: Floats) -> Floats:
+        weights = sum((x[:, a:b] @ vectors.read(a, b, locked) for a, b in vectors.runs()), np.zeros((len(x), count)))
+        subtract(weights, x)
+        return weights
 
     def subtract(weights: Floats, x: Floats) -> None:
         for start, stop in vectors.runs():
             x[:, start:stop] -= weights @ vectors.read(start, stop, locked).T
 
     def multiply(x: Floats, out: Floats) -> None:
-        weights, projected = overlaps(x), x.copy()
-        subtract(weights, projected)
+        weights = project(projected := x.copy())
+        project(projected)
         gram.product(projected, out)
-        subtract(overlaps(out) + size * weights, out)
+        project(out)
+        project(out)
+        subtract(size * weights, out)
+        out *= factor
 
-    return ShortSide(multiply if count else gram.multiply, gram.bounds, Facts(False, size, -size, gram.facts.highest))
+    facts = Facts(False, size * factor, -size * factor, gram.facts.highest * factor)
+    return ShortSide(multiply if count or unit.exponent else gram.multiply, gram.bounds, facts)

@@ -20,18 +20,26 @@ _WELL_SPREAD = 0.25
 _DEPENDENT = 1e-14
 # The square of a shorter length would lose digits to underflow.
 _VANISHING = 1e-140
+# Below this share of the largest, a value would lose half its digits in an ordinary SVD.
+_GRADED = 1e-8
 
 Notice = Callable[[Part], None]
 
 
 @dataclass(frozen=True)
 class Triplets:
-    """Largest first. `errors` are the larger of ‖Zv − σu‖ and ‖Zᵀu − σv‖."""
+    """Largest first. `errors` are the larger of ‖Zv − σu‖ and ‖Zᵀu − σv‖.
+
+    `outside` is the part of the latter that lies outside the span of the short vectors; the rest is only rounding.
+    With `keeps_grading`, a small value has not been mixed with the rounding of the large ones.
+    """
 
     values: Floats
     short: Spool
     long: Spool
     errors: Floats
+    outside: Floats
+    keeps_grading: bool
 
 
 @dataclass(frozen=True)
@@ -83,14 +91,14 @@ def find_triplets(passes: Passes, short: Spool, rng: np.random.Generator, notice
     images = passes.forward(short, returned, notice)
     if factored := _cholesky(images):
         triangle, lengths = factored
-        left, values, right = np.linalg.svd(triangle * lengths)
+        left, values, right = _graded_svd(triangle * lengths)
         basis, mixing = images, np.linalg.solve(triangle, left) / lengths[:, None]
     else:
         basis = _spanning(images, passes.new_spare(), rng)
         passes.backward(basis, returned)
         projected = sum(returned.read(*run).T @ short.read(*run) for run in short.runs())
         mixing, values, right = np.linalg.svd(projected)
-    squares = np.zeros((2, len(values)))
+    squares, inside = np.zeros((3, len(values))), np.zeros((len(values), len(values)))
     for start, stop in images.runs():
         lines = images.read(start, stop)
         long = (lines if basis is images else basis.read(start, stop)) @ mixing
@@ -98,9 +106,26 @@ def find_triplets(passes: Passes, short: Spool, rng: np.random.Generator, notice
         basis.write(start, long)
     for start, stop in short.runs():
         rows = short.read(start, stop) @ right.T
-        squares[1] += _column_squares(returned.read(start, stop) @ mixing - rows * values)
+        residuals = returned.read(start, stop) @ mixing - rows * values
+        squares[1] += _column_squares(residuals)
+        inside += rows.T @ residuals
         short.write(start, rows)
-    return Triplets(values, short, basis, np.sqrt(squares.max(axis=0)))
+        returned.write(start, residuals)
+    for run in short.runs():
+        squares[2] += _column_squares(returned.read(*run) - short.read(*run) @ inside)
+    return Triplets(values, short, basis, np.sqrt(squares[:2].max(axis=0)), np.sqrt(squares[2]), factored is not None)
+
+
+def _graded_svd(matrix: Floats) -> tuple[Floats, Floats, Floats]:
+    """Jacobi's method keeps the digits of the small values, however much the columns differ in length."""
+    lengths = np.linalg.norm(matrix, axis=0)
+    if lengths.min() > _GRADED * lengths.max():
+        return np.linalg.svd(matrix)
+    from scipy.linalg.lapack import dgejsv
+
+    # The codes ask for accuracy under column scaling, both sets of vectors, and no licence to drop small values.
+    values, left, right, work, _, _ = dgejsv(matrix, joba=0, jobu=0, jobv=0, jobr=0, jobp=0)
+    return left, values * (work[0] / work[1]), right.T
 
 
 def orthonormalise(vectors: Spool, rng: np.random.Generator) -> None:

@@ -1,0 +1,50 @@
+"""Why rounding has left a singular value with too few digits, in the terms of the user's own data."""
+
+import numpy as np
+
+from ...solvers.accuracy.bounds import in_words, known_digits
+from ...solvers.singular.spool import Spool
+from ...sources.general.features import kept_labels
+from ...storage.common.errors import printable
+from .options import PcaOptions, SvdOptions
+from .searching import Found
+from .sides import Subject
+
+# A feature or a sample is named as the cause if it holds this share of the first vector's squared length.
+_RULING = 0.3
+
+
+def why_imprecise(found: Found, subject: Subject, options: SvdOptions) -> str:
+    assert found.triplets
+    assert found.errors
+    values, sides, is_pca = found.values, subject.sides, isinstance(options, PcaOptions)
+    place = int(np.argmax(found.errors.are_imprecise(values, options.tol)))
+    digits = in_words(int(known_digits(values, found.errors.bounds)[place]))
+    left, right = found.triplets.short, found.triplets.long
+    left, right = (left, right) if sides.along else (right, left)
+    (feature, feature_share), (sample, sample_share) = _peak(right), _peak(left)
+    if feature_share >= max(_RULING, sample_share):
+        labels = kept_labels(sides.feature_labels, subject.kept)
+        number = feature if subject.kept is None else int(np.flatnonzero(subject.kept)[feature])
+        name = f"{'row' if options.transpose else 'column'} {number + 1}"
+        name += f" ({printable(labels[feature][:60])})" if labels else ""
+        remedy = "Add --scale" if is_pca else "Rescale it, use pca --scale"
+        cause = f"{name} is so much larger than the others that its rounding swamps them. {remedy}, or leave it out"
+    elif sample_share >= _RULING:
+        name = f"sample {sample + 1}" + (f" ({printable(sides.labels[sample][:60])})" if sides.labels else "")
+        cause = f"{name} is so much larger than the others that its rounding swamps them. Check it, or leave it out"
+    else:
+        share = (values[place] + found.errors.bounds[place]) / (found.accuracy.norm if found.accuracy else 1.0)
+        cause = f"it is at most {share:.0e} of the data's norm, which is near the rounding of a 64-bit float. "
+        cause += f"Give -k {place} or less" if place else "Centre the data first"
+        cause += ", or --scale if the features differ in their units" * is_pca
+    return f"component {place + 1} has {digits}: {cause}"
+
+
+def _peak(vectors: Spool) -> tuple[int, float]:
+    """The place and the square of the first vector's largest entry."""
+    peaks = []
+    for start, stop in vectors.runs():
+        squares = np.square(vectors.read(start, stop, slice(0, 1))[:, 0])
+        peaks.append((start + int(squares.argmax()), float(squares.max())))
+    return max(peaks, key=lambda peak: peak[1])
