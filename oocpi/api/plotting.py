@@ -2,6 +2,7 @@
 
 import importlib.util
 import os
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -56,9 +57,34 @@ def _axes(path: str | os.PathLike[str] | None, axes: Any) -> Any:
 
 def save_figure(axes: Any, path: str | os.PathLike[str] | None) -> Any:
     if path is not None:
-        with staged_file(path) as draft:
+        with staged_file(path) as draft, warnings.catch_warnings():
+            # `_fonts_for` has said so once, where matplotlib would for each glyph.
+            warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
             axes.figure.savefig(draft)
     return axes
+
+
+def _fonts_for(texts: Sequence[str]) -> list[str]:
+    """The usual font, and after it any that are installed and have characters which it lacks."""
+    from matplotlib import font_manager, rcParams
+
+    def lacking(path: str) -> set[str]:
+        font = font_manager.get_font(path)
+        return {character for character in missing if not font.get_char_index(ord(character))}
+
+    families, missing = list(rcParams["font.family"]), set("".join(texts))
+    missing = lacking(font_manager.findfont(font_manager.FontProperties()))
+    for entry in sorted(font_manager.fontManager.ttflist, key=lambda entry: entry.name):
+        is_plain = entry.style == "normal" and entry.weight == 400 and not entry.name.startswith("Last Resort")
+        if missing and is_plain and os.path.exists(entry.fname) and (left := lacking(entry.fname)) != missing:
+            families, missing = [*families, entry.name], left
+    if missing:
+        warnings.warn(
+            f"no installed font has {len(missing)} of the labels' characters, such as {min(missing)}, so the plot "
+            "shows boxes for them; install a font that does, such as Noto Sans",
+            stacklevel=4,
+        )
+    return families
 
 
 def plot_coordinates(
@@ -77,9 +103,10 @@ def plot_coordinates(
         title += f", {MOST_POINTS:,} of {rows:,} rows"
     axes.scatter(*points.T, s=float(np.clip(8000 / len(points), 1, 20)), linewidths=0)
     if labels is not None and rows <= _MOST_LABELS:
-        for label, point in zip(labels, points, strict=True):
-            text = printable(label[:30])
-            axes.annotate(text, point, xytext=(3, 3), textcoords="offset points", fontsize=7, parse_math=False)
+        texts = [printable(label[:30]) for label in labels]
+        style = {"fontsize": 7, "fontfamily": _fonts_for(texts), "parse_math": False}
+        for text, point in zip(texts, points, strict=True):
+            axes.annotate(text, point, xytext=(3, 3), textcoords="offset points", **style)
     axes.set(xlabel=names[0], ylabel=names[1], title=title)
     axes.set_aspect("equal", adjustable="datalim")
     return save_figure(axes, path)

@@ -1,6 +1,7 @@
 """The commands `svd`, `pca` and `project`."""
 
 import json as json_module
+import math
 from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any
@@ -10,34 +11,23 @@ import typer
 import oocpi
 
 from . import options as flag
+from .delivering import Delivery, end_with
 from .progress import reporting
 from .text import describe_components
 
 
-def _require_outputs(sources: list[str], output: Path | None, plot: Path | None, has_scores: bool) -> list[Path]:
+def _delivery(
+    output: list[Path] | None, plot: list[Path] | None, inputs: list[Any], checkpoint: Path | None, has_scores: bool
+) -> Delivery:
     from ..api.general.outputs import output_files
-    from ..api.plotting import require_plot
-    from ..storage.staging import refuse_overlap
 
-    files = [] if output is None else output_files(output, has_scores)
-    if plot is not None:
-        require_plot(plot)
-    for source in sources:
-        for file in files if plot is None else [*files, plot]:
-            refuse_overlap(source, file)
-    return files
+    delivery = Delivery(output or (), plot or ())
+    delivery.require(lambda path: output_files(path, has_scores), inputs, checkpoint)
+    return delivery
 
 
-def _deliver(result: Any, output: Path | None, plot: Path | None, json: bool) -> None:
+def _show(result: Any, json: bool) -> None:
     print(json_module.dumps(result.to_dict()) if json else describe_components(result.to_dict()), flush=True)
-    status = getattr(result, "status", "converged")
-    if output and status != "interrupted":
-        result.save(output)
-    if plot and status != "interrupted":
-        result.plot(plot)
-    if status not in ("converged", "steps"):
-        typer.echo(f"not converged: {result.reason}", err=True)
-        raise typer.Exit(130 if status == "interrupted" else 3)
 
 
 def _decomposing_command(job: str, count: int, summary: str) -> Callable[..., None]:
@@ -75,15 +65,17 @@ def _decomposing_command(job: str, count: int, summary: str) -> Callable[..., No
                 del keywords[name]
         if job == "svd":
             del keywords["scale"]
-        files = _require_outputs([source], output, plot, job == "pca")
-        if checkpoint and checkpoint.resolve() in [file.resolve() for file in files]:
-            raise oocpi.InputError("the output and the checkpoint are the same file; give them different names")
+        delivery = _delivery(output, plot, [source, features], checkpoint, job == "pca")
         try:
             with reporting(quiet, tol, partial.steps) as listener:
                 result = getattr(oocpi, job)(source, listener=listener, **keywords)
         except oocpi.Interrupted as interruption:
             result = interruption.result
-        _deliver(result, output, plot, json)
+        _show(result, json)
+        # A run that was stopped within its first pass has nothing to write.
+        if not math.isnan(result.singular_values[0]):
+            delivery.write(result)
+        end_with(result)
 
     command.__doc__ = summary
     return flag.with_groups(command, without=("scale",) if job == "svd" else ())
@@ -109,9 +101,10 @@ def project(
 ) -> None:
     """Score new samples on the components of an earlier pca."""
     keywords = flag.as_keywords(locals(), "output", "plot", "json", "quiet")
-    _require_outputs([model, source], output, plot, has_scores=True)
+    delivery = _delivery(output, plot, [model, source], None, has_scores=True)
     with reporting(quiet) as listener:
         result = oocpi.project(listener=listener, **keywords)
-    _deliver(result, output, plot, json)
+    _show(result, json)
+    delivery.write(result)
     if not (output or plot):
         typer.echo("note: the scores were not kept; add -o FILE to write them", err=True)

@@ -59,6 +59,8 @@ def as_keywords(given: dict[str, Any], *own: str) -> dict[str, Any]:
     for name, value in given.items():
         if dataclasses.is_dataclass(value):
             keywords |= as_keywords(vars(value), *own)
+        elif name == "drop":
+            keywords[name] = ",".join(value) if value else None
         elif name not in own:
             keywords[name] = value.value if isinstance(value, Enum) else value
     return keywords
@@ -138,7 +140,7 @@ Header = Annotated[
 ]
 DecimalFlag = Annotated[Decimal | None, _flag(_INPUT, "The decimal mark of a table or an edge list.")]
 Drop = Annotated[
-    str | None, _flag(_INPUT, "Columns of a data table to leave out, by name or number from 1.", metavar="A,B")
+    list[str] | None, _flag(_INPUT, "Columns of a data table to leave out, by name or number from 1.", metavar="A,B")
 ]
 ChromosomeSet = Annotated[
     int | None, _flag(_INPUT, "For genotypes: the species' number of autosomes, as in PLINK.", metavar="N", min=1)
@@ -150,7 +152,7 @@ Scratch = Annotated[
     Path | None,
     _flag(
         _INPUT,
-        "The folder for a temporary store, and for vectors that do not fit the budget.",
+        "The folder for temporary files, and for vectors that do not fit the budget.",
         metavar="FOLDER",
     ),
 ]
@@ -256,20 +258,27 @@ Quorum = Annotated[
 Backups = Annotated[bool, _flag(_CLUSTER, "Start a late task again on another worker.", "--backups/--no-backups")]
 
 Output = Annotated[
-    Path | None,
-    _flag(_OUTPUT, "Write the eigenpairs: .npz, .npy, .mtx, .h5 or .csv.", "--output", "-o", metavar="FILE"),
-]
-ComponentOutput = Annotated[
-    Path | None,
+    list[Path] | None,
     _flag(
         _OUTPUT,
-        "Write everything as .npz or .h5, or the samples' side as .csv, .npy or PLINK's .eigenvec and .eigenval.",
+        "Write the eigenpairs: .npz, .npy, .mtx, .h5 or .csv. May be repeated.",
         "--output",
         "-o",
         metavar="FILE",
     ),
 ]
-Plot = Annotated[Path | None, _flag(_OUTPUT, "Draw a picture: .png, .svg or .pdf.", metavar="FILE")]
+ComponentOutput = Annotated[
+    list[Path] | None,
+    _flag(
+        _OUTPUT,
+        "Write everything as .npz or .h5, or the samples' side as .csv, .npy or PLINK's .eigenvec and .eigenval. "
+        "May be repeated.",
+        "--output",
+        "-o",
+        metavar="FILE",
+    ),
+]
+Plot = Annotated[list[Path] | None, _flag(_OUTPUT, "Draw a picture: .png, .svg or .pdf.", metavar="FILE")]
 DrawFlag = Annotated[
     Drawing | None, _flag(_OUTPUT, "What --plot shows.", show_default="a transform's coordinates, or the convergence")
 ]

@@ -2,6 +2,7 @@
 
 import json as json_module
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import typer
@@ -9,6 +10,7 @@ import typer
 import oocpi
 
 from . import options as flag
+from .delivering import Delivery, end_with
 from .options import Job, Layout, Method, Which
 from .progress import reporting
 from .text import describe_result
@@ -64,31 +66,25 @@ def _solver_command(action: Callable[[str, dict[str, Any], dict[str, Any]], None
 def _solve(source: str, keywords: dict[str, Any], shown: dict[str, Any]) -> None:
     """Find the dominant eigenpairs, with their true residuals."""
     from ..api.outputs import require_output
-    from ..api.plotting import drawing_of, require_plot
-    from ..storage.staging import refuse_overlap
+    from ..api.plotting import drawing_of
 
-    for name, require in (("output", require_output), ("plot", require_plot)):
-        if shown[name] is not None:
-            refuse_overlap(source, shown[name])
-            require(shown[name])
+    def files_of(output: Path) -> list[Path]:
+        require_output(output)
+        return [output]
+
+    delivery = Delivery(shown["output"] or (), shown["plot"] or ())
+    delivery.require(files_of, [source], keywords["checkpoint"])
     if shown["draw"] and not shown["plot"]:
         raise oocpi.InputError("--draw says what --plot shows; add --plot FILE")
     drawing_of(shown["draw"], keywords["transform"], keywords["k"])
-    if shown["output"] and keywords["checkpoint"] and shown["output"].resolve() == keywords["checkpoint"].resolve():
-        raise oocpi.InputError("the output and the checkpoint are the same file; give them different names")
     try:
         with reporting(shown["quiet"], keywords["tol"], keywords["steps"]) as listener:
             result = oocpi.solve(source, listener=listener, **keywords)
     except oocpi.Interrupted as interruption:
         result = interruption.result
     print(json_module.dumps(result.to_dict()) if shown["json"] else describe_result(result), flush=True)
-    if shown["output"]:
-        result.save(shown["output"])
-    if shown["plot"]:
-        result.plot(shown["plot"], draw=shown["draw"])
-    if result.status not in ("converged", "steps"):
-        typer.echo(f"not converged: {result.reason}", err=True)
-        raise typer.Exit(130 if result.status == "interrupted" else 3)
+    delivery.write(result, draw=shown["draw"])
+    end_with(result)
 
 
 def _plan(source: str, keywords: dict[str, Any], shown: dict[str, Any]) -> None:
