@@ -78,7 +78,7 @@ class Request:
     listener: Listener
     cleanup: contextlib.ExitStack
     place: Callable[[], Path]
-    target: str = ""
+    target: Path | None = None
     general: bool = False
     plan_follows: bool = False
     reserve: Callable[[int], int] = lambda rows: 0
@@ -93,7 +93,17 @@ class Request:
 
     @cached_property
     def folder(self) -> Path:
-        return self.cleanup.enter_context(work_folder(self.place(), self.target))
+        return self.cleanup.enter_context(work_folder(self.place(), "")) if self._spills_apart else self.draft_folder
+
+    @cached_property
+    def draft_folder(self) -> Path:
+        """Where a store is written: beside its `target`, so that it can be renamed into place."""
+        parent, name = (self.target.parent, self.target.name) if self.target else (self.place(), "")
+        return self.cleanup.enter_context(work_folder(parent, name))
+
+    @property
+    def _spills_apart(self) -> bool:
+        return self.target is not None and self.place() != self.target.parent
 
     @property
     def memory(self) -> int:

@@ -35,18 +35,18 @@ def write_draft(
     source: DenseSource | SparseSource | Data, request: Request, suffix: str, is_temporary: bool = False
 ) -> Path:
     """Write the store in the request's work folder, and return its path."""
-    draft = request.folder / f"draft{suffix}"
+    draft = request.draft_folder / f"draft{suffix}"
     if isinstance(source, DenseSource):
         # The sketch and each layer take a byte for each entry of the triangle.
         entry_bytes = source.dtype.itemsize + (1 if is_temporary else 1 + stored_layers(source.dtype)) / 2
-        require_space(request.folder, int(source.rows**2 * entry_bytes))
+        require_space(draft.parent, int(source.rows**2 * entry_bytes))
     elif isinstance(source, Data):
-        require_space(request.folder, int(source.reader.sizes(True).sum()))
+        require_space(draft.parent, int(source.reader.sizes(True).sum()))
     write_store(
         source, request, str(draft), lambda: shutil.rmtree(draft) if draft.is_dir() else draft.unlink(), is_temporary
     )
     # The folder may live on as a temporary store.
-    for path in request.folder.glob("*.spill"):
+    for path in draft.parent.glob("*.spill"):
         path.unlink()
     return draft
 

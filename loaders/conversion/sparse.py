@@ -43,7 +43,8 @@ def convert_sparse(source: SparseSource, request: Request, begin: Callable[[], S
         f"to sort a block of {largest:,} entries",
         "; or lower --block-rows" if request.options.block_rows else "",
     )
-    require_space(request.folder, total * (4 + stored))
+    require_space(request.folder, total * (4 + stored * (request.folder == request.draft_folder)))
+    require_space(request.draft_folder, total * stored)
     spill.deal(bounds)
     workers = min(request.threads, memory // (largest * sorting))
     chunk = chunk_size(total * stored, request.memory // 24)

@@ -22,6 +22,7 @@ from ..storage.backends import backend_for_name
 from ..storage.common.arguments import PathLike, require_choice, require_count
 from ..storage.common.errors import InputError
 from ..storage.common.events import Listener, log_notes
+from ..storage.common.scratch import require_scratch
 from ..storage.remote import is_url
 from ..storage.remote_staging import remove, require_replaceable_url, staged_group
 from ..storage.staging import publish, refuse_overlap, remove_leftovers, staged_file, work_folder
@@ -70,8 +71,10 @@ def _store_request(
     target = Path(os.path.realpath(store))
     remove_leftovers(target.parent)
     require_replaceable(Path(store), force)
-    request = begin_job(source, options, cleanup, lambda: target.parent)
-    request.target = target.name
+    request = begin_job(source, options, cleanup, lambda: Path(options.scratch or target.parent))
+    request.target = target
+    if options.scratch:
+        require_scratch(Path(options.scratch), 0)
     return request
 
 
