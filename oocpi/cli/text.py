@@ -32,12 +32,14 @@ def _value(value: float | None, error: float | None, residual: float | None) -> 
 
     if value is None or math.isnan(value):
         return f"{'unknown':<20}residual not verified"
-    if residual is None or error is None or math.isnan(residual + error):
+    if residual is None or error is None or not math.isfinite(residual + error):
         return f"{f'about {value:.2g}':<20}residual not verified"
     digits = min(int(known_digits(value, error)), _MOST_DIGITS)
-    text = f"{value:.{digits}g}" if digits else "0"
+    text = f"{value:.{digits}g}"
     if digits < _FEW_DIGITS and error:
-        # Rounded up, and wide enough for the digits that are left off.
+        # As measurements are written: to the place of the error's first digit. The error covers that rounding too.
+        places = math.floor(math.log10(abs(value))) - math.floor(math.log10(error)) + 1 if abs(value) > error else 0
+        text = f"{float(f'{value:.{places}g}'):g}" if places else "0"
         text += f" ± {1.05 * (error + abs(float(text) - value)):.2g}"
     return f"{text:<19} residual {residual:.1e}"
 
