@@ -87,11 +87,14 @@ def decompose(source: Any, options: SvdOptions) -> Decomposition:
         decomposer = Decomposer(subject, options, planned, opened, engine)
         found = decomposer.run(checkpoint)
         standard, total, steps, cluster = opened.standard, opened.total, decomposer.steps, opened.report()
+        remainders = decomposer.remainders
         del decomposer, opened
     sides, counters = subject.sides, engine.counters
     # This looks at the vectors while they still have unit length.
     reason = why_imprecise(found, subject, options) if found.verdict.status == "imprecise" else found.verdict.reason
     fields = _findings(subject, options, found, standard, total)
+    if isinstance(options, PcaOptions) and fields["_tables"]:
+        _shift_to_rounded_means(fields["_tables"], remainders, standard)
     result = (PcaResult if isinstance(options, PcaOptions) else SvdResult)(
         source=line,
         dataset=subject.request.description.variable,
@@ -165,6 +168,18 @@ def _findings(subject: Subject, options: SvdOptions, found: Found, standard: Sta
     else:
         fields["_tables"] = {"left_vectors": left, "right_vectors": right}
     return fields
+
+
+def _shift_to_rounded_means(tables: dict[str, Spool], remainders: Spool | None, standard: Standard) -> None:
+    """The model can hold only rounded means, and its scores must be those that `project` gives with them."""
+    if standard.remainder is not None:
+        (remainders := Spool(len(standard.remainder), 1)).take(standard.remainder[None])
+    if remainders is None:
+        return
+    scores, components, scale = (tables[name] for name in ("scores", "components", "scale"))
+    shift = sum((remainders.read(*run) / scale.read(*run)).T @ components.read(*run) for run in components.runs())
+    for start, stop in scores.runs():
+        scores.write(start, scores.read(start, stop) + shift / standard.unit)
 
 
 def _signs(vectors: Spool, ties: Floats) -> Floats:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import threading
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
@@ -99,6 +100,8 @@ class Decomposer:
         self._statistics: tuple[Spool, Spool] | None = None
         self._small_scale: float | None = None
         self.steps = 0
+        # What the means of lines lack of the exact ones, if that matters.
+        self.remainders: Spool | None = None
 
     def run(self, checkpoint: Checkpoint | None) -> Found:
         options, run = self._options, self._begin()
@@ -242,10 +245,16 @@ class Decomposer:
         if standard.centre and standard.along:
             self._statistics = closing.spool(True, 1, scratch), closing.spool(True, 1, scratch)
 
+        lock = threading.Lock()
+
         def notice(part: Part) -> None:
             if self._statistics and part.statistics:
-                for spool, numbers in zip(self._statistics, part.statistics, strict=False):
+                for spool, numbers in zip(self._statistics, part.statistics[:2], strict=True):
                     spool.write(part.start, numbers[:, None])
+                if part.statistics.remainder is not None:
+                    with lock:
+                        self.remainders = self.remainders or closing.spool(True, 1, scratch)
+                    self.remainders.write(part.start, part.statistics.remainder[:, None])
 
         return find_triplets(self._passes, vectors, self._rng, notice)
 

@@ -72,8 +72,11 @@ def units_needed(parts: Sequence[Moments]) -> Floats | None:
     return safe_units(functools.reduce(np.maximum, (part.sums[:, 4] for part in parts)))
 
 
-def combined(parts: Sequence[Moments], samples: int) -> tuple[Floats, Floats]:
-    """Each feature's mean and sum of squared deviations, by Chan's rule. Samples that no part saw are zero."""
+def combined(parts: Sequence[Moments], samples: int) -> tuple[Floats, Floats, Floats]:
+    """Each feature's mean, what rounding leaves off that, and its sum of squared deviations, by Chan's rule.
+
+    Samples that no part saw are zero.
+    """
     seen = samples - sum(part.sums[:, 0] for part in parts)
     origin, mean, squares = np.zeros((3, len(parts[0].sums)))
     for part in parts:
@@ -85,6 +88,5 @@ def combined(parts: Sequence[Moments], samples: int) -> tuple[Floats, Floats]:
         squares += np.maximum(second - first * shift, 0) + gap * (seen * share) * gap
         mean += gap * share
         seen = seen + count
-    # The deviations are from the mean as it is rounded, since that is what is taken off.
     rounded = origin + mean
-    return rounded, squares + samples * (rounded - origin - mean) ** 2
+    return rounded, mean - (rounded - origin), squares

@@ -23,6 +23,8 @@ from .plain import DenseLines, SparseLines
 # A mean this many deviations from zero would cancel digits if it were taken off after the product. Such a feature
 # has fewer than 1% zeros, so centring it outright costs next to nothing.
 _HEAVY = 10
+# The last digit of a mean of this many deviations would show in small components, so it is taken off in two steps.
+_REMOTE = 1e3
 # Statistics of lines are kept up to this size. The rest are taken again in each pass.
 REMEMBERED_BYTES = 8 * MIB
 
@@ -32,7 +34,7 @@ class Standard:
     """What is done to the entries. The features are the lines if `along`, and otherwise the places in a line.
 
     `kept` is a mask over the features. Entries are multiplied by `unit`, a power of two, before anything else.
-    `mean`, `deviation` and `heavy` are those of the kept features; lines find their own where none are given.
+    `mean`, `remainder`, `deviation` and `heavy` are those of the kept features; lines without them find their own.
     `founders` are the samples that give allele frequencies.
     """
 
@@ -45,23 +47,29 @@ class Standard:
     deviation: Floats | None = None
     heavy: Array | None = None
     founders: Array | None = None
+    remainder: Floats | None = None
 
 
 class Statistics(NamedTuple):
-    """For some features. Each one's part of ‖Z‖² is (n − 1)·`spread`², before it is scaled."""
+    """For some features. Each one's part of ‖Z‖² is (n − 1)·`spread`², before it is scaled.
+
+    `remainder` is what the mean lacks of the exact one, if that matters for any feature.
+    """
 
     mean: Floats
     deviation: Floats
     spread: Floats
+    remainder: Floats | None = None
 
     @classmethod
     def of(cls, parts: list[Moments], samples: int, units: Floats | None = None) -> "Statistics":
         """The moments are those of the features times their `units`."""
-        mean, squares = combined(parts, samples)
+        mean, remainder, squares = combined(parts, samples)
         deviation = np.sqrt(squares / max(samples - 1, 1))
         if units is not None:
-            mean, deviation = mean / units, deviation / units
-        return cls(mean, deviation, deviation)
+            mean, remainder, deviation = mean / units, remainder / units, deviation / units
+        remainder[np.abs(mean) / _REMOTE <= deviation] = 0
+        return cls(mean, deviation, deviation, remainder if remainder.any() else None)
 
     @property
     def heavy(self) -> Array:
@@ -217,11 +225,16 @@ class Standardiser:
             units, mean, weights = self._scaling(statistics.mean, statistics.deviation)
             heavy = statistics.heavy if standard.mean is None else None
         panel = self.in_own_units(panel, units)
+        remainder = statistics.remainder if statistics else standard.remainder
+        remainder = remainder if remainder is None or units is None else remainder * units
         if isinstance(panel, PackedPanel):
             assert mean is not None
             return Part(start, stop, PackedLines(panel, mean), weights, None, statistics)
         if isinstance(panel, DensePanel):
-            return Part(start, stop, DenseLines(self._centred(panel.values, mean)), weights, None, statistics)
+            values = self._centred(panel.values, mean)
+            if remainder is not None:
+                values -= remainder[:, None] if standard.along else remainder
+            return Part(start, stop, DenseLines(values), weights, None, statistics)
         if mean is None:
             return Part(start, stop, SparseLines(panel))
         # Means that are given are another matrix's, and say nothing of this one's zeros.
@@ -231,7 +244,8 @@ class Standardiser:
         outright, offsets = np.zeros(1), None
         if marks.any():
             outright, ones = np.where(marks, mean, 0.0), np.ones(self._samples(panel))
-            panel = _less_outer(panel, *((outright, ones) if standard.along else (ones, outright)))
+            for part in (outright,) if remainder is None else (outright, remainder):
+                panel = _less_outer(panel, *((part, ones) if standard.along else (ones, part)))
             offsets = mean - outright if heavy is None and not standard.along else None
         lifts = mean - outright if standard.along else np.ones(stop - start)
         return Part(start, stop, SparseLines(panel), weights, lifts, statistics, offsets)

@@ -56,7 +56,7 @@ def survey(data: Data, standard: Standard, cache: BlockCache, lanes: Lanes, iden
     units: Floats | None = None
 
     def measure(index: int, statistics: Statistics, samples: int) -> None:
-        mean, deviation, spread = statistics
+        mean, deviation, spread, _ = statistics
         late = np.where(statistics.heavy, 0, mean) if data.kind == "sparse" else np.zeros(1)
         unscalable[index] = np.count_nonzero(spread[deviation == 0])
         if standard.scale:
@@ -95,8 +95,10 @@ def survey(data: Data, standard: Standard, cache: BlockCache, lanes: Lanes, iden
     if standard.unit == 1 and not standard.scale and (unit := _unit(data, peaks.max(), deviations.max())) != 1:
         return survey(data, dataclasses.replace(standard, unit=unit), cache, lanes, identify)
     if across:
-        mean, deviation, _ = statistics
-        standard = dataclasses.replace(standard, mean=mean, deviation=deviation, heavy=statistics.heavy)
+        mean, deviation, _, remainder = statistics
+        standard = dataclasses.replace(
+            standard, mean=mean, deviation=deviation, heavy=statistics.heavy, remainder=remainder
+        )
         standardiser = Standardiser(standard, data.kind, data.reader.bounds, data.width)
     identity = data.identity or f"{int(sums.sum()):016x}"
     return Survey(standardiser, float(totals.sum()), math.sqrt(hidden.sum()), identity, int(unscalable.sum()))

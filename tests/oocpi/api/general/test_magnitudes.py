@@ -99,13 +99,28 @@ def test_a_large_mean_costs_no_digits(form, scale, route, shape):
     source, options = FORMS[form](old)
     model = oocpi.pca(source, k=3, scale=scale, **options, **route)
     assert np.allclose(model.mean - means, (old - means).mean(axis=0), rtol=0, atol=np.spacing(1e12))
-    z = old - model.mean
-    z /= np.sqrt((z**2).sum(axis=0) / (len(z) - 1)) if scale else 1
-    assert np.allclose(model.singular_values, singular_values(z), rtol=1e-12)
-    assert np.allclose(model.scores, z @ model.components.T, rtol=0, atol=1e-7)
+    z = old - means - (old - means).mean(axis=0)
+    z /= z.std(axis=0, ddof=1) if scale else 1
+    np.testing.assert_allclose(model.singular_values, singular_values(z), rtol=1e-12)
+    np.testing.assert_allclose(model.scores, (old - model.mean) / model.scale @ model.components.T, rtol=0, atol=1e-7)
     # A sample that lacks a large feature must not cost the others their digits.
     new[3, 0] = 0
     scores = oocpi.project(model, FORMS[form](new)[0], **options).scores
     wanted = (new - model.mean) / model.scale @ model.components.T
     assert np.allclose(np.delete(scores, 3, 0), np.delete(wanted, 3, 0), rtol=0, atol=1e-12)
     assert np.allclose(scores[3], wanted[3], rtol=1e-12)
+
+
+@pytest.mark.parametrize("form", [np.asarray, sp.csr_array, sp.csc_array])
+@pytest.mark.parametrize("shape", [(40, 6), (12, 30)])
+def test_the_last_digit_of_a_remote_mean_does_not_become_a_component(form, shape):
+    rng = np.random.default_rng(0)
+    data = rng.normal(size=shape)
+    data[:, 0] = 1.7e18 + rng.uniform(0, 6e7, shape[0])
+    data[:, 1] = data[:, 0] + rng.uniform(0, 1e3, shape[0])
+    # Differences of close numbers are exact.
+    near = data - data[0]
+    model = oocpi.pca(form(data), k=3)
+    variances = np.linalg.svd(near - near.mean(axis=0))[1][:3] ** 2 / (shape[0] - 1)
+    np.testing.assert_allclose(model.explained_variance, variances, rtol=1e-6)
+    np.testing.assert_allclose(model.scores, oocpi.project(model, data).scores, atol=1e-6)
