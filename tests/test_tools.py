@@ -4,6 +4,8 @@ import re
 import subprocess
 import sys
 
+import mpmath
+import numpy as np
 import pytest
 
 from tests.support import ROOT, environment
@@ -33,3 +35,22 @@ def test_a_short_soak(tmp_path):
 
 def test_a_slice_of_the_differential_check():
     assert int(re.search(r"(\d+) right", tool("differential.py", "--count", 130))[1]) > 120
+
+
+@pytest.mark.slow
+def test_a_slice_of_the_graded_problems():
+    assert int(re.search(r"(\d+) right", tool("differential.py", "--graded", "--count", 95))[1]) > 80
+
+
+def test_the_exact_values_are_mpmaths(monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "tools")
+    import exact
+
+    grades = np.logspace(0, 40, 6)
+    data = np.random.default_rng(0).normal(size=(6, 6)) * grades
+    matrix = data * grades[:, None] + (data * grades[:, None]).T
+    with exact.enough_digits(matrix, 2), mpmath.workdps(200):
+        values = mpmath.eigsy(mpmath.matrix(matrix.tolist()), eigvals_only=True)
+        np.testing.assert_allclose(exact.eigenvalues(exact.decimals(matrix), range(6)), [*map(float, values)], 1e-15)
+        values = mpmath.svd_r(mpmath.matrix(data.tolist()), compute_uv=False)
+        np.testing.assert_allclose(exact.singular_values(exact.decimals(data), 6), [*map(float, values)], 1e-15)

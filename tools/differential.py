@@ -3,6 +3,9 @@
 It fails if an answer is wrong yet converged, or if a run fails on a problem that SciPy's eigsh solves.
 Problems are small, so a third of them are made to take the narrow steps that a large matrix would get.
 Another third get a sketch with finer layers, as if they did not fit the budget, and some of those layers are noise.
+
+With --graded the problems are badly scaled ones for solve, svd, pca and project, and the truth is computed in long
+decimals. A run may then refuse a value that rounding swamps, but must keep to its error bounds if it converges.
 """
 
 import argparse
@@ -10,21 +13,24 @@ import collections
 import contextlib
 import dataclasses
 import functools
+import gc
 import multiprocessing
 import sys
 import tempfile
 import time
 import traceback
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 from unittest import mock
 
 import numpy as np
 import scipy.sparse as sp
+from graded_checks import Truth
+from graded_problems import GradedProblem, draw_graded
 from problems import Problem, best_first, draw
-from scipy.sparse.linalg import ArpackError, eigsh
+from scipy.sparse.linalg import ArpackError, aslinearoperator, eigsh
 from threadpoolctl import threadpool_limits
 
 import oocpi
@@ -54,6 +60,16 @@ def value_error(problem: Problem, found: np.ndarray) -> float:
     return float(errors.max())
 
 
+def bound_excess(problem: Problem, found: np.ndarray, bounds: np.ndarray) -> float:
+    """The worst error of the values, rank by rank, over their bounds and LAPACK's own rounding."""
+    values, which = problem.values, problem.options["which"]
+    if which == "LM":
+        errors = np.abs(np.abs(found) - np.sort(np.abs(values))[::-1][: len(found)])
+    else:
+        errors = np.abs(found - values[:: 1 if which == "SA" else -1][: len(found)])
+    return float((errors / (bounds + 1e-14 * np.abs(values).max() + 1e-300)).max())
+
+
 def fault(problem: Problem, result: oocpi.Result) -> str:
     """What is wrong with a result that claims to have converged."""
     values, vectors = result.eigenvalues / problem.scale, result.eigenvectors
@@ -61,6 +77,8 @@ def fault(problem: Problem, result: oocpi.Result) -> str:
     residuals = np.linalg.norm(problem.matrix @ vectors - vectors * values, axis=0)
     if (error := value_error(problem, values)) > 1:
         return f"a value is off by {error:.3g} times what is allowed"
+    if (excess := bound_excess(problem, values, result.error_bounds / problem.scale)) > 1:
+        return f"a value is off by {excess:.3g} times its error bound"
     if (residuals > 1.01 * problem.options["tol"] * np.abs(values) + 3e-14 * norm).any():
         return f"a residual is {residuals.max() / norm:.1e} of the norm"
     if np.abs(vectors.T @ vectors - np.eye(len(values))).max() > 1e-10:
@@ -79,12 +97,12 @@ def scipy_solves(problem: Problem) -> bool:
         return False
 
 
-def smallest_budget(source: Any, options: dict[str, Any]) -> int:
+def in_smallest_budget(job: Callable[..., Any]) -> Any:
+    """What the job returns at the first `memory` that it does not refuse."""
     budget = 1
     while True:
         try:
-            oocpi.plan(source, memory=budget, **options)
-            return budget
+            return job(memory=budget)
         except oocpi.BudgetError as error:
             budget = error.needed
 
@@ -137,8 +155,8 @@ def solve(problem: Problem, folder: Path, on_disk: bool, is_layered: bool) -> oo
         source = folder / "matrix.npy"
     is_narrow = on_disk or (problem.seed % 3 == 0 and not is_layered)
     with narrow_steps(problem.seed, on_disk) if is_narrow else contextlib.nullcontext():
-        memory = smallest_budget(source, options) if problem.is_tight and not on_disk else "1G"
-        return oocpi.solve(source, memory=memory, callback=give_up_if_too_hard, **options)
+        job = functools.partial(oocpi.solve, source, callback=give_up_if_too_hard, **options)
+        return in_smallest_budget(job) if problem.is_tight and not on_disk else job(memory="1G")
 
 
 def judge(seed: int, on_disk: bool = False, all_layered: bool = False) -> tuple[str, str, float]:
@@ -163,11 +181,59 @@ def judge(seed: int, on_disk: bool = False, all_layered: bool = False) -> tuple[
     return outcome, line, time.process_time() - began
 
 
+def run_graded(problem: GradedProblem, folder: Path, model: Any = None) -> Any:
+    """The problem's job, or with a `model` the projection of its new samples."""
+    source: Any = problem.matrix if model is None else problem.new_samples
+    transpose = problem.options.get("transpose", False)
+    source = source.T.copy() if transpose else source
+    if problem.form == "sparse" or (problem.form == "store" and problem.seed % 2):
+        source = sp.csr_array(source)
+    if problem.form == "operator":
+        source = aslinearoperator(source.astype(float))
+    elif problem.form == "store" and model is None:
+        general = {} if problem.job == "solve" else {"general": True}
+        oocpi.convert(source, source := folder / "matrix.h5", block_rows=2 + problem.seed % 17, **general).close()
+    job = functools.partial(getattr(oocpi, problem.job), source, **problem.options)
+    if model is not None:
+        job = functools.partial(oocpi.project, model, source, transpose=transpose)
+    is_planned = problem.steps == "planned"
+    with contextlib.nullcontext() if is_planned else narrow_steps(problem.seed, problem.steps == "on disk"):
+        job = functools.partial(job, listener=lambda event: None)
+        return in_smallest_budget(job) if problem.is_tight else job(memory="1G")
+
+
+def judge_graded(seed: int) -> tuple[str, str, float]:
+    """As `judge`."""
+    # A job collects garbage between its stages, which would take longer than these small problems do.
+    gc.freeze()
+    began, problem = time.process_time(), draw_graded(seed)
+    with tempfile.TemporaryDirectory() as folder, threadpool_limits(1):
+        try:
+            with warnings.catch_warnings(action="error"):
+                result = run_graded(problem, Path(folder))
+                projection = run_graded(problem, Path(folder), result) if problem.job == "pca" else None
+        except oocpi.InputError as error:
+            return "rejected", f"{problem}: {error}", 0.0
+        except Exception:
+            return "crashed", f"{problem}\n{traceback.format_exc(limit=-3)}", 0.0
+    truth, line = Truth(problem), f"{problem}: {result.passes:g} passes"
+    with truth.digits():
+        why = truth.fault(result) if result.converged else ""
+        if why := why or (projection and truth.projection_fault(result, projection.scores)):
+            outcome, line = "wrong", f"{line}: {why}"
+        elif result.converged:
+            outcome = "right"
+        else:
+            outcome, line = "failed" if truth.is_easy() else result.status, f"{line}: {result.reason}"
+    return outcome, line, time.process_time() - began
+
+
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--first", type=int, default=0, help="the first seed")
     parser.add_argument("--count", type=int, default=5000)
     parser.add_argument("--seeds", type=int, nargs="+", help="these problems only")
+    parser.add_argument("--graded", action="store_true", help="badly scaled problems, for svd, pca and project too")
     parser.add_argument("--on-disk", action="store_true", help="narrow steps for all, with the basis on disk")
     parser.add_argument("--layers", action="store_true", help="all problems dense, and with layers")
     parser.add_argument("--processes", type=int, default=1)
@@ -177,7 +243,7 @@ def main() -> int:
     with multiprocessing.get_context("spawn").Pool(given.processes) as pool:
         seeds = given.seeds or range(given.first, given.first + given.count)
         judging = functools.partial(judge, on_disk=given.on_disk, all_layered=given.layers)
-        for outcome, line, seconds in pool.imap_unordered(judging, seeds, 4):
+        for outcome, line, seconds in pool.imap_unordered(judge_graded if given.graded else judging, seeds, 4):
             counts[outcome] += 1
             if outcome != "right" or seconds > given.slow:
                 print(f"{outcome}, {seconds:.1f} s: {line}", flush=True)
