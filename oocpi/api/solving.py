@@ -229,13 +229,14 @@ def _with_errors(
         # Some eigenvalue lies this near, though perhaps not the wanted one.
         return dataclasses.replace(pairs, errors=pairs.absolute_residuals() + rounding_floor(pairs.norm)), verdict
     assessment = Assessment.of(pairs, goal)
-    if not assessment.is_short.any():
+    if not assessment.needs_measuring.any():
         return dataclasses.replace(pairs, errors=assessment.errors), verdict
     release_memory()
     needs = solver.needs(pairs.vectors.shape[1], operator.facts)
     memory = needs.vector_bytes(layout.choices) + plan.budget - plan.total + _SLACK
     resources = Resources(solver if isinstance(solver, DavidsonSolver) else None, layout.choices, memory)
-    run = AccuracyRun(operator, goal, assessment, resources, engine.steps)
+    known = opened.known.vectors.count if opened.known else 0
+    run = AccuracyRun(operator, goal, assessment, resources, engine.steps, known)
     pairs, later = engine.drive(_expanding(run, opened), opened.scale, None)
     return pairs, verdict if later == CONVERGED else later
 

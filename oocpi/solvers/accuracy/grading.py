@@ -67,6 +67,15 @@ def find_grading(operator: Operator, products: Products, norm: float) -> Work[Gr
     return Grading(norms, 1.0)
 
 
+def usual_scale(operator: Operator, grading: Grading) -> float:
+    """That of most rows. Taking out a Laplacian's known vectors spreads a heavy edge over all but the diagonal."""
+    usual = float(np.median(grading.scales))
+    if grading.diagonal_sign or operator.facts.lowest < 0 or not isinstance(operator, HasDiagonal):
+        return usual
+    diagonal = operator.diagonal()
+    return usual if diagonal is None or not diagonal.any() else min(usual, float(np.median(diagonal[diagonal != 0])))
+
+
 def _without_zeros(scales: Floats, norm: float) -> Floats:
     return np.maximum(scales, scales.min(where=scales > 0, initial=norm or 1.0), out=scales)
 

@@ -31,6 +31,8 @@ _HEADROOM = 100
 # If the scaled stiff rows have an inverse of more than this, they hide a soft mode, which a cap would distort.
 _MOST_INVERSE = 1e3
 _MOST_RELAXATIONS = 24
+# Overlaps up to this are left alone, since removing them costs passes.
+_ORTHOGONAL = 1e-10
 
 
 @dataclass(frozen=True)
@@ -128,6 +130,21 @@ class Refiner:
             vector -= stiff * correction
             before = size
         vector /= safe_norm(vector)
+
+    def orthogonalise(self) -> Work[None]:
+        """Pairs from different searches overlap by their residuals over their gap. The worse of two gives way."""
+        assessment = self.assessment
+        vectors, order, errors = assessment.vectors, np.argsort(assessment.residuals), assessment.errors
+        for rank, place in enumerate(order.tolist()):
+            overlaps = np.zeros(len(order))
+            overlaps[order[:rank]] = (vectors @ vectors[place])[order[:rank]]
+            overlaps[np.abs(overlaps) <= _ORTHOGONAL] = 0
+            if overlaps.any():
+                vector = vectors[place] - overlaps @ vectors
+                vector /= safe_norm(vector) or 1.0
+                found = yield from measure(self.products, vector)
+                vectors[place] = vector
+                assessment.note(place, found, errors[place] + abs(found.value - assessment.values[place]))
 
     @property
     def seeks_soft_end(self) -> bool:

@@ -15,7 +15,7 @@ from ..davidson.solver import DavidsonSolver
 from ..goal import ENDS, Goal
 from ..spectrum import best_first, random_stream
 from .bounds import FOUR_DIGITS, in_words, known_digits
-from .grading import Grading, find_grading
+from .grading import Grading, find_grading, usual_scale
 from .measuring import measure
 from .products import Products, Work
 from .refining import GAIN, Refiner
@@ -51,15 +51,18 @@ class AccuracyRun:
     why_stagnant = ""
 
     def __init__(
-        self, operator: Operator, goal: Goal, assessment: Assessment, resources: Resources, steps: int
+        self, operator: Operator, goal: Goal, assessment: Assessment, resources: Resources, steps: int, known: int = 0
     ) -> None:
+        """`known` pairs come before these in the answer."""
+        self._known = known
         self._operator, self._goal, self._assessment, self._resources = operator, goal, assessment, resources
         count, self._rows = assessment.vectors.shape
         # The vectors that fit beside the pairs themselves and the work on one of them.
         self._spare = resources.memory // (8 * self._rows) - count - _WORK_VECTORS
         width = min(resources.choices.width, _MOST_WIDTH) if self._spare >= 3 * _MOST_WIDTH else 1
-        self._products = Products(operator, width, random_stream(0, _STREAM))
+        self._products = Products(operator, width, random_stream(0, _STREAM), assessment.norm)
         self._grading: Grading | None = None
+        self._usual = math.inf
         self._work, self._is_searching, self._lacks_memory = self._steps(), False, False
         self.steps = steps
         self.verdict: Verdict | None = None
@@ -102,9 +105,10 @@ class AccuracyRun:
     def _steps(self) -> Work[None]:
         assessment = self._assessment
         self._grading = grading = yield from find_grading(self._operator, self._products, assessment.norm)
+        self._usual = usual_scale(self._operator, grading)
         self._find_zeros(grading)
         errors = assessment.errors
-        for place in np.flatnonzero(assessment.is_short).tolist():
+        for place in np.flatnonzero(assessment.needs_measuring).tolist():
             found = yield from measure(self._products, fetch(assessment.vectors[place]))
             assessment.note(place, found, errors[place] + abs(found.value - assessment.values[place]))
         self._find_zeros(grading)
@@ -115,14 +119,17 @@ class AccuracyRun:
                 yield from self._refine(Refiner(self._operator, self._products, self._goal, grading, assessment))
 
     def _find_zeros(self, grading: Grading) -> None:
-        """Zero is judged by the rows on which a vector lies, so that stiffer ones elsewhere cannot excuse a value."""
+        """Zero is judged by the rows on which a vector lies, so that stiffer ones elsewhere cannot excuse a value.
+
+        Its error must also be small beside most rows, or it could be any of their eigenvalues.
+        """
         assessment = self._assessment
         for place in np.flatnonzero(assessment.is_short).tolist():
             scale = grading.seen_by(fetch(assessment.vectors[place]))
             level = rounding_floor(min(assessment.norm, GAIN * grading.terms * scale))
             is_measured = assessment.roundings[place] != assessment.floors[place]
             assessment.zero_levels[place] = max(level, GAIN * assessment.roundings[place] * is_measured)
-            assessment.zero_errors[place] = FOUR_DIGITS * scale
+            assessment.zero_errors[place] = FOUR_DIGITS * min(scale, self._usual)
 
     def _refine(self, refiner: Refiner) -> Work[None]:
         assessment, count = self._assessment, self._goal.count
@@ -151,6 +158,9 @@ class AccuracyRun:
             if GAIN * assessment.residuals[assessment.is_short].max(initial=0.0) > before:
                 break
         self._lacks_memory |= refiner.may_polish and capacity < 3 * count
+        if not assessment.are_ritz:
+            yield from refiner.orthogonalise()
+            self._find_zeros(refiner.grading)
         ends = ENDS[self._goal.which]
         if assessment.is_imprecise.any() and len(ends) == 1 and count < self._rows and self._spare >= count:
             is_within_reach = assessment.roundings < FOUR_DIGITS * np.abs(assessment.values)
@@ -186,7 +196,7 @@ class AccuracyRun:
             return None
         place = int(np.argmax(assessment.is_imprecise))
         digits = in_words(int(known_digits(assessment.values, assessment.errors)[place]))
-        ratio = float(grading.scales.max()) / grading.seen_by(fetch(assessment.vectors[place]))
+        ratio = float(grading.scales.max()) / min(grading.seen_by(fetch(assessment.vectors[place])), self._usual)
         if ratio > _GRADED:
             cause = (
                 f"some rows are {ratio:.0e} times as large as those that its vector lies on, as with penalty terms or "
@@ -201,4 +211,4 @@ class AccuracyRun:
                 f"it is at most {share:.0e} of the matrix's norm, which is near the rounding of a 64-bit float. "
                 "Ask only for larger values, or pose the problem so that it is better conditioned"
             )
-        return Verdict("imprecise", f"eigenvalue {place + 1} has {digits}: {cause}")
+        return Verdict("imprecise", f"eigenvalue {self._known + place + 1} has {digits}: {cause}")

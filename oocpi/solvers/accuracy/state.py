@@ -75,6 +75,11 @@ class Assessment:
         return (np.maximum(self.residuals, self.errors) > 1.001 * self.tolerance * np.abs(self.values)) & ~self.is_zero
 
     @property
+    def needs_measuring(self) -> Array:
+        """Those, and pairs whose residuals a search put below a floor that matters: it cannot know them there."""
+        return self.is_short | (np.maximum(self.residuals, FINE_ENOUGH * np.abs(self.values)) < self.floors / 8)
+
+    @property
     def is_imprecise(self) -> Array:
         return self.is_short & are_imprecise(self.values, self.errors, self.tolerance)
 

@@ -182,3 +182,32 @@ def test_a_simple_value_gets_no_warning(matrix):
 def test_a_repeated_value_that_k_cuts_through_is_named():
     _, notes = solved(spiked(100, (3, 2, 2)), k=2)
     assert ["eigenvalue 2 is repeated" in note.text for note in notes] == [True]
+
+
+def test_vectors_from_searches_at_different_scales_are_orthogonal():
+    diagonal = -np.geomspace(3e-25, 1.1, 5)
+    result = oocpi.solve(np.diag(diagonal), k=5, which="LA")
+    np.testing.assert_allclose(result.eigenvalues, diagonal, rtol=1e-8)
+    np.testing.assert_allclose(result.eigenvectors.T @ result.eigenvectors, np.eye(5), atol=1e-9)
+
+
+def test_residuals_are_true_beside_a_penalty_near_the_largest_float():
+    matrix = chain(30, 1e290)
+    result = oocpi.solve(matrix, k=2, which="SA")
+    np.testing.assert_allclose(result.eigenvalues, chain_values(28, 2), rtol=1e-8)
+    assert np.abs(matrix @ result.eigenvectors - result.eigenvectors * result.eigenvalues).max() < 1e-8
+
+
+def test_a_residual_below_the_rounding_of_the_norm_is_measured():
+    matrix = chain(6, 1e10)
+    result = oocpi.solve(matrix, k=6, which="SA", tol=1e-2)
+    reported = result.residuals * result.eigenvalues
+    np.testing.assert_allclose(reported[:4], true_residuals(matrix, result)[:4], rtol=1e-3, atol=1e-14)
+
+
+def test_heavy_edges_do_not_turn_a_laplacians_low_values_into_zeros():
+    upper = np.eye(22, k=1)
+    upper[0, 1] = upper[10, 11] = 4e16
+    result = oocpi.solve(upper + upper.T, k=4, transform="laplacian")
+    assert result.status == "imprecise"
+    assert result.reason.startswith("eigenvalue 2 has no known digit: some rows")
