@@ -10,8 +10,9 @@ from .options import PcaOptions, SvdOptions
 from .searching import Found
 from .sides import Subject
 
-# A feature or a sample is named as the cause if it holds this share of the first vector's squared length.
-_RULING = 0.3
+# A feature or a sample is named as the cause if it holds this share of the first vector's squared length, and the
+# median of the others holds less than the second share of its own.
+_RULING, _DWARFED_FEATURE, _DWARFED_SAMPLE = 0.3, 1e-6, 0.05
 
 
 def why_imprecise(found: Found, subject: Subject, options: SvdOptions) -> str:
@@ -22,7 +23,7 @@ def why_imprecise(found: Found, subject: Subject, options: SvdOptions) -> str:
     digits = in_words(int(known_digits(values, found.errors.bounds)[place]))
     left, right = found.triplets.short, found.triplets.long
     left, right = (left, right) if sides.along else (right, left)
-    (feature, feature_share), (sample, sample_share) = _peak(right), _peak(left)
+    (feature, feature_share), (sample, sample_share) = _peak(right, _DWARFED_FEATURE), _peak(left, _DWARFED_SAMPLE)
     if feature_share >= max(_RULING, sample_share):
         labels = kept_labels(sides.feature_labels, subject.kept)
         number = feature if subject.kept is None else int(np.flatnonzero(subject.kept)[feature])
@@ -41,10 +42,12 @@ def why_imprecise(found: Found, subject: Subject, options: SvdOptions) -> str:
     return f"component {place + 1} has {digits}: {cause}"
 
 
-def _peak(vectors: Spool) -> tuple[int, float]:
-    """The place and the square of the first vector's largest entry."""
-    peaks = []
+def _peak(vectors: Spool, dwarfed: float) -> tuple[int, float]:
+    """The place and the square of the first vector's largest entry. The square is 0 if many entries are as large."""
+    peaks, medians = [], []
     for start, stop in vectors.runs():
         squares = np.square(vectors.read(start, stop, slice(0, 1))[:, 0])
         peaks.append((start + int(squares.argmax()), float(squares.max())))
-    return max(peaks, key=lambda peak: peak[1])
+        medians.append(np.quantile(squares, 0.5, method="lower"))
+    place, square = max(peaks, key=lambda peak: peak[1])
+    return place, square if min(medians) <= dwarfed * square else 0.0

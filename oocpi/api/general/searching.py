@@ -3,27 +3,25 @@
 import dataclasses
 import math
 import threading
-from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from ...engine.checkpoint import Checkpoint
 from ...engine.loop import Engine
-from ...engine.runs import STALLED, Pairs, Run, Unwanted, Verdict
+from ...engine.runs import CONVERGED, STALLED, Pairs, Run, Unwanted, Verdict
 from ...operators.gram.sides import LongSide, ShortSide, nominal_bounds
-from ...operators.gram.standard import Part
+from ...operators.gram.standard import REMOTE, Part
 from ...operators.protocols import EPSILON, Scale
 from ...planning.needs import Choices
 from ...planning.resources import release_memory
-from ...solvers.accuracy.bounds import FOUR_DIGITS, are_imprecise, safe_norm
+from ...solvers.accuracy.bounds import FOUR_DIGITS, are_imprecise
 from ...solvers.davidson.solver import DavidsonSolver
 from ...solvers.goal import Goal
 from ...solvers.partial.solver import PartialSolver
 from ...solvers.problem import Problem
 from ...solvers.protocol import Solver
-from ...solvers.singular.errors import Errors, Searched, error_bounds, small_scale
+from ...solvers.singular.errors import SIGN_SAMPLES, Errors, Searched, error_bounds, measured_norms, small_scales
 from ...solvers.singular.formed import FormedRun, RefiningSolver
 from ...solvers.singular.refinement import Accuracy, refine
 from ...solvers.singular.spool import Spool
@@ -98,7 +96,7 @@ class Decomposer:
         self._gram = ShortSide(opened.factor.gram, bounds, opened.facts)
         self._rng = random_stream(options.seed, _FILL_STREAM)
         self._statistics: tuple[Spool, Spool] | None = None
-        self._small_scale: float | None = None
+        self._small_scales: Floats | None = None
         self.steps = 0
         # What the means of lines lack of the exact ones, if that matters.
         self.remainders: Spool | None = None
@@ -144,7 +142,11 @@ class Decomposer:
                     verdict = Verdict("limit", "it reached --max-passes while refining the small values; raise it")
                 self._release()
                 triplets = self._triplets(vectors)
-                errors = self._errors(triplets, searched, accuracy)
+                errors = self._measured_errors(triplets, searched, accuracy)
+                if verdict.status == "stalled" and accuracy.meets(triplets, options.tol):
+                    # The bounds are then the judge, if they say why it stalled or leave no value to miss.
+                    is_swamped = errors.are_imprecise(triplets.values, options.tol).any()
+                    verdict = CONVERGED if is_swamped or options.k == self._extent.width else verdict
         if verdict.status == "converged" and not accuracy.meets(triplets, options.tol):
             verdict = STALLED
         if verdict.status == "converged" and errors.are_imprecise(triplets.values, options.tol).any():
@@ -162,32 +164,62 @@ class Decomposer:
         is_verified = verdict.status == "converged" and self._options.which == "LA"
         return Searched(resolutions, np.full(len(values), accuracy.norm), unwanted, is_verified)
 
+    def _measured_errors(self, triplets: Triplets, searched: Searched, accuracy: Accuracy) -> Errors:
+        """Before a value is given up as imprecise, its own rounding is measured, which is often far less."""
+        errors = self._errors(triplets, searched, accuracy)
+        is_imprecise = errors.are_imprecise(triplets.values, self._options.tol)
+        cost = SIGN_SAMPLES * ceil_div(self._options.k, self._passes.batch)
+        if not (is_imprecise.any() and triplets.keeps_grading and self._engine.passes_left >= cost):
+            return errors
+        norms = measured_norms(self._passes, triplets, self._rng)
+        if self._opened.hidden:
+            # Means that are taken off after the product are rounded there, unseen by the signs.
+            norms += self._means_along(triplets)
+        np.minimum(searched.norms, norms, out=searched.norms, where=is_imprecise)
+        return self._errors(triplets, searched, accuracy)
+
     def _errors(self, triplets: Triplets, searched: Searched, accuracy: Accuracy) -> Errors:
         """Data with large means was rounded at the size of those, and its zeros with it."""
-        bounds = error_bounds(triplets, searched, accuracy.norm, accuracy.floor)
-        is_zero = triplets.values <= np.maximum(accuracy.floor * (searched.norms / (accuracy.norm or 1.0)), bounds)
-        if are_imprecise(triplets.values, bounds, 0.0).any():
-            is_zero |= triplets.values <= _MEAN_ROUNDINGS * EPSILON * self._norm_of_means()
-        if (is_zero & (bounds > 0)).any():
-            if self._small_scale is None and self._engine.passes_left >= 0:
-                self._small_scale = small_scale(self._passes, self._extent.width, self._rng)
-            is_zero &= np.maximum(bounds, triplets.values) <= FOUR_DIGITS * (self._small_scale or accuracy.norm)
-        return Errors(np.where(is_zero, np.maximum(bounds, triplets.values), bounds), is_zero)
-
-    def _norm_of_means(self) -> float:
+        values, bounds = triplets.values, error_bounds(triplets, searched, accuracy.norm, accuracy.floor)
         standard = self._opened.standard
+        # Means that are rounded add a column of constants to Z, which adds to the squares of the values.
+        offsets = EPSILON * self._means_along(triplets, REMOTE)
+        bounds += offsets * np.minimum(offsets / np.maximum(values, 1e-300), 1)
+        is_zero = values <= np.maximum(accuracy.floor * (searched.norms / (accuracy.norm or 1.0)), bounds)
+        if (is_imprecise := are_imprecise(values, bounds, 0.0)).any():
+            is_zero |= is_imprecise & (values <= _MEAN_ROUNDINGS * EPSILON * self._means_along(triplets))
+        if (is_zero & (bounds > 0)).any():
+            if self._small_scales is None and self._engine.passes_left >= 0:
+                self._small_scales = small_scales(self._passes, standard, self._extent.width, len(values), self._rng)
+            scales = accuracy.norm if self._small_scales is None else self._small_scales
+            is_zero &= np.maximum(bounds, values) <= FOUR_DIGITS * scales
+        if standard.centre and standard.founders is None and len(values) == self._subject.shape[0] and not is_zero[-1]:
+            # Centred samples sum to zero, so the last value is known exactly, however much rounding there is.
+            values[-1], bounds[-1], is_zero[-1] = 0, 0, True
+        return Errors(np.where(is_zero, np.maximum(bounds, values), bounds), is_zero)
+
+    def _means_along(self, triplets: Triplets, most: float = math.inf) -> Floats:
+        """For each component, at least the norm that the features' means would add to its scores.
+
+        A mean of more than `most` deviations counts as one of that many.
+        """
+        standard, sums = self._opened.standard, np.zeros(len(triplets.values))
         if not standard.centre or standard.founders is not None:
-            return 0.0
-        runs: Iterable[tuple[Any, Any]] = [(standard.mean, standard.deviation)]
-        if self._statistics:
-            means, deviations = self._statistics
-            runs = ((means.read(*run)[:, 0], deviations.read(*run)[:, 0]) for run in means.runs())
-        # A constant feature is centred exactly, and has no rounding to give.
-        sizes = [
-            safe_norm(np.divide(mean, spread if standard.scale else 1, out=np.zeros(len(mean)), where=spread > 0))
-            for mean, spread in runs
-        ]
-        return math.sqrt(self._subject.shape[0]) * math.hypot(*sizes)
+            return sums
+        components = triplets.long if standard.along else triplets.short
+        for start, stop in components.runs():
+            if self._statistics:
+                mean, spread = (spool.read(start, stop)[:, 0] for spool in self._statistics)
+            else:
+                assert standard.mean is not None
+                assert standard.deviation is not None
+                mean, spread = standard.mean[start:stop], standard.deviation[start:stop]
+            # A constant feature is centred exactly, and has no rounding to give.
+            sizes = np.divide(np.abs(mean), spread if standard.scale else 1, out=np.zeros(len(mean)), where=spread > 0)
+            if most < math.inf:
+                np.minimum(sizes, most if standard.scale else most * spread, out=sizes)
+            sums += sizes @ np.abs(components.read(start, stop))
+        return math.sqrt(self._subject.shape[0]) * sums
 
     @property
     def _reserve(self) -> int:

@@ -24,7 +24,7 @@ from .plain import DenseLines, SparseLines
 # has fewer than 1% zeros, so centring it outright costs next to nothing.
 _HEAVY = 10
 # The last digit of a mean of this many deviations would show in small components, so it is taken off in two steps.
-_REMOTE = 1e3
+REMOTE = 1e3
 # Statistics of lines are kept up to this size. The rest are taken again in each pass.
 REMEMBERED_BYTES = 8 * MIB
 
@@ -68,7 +68,7 @@ class Statistics(NamedTuple):
         deviation = np.sqrt(squares / max(samples - 1, 1))
         if units is not None:
             mean, remainder, deviation = mean / units, remainder / units, deviation / units
-        remainder[np.abs(mean) / _REMOTE <= deviation] = 0
+        remainder[np.abs(mean) / REMOTE <= deviation] = 0
         return cls(mean, deviation, deviation, remainder if remainder.any() else None)
 
     @property
@@ -96,7 +96,10 @@ class Lines(Protocol):
 
 @dataclass(frozen=True)
 class Part:
-    """Lines `start` to `stop` of Z. One with `offsets` of its own serves only for products Z x."""
+    """Lines `start` to `stop` of Z. One with `offsets` of its own serves only for products Z x.
+
+    `stored` has the lines before they are centred and scaled.
+    """
 
     start: int
     stop: int
@@ -105,6 +108,7 @@ class Part:
     lifts: Floats | None = None
     statistics: Statistics | None = None
     offsets: Floats | None = None
+    stored: Panel | None = None
 
 
 class Standardiser:
@@ -218,7 +222,7 @@ class Standardiser:
     def part(self, block: PanelBlock) -> Part:
         """It is valid until the same thread asks for another."""
         standard, (start, stop) = self.standard, map(int, self.bounds[block.index : block.index + 2])
-        panel = self.in_units(self.select(block))
+        panel = stored = self.in_units(self.select(block))
         units, mean, heavy, weights, statistics = self._units, self._mean, standard.heavy, None, None
         if standard.along and standard.centre:
             statistics = self.line_statistics(block.index, panel)
@@ -234,7 +238,7 @@ class Standardiser:
             values = self._centred(panel.values, mean)
             if remainder is not None:
                 values -= remainder[:, None] if standard.along else remainder
-            return Part(start, stop, DenseLines(values), weights, None, statistics)
+            return Part(start, stop, DenseLines(values), weights, None, statistics, None, stored)
         if mean is None:
             return Part(start, stop, SparseLines(panel))
         # Means that are given are another matrix's, and say nothing of this one's zeros.
@@ -248,7 +252,7 @@ class Standardiser:
                 panel = _less_outer(panel, *((part, ones) if standard.along else (ones, part)))
             offsets = mean - outright if heavy is None and not standard.along else None
         lifts = mean - outright if standard.along else np.ones(stop - start)
-        return Part(start, stop, SparseLines(panel), weights, lifts, statistics, offsets)
+        return Part(start, stop, SparseLines(panel), weights, lifts, statistics, offsets, stored)
 
     def _samples(self, panel: SparsePanel) -> int:
         return self.width if self.standard.along else len(panel.pointers) - 1

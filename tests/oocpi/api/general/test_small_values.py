@@ -76,7 +76,7 @@ def test_values_near_rounding_are_bounded_and_the_last_of_them_refused():
     assert oocpi.svd(with_values(values), k=11).converged
     result = oocpi.svd(with_values(values), k=14)
     assert result.status == "imprecise"
-    assert "-k 12 or less" in result.reason
+    assert "-k 13 or less" in result.reason
     np.testing.assert_array_less(np.abs(result.singular_values - values[:14]), result.error_bounds + 1e-15)
 
 
@@ -103,3 +103,42 @@ def test_a_first_value_far_above_the_rest_does_not_break_lanczos():
     result = oocpi.svd(sp.diags_array(values).tocsr(), k=10, memory="17M", threads=1, steps=40)
     assert result.singular_values[0] == pytest.approx(1, abs=1e-12)
     np.testing.assert_allclose(result.right_vectors.T @ result.right_vectors, np.eye(10), atol=1e-10)
+
+
+@pytest.mark.parametrize("form", [np.asarray, sp.csr_array])
+@pytest.mark.parametrize("scale", [False, True])
+@pytest.mark.parametrize("shape", [(60, 8), (8, 60)])
+def test_a_sample_of_fill_values_does_not_turn_the_other_variances_into_zeros(shape, scale, form):
+    data = np.random.default_rng(0).normal(size=shape)
+    data[4] = 9.97e36
+    result = oocpi.pca(form(data), k=3, scale=scale)
+    assert result.status == "imprecise"
+    assert "sample 5" in result.reason
+
+
+def test_one_small_column_among_huge_ones_is_not_taken_for_zero():
+    data = np.random.default_rng(0).normal(size=(9, 6))
+    last = abs(np.linalg.qr(data)[1][-1, -1])
+    result = oocpi.svd(data * [*[1e15] * 5, 1], k=6)
+    assert abs(result.singular_values[-1] - last) < result.error_bounds[-1] + 1e-14 < 1e-3
+
+
+def test_the_bounds_cover_the_rounding_of_the_means():
+    data = np.random.default_rng(0).normal(size=(30, 4)) + 1e12
+    result, variances = oocpi.pca(data, k=4), np.linalg.eigvalsh(np.cov((data - 1e12).T))[::-1]
+    assert result.converged, result.reason
+    np.testing.assert_array_less(np.abs(result.explained_variance - variances), result.error_bounds)
+
+
+def test_the_last_variance_of_as_many_as_there_are_samples_is_zero():
+    data = np.random.default_rng(0).normal(size=(4, 20)) * [*[1e15] * 5, *[1] * 15]
+    result = oocpi.pca(data, k=4)
+    assert result.converged, result.reason
+    assert result.explained_variance[-1] == 0
+
+
+def test_a_values_own_rounding_is_measured_before_it_is_refused():
+    data, variances = with_huge_column((46, 6), 4e13)
+    result = oocpi.pca(sp.csr_array(data.T), k=6, transpose=True)
+    assert result.converged, result.reason
+    np.testing.assert_array_less(np.abs(result.explained_variance[1:] - variances), result.error_bounds[1:] + 1e-13)
