@@ -8,6 +8,8 @@ import exact
 import numpy as np
 from graded_problems import GradedProblem
 
+from oocpi.operators.gram.standard import REMOTE
+
 _EPSILON = float(np.finfo(float).eps)
 # The relative error of a value with "about four digits", at the most.
 _FEW_DIGITS = 5e-4
@@ -70,7 +72,7 @@ class Truth:
 
     @functools.cached_property
     def is_determined(self) -> np.ndarray:
-        """Which values stand far above what one rounding of each entry does to them."""
+        """Which values stand far above what a rounding of each entry does to them, and above that of the least row."""
         entries, rng = exact.decimals(self.problem.matrix), np.random.default_rng(0)
         changes, is_square = np.zeros(len(self.values)), self.problem.job == "solve"
         for _ in range(2):
@@ -80,8 +82,7 @@ class Truth:
             # The entries of a transformed matrix, such as a Laplacian's degrees, are rounded too.
             moved = self._values_of(self.matrix * factors if is_square else self._decomposed(entries * factors))
             changes = np.maximum(changes, np.abs(np.abs(moved) - np.abs(self.values)))
-        # Exact zeros come out as the rounding of the decimals.
-        return np.abs(self.values) > np.maximum(_DETERMINED * changes, 1e-30 * self.usual_size)
+        return np.abs(self.values) > np.maximum(_DETERMINED * changes, _EPSILON * self.least_size)
 
     @functools.cached_property
     def norm(self) -> float:
@@ -93,13 +94,16 @@ class Truth:
         sides = exact.lengths(self.matrix), exact.lengths(self.matrix.T)
         return min(float(np.median(side[side > 0])) if side.any() else np.inf for side in sides)
 
+    @functools.cached_property
+    def least_size(self) -> float:
+        lengths = np.append(exact.lengths(self.matrix), exact.lengths(self.matrix.T))
+        return float(lengths.min(where=lengths > 0, initial=np.inf))
+
     def is_easy(self) -> bool:
         """Whether a run must converge: no value is near rounding, but for zeros that the matrix has by its nature."""
         sizes, problem = np.abs(self.values), self.problem
         has_zeros = problem.kind in ("rank_deficient", "redundant_columns", "laplacian", "heavy_edges")
-        lengths = np.append(exact.lengths(self.matrix), exact.lengths(self.matrix.T))
-        is_even = lengths.min(where=lengths > 0, initial=np.inf) > _EASY * self.norm
-        is_zero = has_zeros & is_even & (sizes < _EPSILON * self.norm)
+        is_zero = has_zeros & (self.least_size > _EASY * self.norm) & (sizes < _EPSILON * self.norm)
         is_clear = sizes > _EASY * self.norm
         return bool(is_clear.all() or ((is_clear | is_zero).all() and not self.is_determined[is_zero].any()))
 
@@ -131,20 +135,24 @@ class Truth:
         return self._vector_fault(result, values, is_zero)
 
     def _vector_fault(self, result: Any, values: np.ndarray, is_zero: np.ndarray) -> str:
+        own, shift = self.matrix, np.zeros(len(values))
         if self.problem.job == "solve":
             left = right = result.eigenvectors
         elif self.problem.job == "svd":
             left, right = result.left_vectors, result.right_vectors
         else:
-            left, right = result.scores / np.where(values > 0, values, 1), result.components.T
-        # Scores of zero have no direction.
-        is_known = (values > 0) | (self.problem.job != "pca")
+            # Scores are those of the means as the model records them, and only a remote mean is taken off exactly.
+            own, right = self._as_modelled(result, self.problem.matrix), result.components.T
+            is_remote = np.abs(result.mean / result.scale) > REMOTE * exact.lengths(self.matrix) / (len(own) - 1) ** 0.5
+            lacking = own.sum(axis=0) / len(own) * is_remote
+            own, shift = own - lacking, (lacking @ exact.decimals(right)).astype(float)
+            left = (result.scores - shift) / np.where(values > 0, values, 1)
+        # Scores of zero have no direction, nor do those that are lost in that shift.
+        is_known = (values > 100 * np.abs(shift)) | (self.problem.job != "pca")
         for vectors in (left[:, is_known], right):
             if (skew := np.abs(vectors.T @ vectors - np.eye(vectors.shape[1])).max(initial=0)) > 1e-6:
                 return f"the vectors are {skew:.1e} from orthonormal"
         true, rounding = np.zeros((2, len(values)))
-        # A mean is itself rounded, and the vectors are those of the data less the mean that the model records.
-        own = self._as_modelled(result, self.problem.matrix) if self.problem.job == "pca" else self.matrix
         for matrix, given, image in ((own, right, left), (own.T, left, right)):
             given, image = exact.decimals(given), exact.decimals(image)
             true = np.maximum(true, exact.lengths(matrix @ given - image * exact.decimals(values)))
