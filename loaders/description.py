@@ -27,6 +27,7 @@ class Description:
 
     kind: str = "an array"
     variable: str | None = None
+    is_store: bool = False
     rows: Axis = field(default_factory=lambda: Axis("rows"))
     columns: Axis = field(default_factory=lambda: Axis("columns"))
 
@@ -46,7 +47,9 @@ class Description:
 
     @property
     def _subject(self) -> str:
-        return f"variable {self.variable}" if self.variable else self.kind
+        if not self.variable:
+            return self.kind
+        return f"{self.kind} of " * self.is_store + f"variable {self.variable}"
 
 
 def _counted(count: int, noun: str) -> str:

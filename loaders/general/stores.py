@@ -28,6 +28,9 @@ from ..pedigree import Pedigree, words_in
 from ..sources import Request
 from .data import Data
 
+# A store keeps the name of its source's variable among its notes, after this.
+_VARIABLE = "converted from the variable "
+
 
 def write_general(data: Data, request: Request, store: StoreWriter) -> None:
     reader, dtype = data.reader, "uint8"
@@ -48,6 +51,8 @@ def write_general(data: Data, request: Request, store: StoreWriter) -> None:
     if data.column_labels is not None:
         tables["column_labels"] = data.column_labels.data
     labels, notes = data.labels, request.notes
+    if variable := request.description.variable:
+        notes = [*notes, _VARIABLE + variable]
     if pedigree := data.pedigree:
         labels, notes = pedigree.individuals, [*notes, *pedigree.notes()]
         tables |= {"families": pedigree.families.data, "founders": pedigree.founders.view(np.uint8)}
@@ -57,6 +62,13 @@ def write_general(data: Data, request: Request, store: StoreWriter) -> None:
     store.layout = "columns" if data.by_columns else "rows"
     entries = int(tables["tiles"][:, 0].sum())
     store.finish(data.kind, dtype, entries, 0, tables, labels, notes, data.shape)
+
+
+def describe_origin(store: Store, request: Request) -> None:
+    """Name the variable that a store was converted from, if it says."""
+    for note in store.manifest.notes:
+        if note.startswith(_VARIABLE):
+            request.description.variable, request.description.is_store = note.removeprefix(_VARIABLE), True
 
 
 def stored_data(store: Store, name: str, folder: Path | None = None) -> Data:

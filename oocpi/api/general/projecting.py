@@ -13,6 +13,7 @@ import numpy as np
 from ...engine.loop import Engine
 from ...engine.options import RunOptions
 from ...loaders.general.data import Data
+from ...loaders.general.stores import describe_origin
 from ...loaders.sources import Request
 from ...operators.gram.standard import Standard
 from ...planning.blas import limit_blas
@@ -37,6 +38,8 @@ from .sides import Sides
 _FEATURE_BYTES = 64
 # AnnData's other matrices of the same cells. X may hold the same kind of values as one of them, or quite another.
 _BESIDE_X = ("layers/", "raw/", "raw.", "obsm/")
+# What AnnData, and Cell Ranger and loom, call their main matrix.
+_MAIN = {"X", "matrix"}
 
 
 def project(model: Any, source: Any, **options: Any) -> Projection:
@@ -107,7 +110,9 @@ def project(model: Any, source: Any, **options: Any) -> Projection:
 
 def _match(known: Model, source: Any, settings: ProjectOptions, request: Request) -> tuple[Data, Sides, Matching]:
     request.preferred_dataset = known.dataset
-    data, _ = find_data(source, request, len(known.values["singular_values"]))
+    data, store = find_data(source, request, len(known.values["singular_values"]))
+    if store:
+        describe_origin(store, request)
     _check_dataset(known.dataset, request)
     sides = Sides.of(data, settings.transpose)
     return data, sides, match_features(known, sides, request)
@@ -130,7 +135,14 @@ def _plan(
 def _check_dataset(fitted: str | None, request: Request) -> None:
     """For a file that lacks the model's matrix, and so has given the one that it gives by default."""
     read = request.description.variable
-    if request.options.dataset is not None or read is None or fitted in (None, "X", read):
+    if request.options.dataset is not None or read is None or fitted in (None, read) or {fitted, read} <= _MAIN:
+        return
+    if request.description.is_store and (fitted != "X" or read.startswith(_BESIDE_X)):
+        request.warn(
+            f"the model was fitted on {fitted}, and {request.name} was converted from {read}; "
+            f"if those differ in kind, convert again with --dataset {fitted}"
+        )
+    if request.description.is_store or fitted == "X":
         return
     if read == "X" and str(fitted).startswith(_BESIDE_X):
         raise request.error(
