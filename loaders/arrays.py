@@ -14,6 +14,7 @@ import numpy as np
 from oocpi.storage.common.arrays import Array
 from oocpi.storage.common.errors import InputError, OocpiError
 from oocpi.storage.common.sizes import MIB
+from oocpi.storage.labels import Labels
 
 from .datasets import is_hdf5, readable_chunks, streamed
 from .frames import axis_labels, frame_values, is_frame
@@ -22,7 +23,7 @@ from .panel_sources import compressed
 from .raw import raw_source, real_part, stored_type
 from .sources import DenseSource, Entries, Request, SparseSource
 from .symmetry import tolerance_of_type
-from .variables import TIME, as_stored, describe_dimensions, dimension_names
+from .variables import TIME, as_stored, coordinate_labels, describe_dimensions, dimension_names, feature_dimension
 
 # Rows and columns, or the one size of a square matrix.
 Shape = int | tuple[int, ...]
@@ -35,6 +36,11 @@ def load_array(array: Any, request: Request, origin: int = 0) -> DenseSource | S
     if getattr(array, "format", None) in ("csr", "csc") and hasattr(array, "to_memory"):
         # AnnData's sparse matrix on disk, as `read_h5ad(path, backed="r").X` is.
         return compressed_source(request, array.shape, array.group, array.format == "csc")
+    if hasattr(array, "obs") and hasattr(array, "layers"):
+        raise InputError("an AnnData holds several matrices; pass its .X, one of its .layers, or the path of its file")
+    if hasattr(array, "data_vars"):
+        example = next((name for name, variable in array.data_vars.items() if variable.ndim == 2), "name")
+        raise InputError(f"an xarray Dataset is not a matrix; pass one of its variables, as in dataset[{example!r}]")
     if is_frame(array):
         source = sliced_source(frame_values(array, request), request)
         source.labels = axis_labels(getattr(array, "index", None), request)
@@ -55,14 +61,18 @@ def load_array(array: Any, request: Request, origin: int = 0) -> DenseSource | S
     source, dimensions = sliced_source(array, request), dimension_names(array)
     describe_dimensions(dimensions, request, TIME.fullmatch)
     if request.general and hasattr(array, "coords"):
-        # As in a file, the coordinates of an xarray label it where they are text.
-        axes = (array.coords[name].values if name in array.coords else np.empty(0) for name in array.dims)
-        source.labels, source.column_labels = (request.labels(axis) if _is_text(axis) else None for axis in axes)
+        source.labels, source.column_labels = (_coordinate(array, name, request) for name in array.dims)
     return source
 
 
-def _is_text(values: Array) -> bool:
-    return len(values) > 0 and isinstance(values[0], str | bytes)
+def _coordinate(array: Any, name: str, request: Request) -> Labels | None:
+    """The labels that an xarray would have in a file."""
+    if name not in array.coords:
+        return None
+    values = array.coords[name].values
+    if values.dtype.kind in "iuf" and name == feature_dimension(tuple(map(str, array.dims)), request, TIME.fullmatch):
+        return coordinate_labels(name, values, request)
+    return request.labels(values) if isinstance(values[0], str | bytes) else None
 
 
 def _real_type(dtype: np.dtype[Any]) -> np.dtype[Any]:

@@ -8,6 +8,7 @@ import numpy as np
 from oocpi.storage.common.arrays import Array
 from oocpi.storage.labels import Labels
 
+from .raw import first_rounded, warn_of_rounding
 from .sources import Request
 
 
@@ -33,6 +34,8 @@ def frame_values(frame: Any, request: Request, places: Sequence[int] | None = No
     values = np.empty((len(frame), len(places)), dtype, order="F")
     for feature, place in enumerate(places):
         given = frame_column(frame, place)
+        if first_rounded(given):
+            warn_of_rounding(request, repr(names[place]))
         try:
             if given.dtype.kind not in "biufc" and (given.dtype != object or any(map(_is_text, given))):
                 raise TypeError(given.dtype)

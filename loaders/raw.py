@@ -22,8 +22,26 @@ def stored_type(request: Request, dtype: np.dtype[Any]) -> np.dtype[Any]:
     return np.dtype(np.float32 if np.can_cast(dtype, np.complex64) else np.float64)
 
 
+def warn_of_rounding(request: Request, place: str) -> None:
+    """Only once, though every pass meets such numbers again."""
+    start = "whole numbers beyond 2^53 are rounded to 64-bit floats"
+    if not any(note.startswith(start) for note in request.notes):
+        request.warn(f"{start}, as in {place}; if their last digits matter, subtract an offset first")
+
+
+def first_rounded(values: Array) -> tuple[int, ...] | None:
+    """The index of an integer that float64 cannot hold."""
+    if values.dtype.kind not in "iu" or max(int(values.max(initial=0)), -int(values.min(initial=0))) <= 2**53:
+        return None
+    with np.errstate(invalid="ignore"):
+        changed = values.astype(float).astype(values.dtype) != values
+    return tuple(map(int, np.unravel_index(np.argmax(changed), values.shape))) if changed.any() else None
+
+
 def real_part(request: Request, values: Array, place: Callable[..., tuple[int, int]]) -> Array:
     """`values` if all are real, whatever their type. `place` takes an index in them to a row and a column."""
+    if rounded := first_rounded(values):
+        warn_of_rounding(request, f"entry {place(*rounded)}")
     if values.dtype.kind != "c":
         return values
     if values.imag.any():

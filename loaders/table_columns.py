@@ -12,7 +12,8 @@ _LABEL_NAME = re.compile(
     r"(?i:#?(|[ifsu]?id|id[ _.].*|idx|index|level_\d|key|no\.?|row.?(names?|num(ber)?)?|name|zip|(zip|post).?code"
     r"|(sample|subject|patient|participant|record|case|cell|user|customer)(.?(id|no|number))?"
     r"|(.*[ _.])?(id|labels?|targets?|class|cluster)|classes|category|group|batch|fold|split|outcome|response"
-    r"|diagnosis|species|pheno(type|\d)?|chr(om(osome)?)?|pos(ition)?|start|end))|.*[a-z](I[Dd]|Label|Class)"
+    r"|diagnosis|species|pheno(type|\d)?|chr(om(osome)?)?|pos(ition)?|start|end"
+    r"|(.*[ _.])?(date(time)?|timestamp)))|.*[a-z](I[Dd]|Label|Class)"
 )
 # A message names no more columns than this.
 _NAMED = 5
@@ -79,7 +80,8 @@ def warn_of_labels(
 ) -> None:
     """Warn of features that are named like an id or a class, and of those whose values look like `codes`."""
     # With --features the user has chosen, and for `project` the model has. That job can transpose but not choose.
-    if hasattr(request.options, "transpose") and getattr(request.options, "features", ()) is not None:
+    are_chosen = hasattr(request.options, "transpose") and getattr(request.options, "features", ()) is not None
+    if are_chosen and not request.transposes:
         return
 
     def is_label(name: str) -> bool:
@@ -87,9 +89,9 @@ def warn_of_labels(
         return bool(_LABEL_NAME.fullmatch(name)) or (name in ("y", "Y") and "x" not in names and "X" not in names)
 
     if suspects := [column for column in features if column in codes or (names and is_label(names[column]))]:
-        one = len(suspects) == 1
+        one, noun = len(suspects) == 1, "sample" if request.transposes else "feature"
         request.warn(
-            f"{listed(suspects, names)} {'is read as a feature' if one else 'are read as features'}, but may "
+            f"{listed(suspects, names)} {f'is read as a {noun}' if one else f'are read as {noun}s'}, but may "
             f"identify or classify the rows; to leave {'it' if one else 'them'} out, pass "
             f"{drop_flag(suspects[: 4 * _NAMED], names, request, index)}"
         )

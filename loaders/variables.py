@@ -2,13 +2,14 @@
 
 import contextlib
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from oocpi.storage.common.arrays import Array
+from oocpi.storage.labels import Labels
 
 from .datasets import is_hdf5
 from .description import Axis
@@ -66,6 +67,18 @@ def describe_dimensions(names: tuple[str, ...], request: Request, is_time: Calla
             f"the variable is stored as ({rows}, {columns}), so the samples are along {rows}; "
             f"for samples along {columns}, as in an EOF analysis, add --transpose to svd, pca and project"
         )
+
+
+def coordinate_labels(dimension: str, values: Iterable[float], request: Request) -> Labels:
+    """Names like station=10, which no number in --features is taken for. Fractions agree in either precision."""
+    return request.labels(f"{dimension}={int(v) if v % 1 == 0 else np.float32(v)!s}" for v in values)
+
+
+def feature_dimension(names: tuple[str, ...], request: Request, is_time: Callable[[str], object]) -> str | None:
+    """The dimension whose numbers name the features. Times do not, since new samples may cover another period."""
+    # A store of (station, time) is written before anyone says --transpose.
+    is_first = request.transposes if hasattr(request.options, "transpose") else is_time(names[1])
+    return None if is_time(name := names[not is_first]) else name
 
 
 @dataclass

@@ -5,9 +5,9 @@ from typing import Any
 
 from oocpi.storage.labels import Labels
 
-from ..datasets import stored_names
+from ..datasets import stored_names, stored_values
 from ..sources import Request, Source
-from ..variables import TIME, describe_dimensions, dimension_names, text_attribute
+from ..variables import TIME, coordinate_labels, describe_dimensions, dimension_names, feature_dimension, text_attribute
 
 _COORDINATE, _BOUNDS, _MEASURE, _MASK = "a coordinate", "cell bounds", "a cell measure", "a mask or flag"
 _ANCILLARY, _MESH = "ancillary data", "part of a mesh"
@@ -68,7 +68,7 @@ def role(name: str, node: Any) -> str | None:
 
 
 def describe(source: Source, root: Any, name: str, dimensions: tuple[str, ...], request: Request) -> None:
-    """Name the axes of the variable `name`, and label them by their coordinates where those are text."""
+    """Name the axes of the variable `name`, and label them by their coordinates. Numbers label only features."""
 
     def coordinate(dimension: str) -> Any:
         path = f"{name.rpartition('/')[0]}/{dimension}".lstrip("/")
@@ -84,7 +84,12 @@ def describe(source: Source, root: Any, name: str, dimensions: tuple[str, ...], 
 
     def labels(dimension: str, count: int) -> Labels | None:
         axis = coordinate(dimension)
-        return stored_names(axis, count, request) if axis is not None and axis.dtype.kind in "OSUT" else None
+        # netCDF keeps a dimension without a coordinate as a dataset that was never written.
+        if axis is None or axis.shape != (count,) or "not a netCDF variable" in text_attribute(axis, "NAME"):
+            return None
+        if axis.dtype.kind in "iuf" and dimension == feature_dimension(dimensions, request, is_time):
+            return coordinate_labels(dimension, stored_values(axis, request), request)
+        return stored_names(axis, count, request) if axis.dtype.kind in "OSUT" else None
 
     describe_dimensions(dimensions, request, is_time)
     if request.general:

@@ -17,7 +17,7 @@ from ..sources import DenseSource, Request
 from ..table_columns import drop_flag, listed
 from ..text.files import shown
 from ..text.records import BadField, is_missing, read_records
-from ..text.scanner import ANY_COMMENT, NAME, SKIP, SPACED_COMMENT, VALUE, WORD
+from ..text.scanner import ANY_COMMENT, NAME, SKIP, SPACED_COMMENT, TRUTH, VALUE, WORD
 from .probe import Probe
 from .table_layout import TableLayout
 
@@ -46,6 +46,7 @@ def _spill(table: TableLayout, request: Request) -> tuple[str, int, bytearray]:
     """The file that the features are written to, the number of rows, and their names, each ended by a zero byte."""
     sample, naming = table.sample, table.naming
     kinds = dict.fromkeys(table.features, VALUE) | dict.fromkeys(naming, NAME) | dict.fromkeys(table.empty, WORD)
+    kinds |= dict.fromkeys(table.truths, TRUTH)
     roles = [kinds.get(column, SKIP) for column in range(table.width)]
     # Between blanks, only the last field shows that a line has them all.
     if sample.separator == b"\0" and roles[sample.width - 1] == SKIP and sample.numeric[-1]:
@@ -55,6 +56,8 @@ def _spill(table: TableLayout, request: Request) -> tuple[str, int, bytearray]:
         description = f"{table.width} fields"
     grammar = sample.grammar(roles, description, table.body, table.header)
     grammar = replace(grammar, comments=ANY_COMMENT if roles[0] != NAME and sample.numeric[0] else SPACED_COMMENT)
+    # As in a .raw, a variant's name ends with the allele that is counted.
+    joint = b"_" if table.genotypes == "traw" else b":"
     rows, names, step = 0, bytearray(), roles.count(NAME)
 
     def values() -> Iterator[Floats]:
@@ -64,7 +67,7 @@ def _spill(table: TableLayout, request: Request) -> tuple[str, int, bytearray]:
             if naming:
                 fields = records.names()
                 parts = zip(*(fields[part::step] for part in range(len(naming))), strict=True)
-                text = b"\0".join(b":".join(name).replace(b"\0", b"") for name in parts) + b"\0"
+                text = b"\0".join(joint.join(name).replace(b"\0", b"") for name in parts) + b"\0"
                 # Looking a name up takes a mask of its bytes and an offset. The chunks shrink no further.
                 request.budget.require(
                     2 * len(names) + 8 * rows + min(request.memory // 2, 2**25),

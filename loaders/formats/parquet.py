@@ -4,16 +4,19 @@ import dataclasses
 import functools
 import importlib.util
 import json
+import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from oocpi.storage.common.sizes import MIB
 from oocpi.storage.labels import Labels
 
 from ..candidates import reading_as
 from ..sources import MIN_WORKING, Request
-from ..table_columns import INDEX_NAME
+from ..table_columns import INDEX_NAME, dropped_columns
 from .probe import Probe, Schema
 
 OPTIONS = ("nodes", "weight", "drop")
@@ -22,9 +25,12 @@ _LIBRARY = 96 * MIB
 # These writers cut a column into pages of about 1 MiB. Others may make one page of it, which is decoded whole.
 _PAGED_WRITERS = ("parquet-cpp", "parquet-mr", "parquet-rs")
 _PAGES = 4 * MIB
+# They look at a page's size only after so many values.
+_PAGE_VALUES = 1024
 _BUFFER = 2**16
-# Values in a batch.
-_BATCH = 2**16
+# Values in a batch, and its bytes of text.
+_BATCH, _BATCH_TEXT = 2**16, 2 * MIB
+_CODES = re.compile("string|dictionary|duration")
 
 
 def recognises(probe: Probe) -> bool:
@@ -51,38 +57,101 @@ def _write_text(path: str, copy: Path, request: Request) -> Schema:
         total, done = file.metadata.num_rows, 0
         if not total:
             raise request.error("is empty: it has no rows; check how it was written")
-        request.budget.require(request.held + MIN_WORKING + _decoding(file.metadata), "to decode this Parquet file")
         schema, index = file.schema_arrow, _index(file.schema_arrow)
         columns = _columns(schema, index, request)
-        for batch in file.iter_batches(max(1, _BATCH // len(columns)), use_threads=False):
-            table = pa.table([_printable(batch.column(place)) for place in columns], list(columns.values()))
+        written = sum(level in columns for level in index if isinstance(level, int))
+        fillers = _fillers(schema, columns, written, request)
+        # pyarrow chooses columns by name, so all are read if two share one.
+        is_unique = len(set(schema.names)) == len(schema.names)
+        names = [schema.field(place).name for place in columns if place not in fillers] if is_unique else None
+        needed = request.held + MIN_WORKING + _decoding(file.metadata, names)
+        request.budget.require(needed, "to decode this Parquet file with pyarrow")
+        height = min(_BATCH // len(columns), _BATCH_TEXT // _text_in_a_row(path, file.metadata, names))
+        for batch in file.iter_batches(max(1, height), columns=names, use_threads=False):
+            parts = [
+                pa.repeat(fillers[place], len(batch))
+                if place in fillers
+                else _printable(batch.column(schema.field(place).name if is_unique else place))
+                for place in columns
+            ]
+            table = pa.table(parts, list(columns.values()))
             csv.write_csv(table, text, csv.WriteOptions(include_header=not done))
             done += len(batch)
             request.progress("unpacking", text.tell(), text.tell() * total // done)
     pa.default_memory_pool().release_unused()
-    strings = frozenset(column for column, place in enumerate(columns) if "string" in str(schema.field(place).type))
-    written = sum(level in columns for level in index if isinstance(level, int))
+    fields = [schema.field(place) for place in columns]
+    # Parquet itself keeps a Categorical of numbers as plain numbers.
+    categories = {c.get("field_name") for c in _pandas(schema).get("columns", []) if c["pandas_type"] == "categorical"}
+    codes = frozenset(c for c, f in enumerate(fields) if f.name in categories or _CODES.search(str(f.type)))
+    nested = frozenset(c for c, f in enumerate(fields) if pa.types.is_nested(f.type))
     if written or not index:
-        return Schema(total, written, strings=strings)
+        return Schema(total, written, codes=codes, nested=nested)
     (level,) = index
     is_leftover = pa.types.is_integer(schema.field(level).type) if isinstance(level, int) else not level.get("name")
     labels = functools.partial(_index_labels, path, level, total, request)
-    return Schema(total, 0, labels, is_leftover, strings)
+    return Schema(total, 0, labels, is_leftover, codes, nested)
 
 
-def _decoding(metadata: Any) -> int:
-    """Bytes for a page of every column at once: as stored, decompressed and decoded."""
+def _fillers(schema: Any, columns: dict[int, str], index: int, request: Request) -> dict[int, Any]:
+    """A value to write in place of each column that is not read, so that the others keep their numbers."""
+    import pyarrow as pa
+
+    places, names = list(columns), [name.strip() for name in columns.values()]
+    fillers = {place: pa.scalar(None, pa.string()) for place in places if pa.types.is_nested(schema.field(place).type)}
+    # The table's reader says what there is to say of --drop.
+    quiet = dataclasses.replace(request, listener=lambda event: None, notes=[])
+    nodes = str(request.options.nodes or "").lower()
+    for column in dropped_columns(names, len(names), quiet, index) if request.general else ():
+        if names[column].lower() not in nodes and str(column + 1) not in nodes:
+            fillers[places[column]] = pa.scalar(0)
+    return fillers
+
+
+def _chunks(group: Any, names: list[str] | None) -> list[Any]:
+    chunks, wanted = map(group.column, range(group.num_columns)), set(names or ())
+    return [chunk for chunk in chunks if chunk.num_values and (names is None or chunk.path_in_schema in wanted)]
+
+
+def _decoding(metadata: Any, names: list[str] | None) -> int:
+    """Bytes for a page of each of these columns at once: as stored, decompressed and decoded."""
     paged = (metadata.created_by or "").startswith(_PAGED_WRITERS)
-    largest = 0
-    for group in map(metadata.row_group, range(metadata.num_row_groups)):
-        sizes = [group.column(place).total_uncompressed_size for place in range(group.num_columns)]
-        largest = max(largest, sum(3 * (min(size, _PAGES) if paged else size) + _BUFFER // 4 for size in sizes))
-    return largest
+
+    def needed(chunk: Any) -> int:
+        size = chunk.total_uncompressed_size
+        # A dictionary of long texts is kept beside the pages, and copied to be measured.
+        page = max(_PAGES, 2 * _PAGE_VALUES * size // chunk.num_values)
+        return 3 * (min(size, page) if paged else size) + _BUFFER // 4
+
+    groups = map(metadata.row_group, range(metadata.num_row_groups))
+    return max(sum(map(needed, _chunks(group, names))) for group in groups)
+
+
+def _text_in_a_row(path: str, metadata: Any, names: list[str] | None) -> int:
+    """Bytes, at least 1. The sizes in the metadata count a text in a dictionary once, however many rows have it."""
+    from pyarrow import parquet
+
+    longest = 1
+    for number in range(metadata.num_row_groups):
+        texts = [chunk for chunk in _chunks(metadata.row_group(number), names) if chunk.physical_type == "BYTE_ARRAY"]
+        size = sum(chunk.total_uncompressed_size // chunk.num_values for chunk in texts)
+        if names and (coded := [chunk.path_in_schema for chunk in texts if chunk.has_dictionary_page]):
+            with parquet.ParquetFile(path, metadata=metadata, read_dictionary=coded, buffer_size=_BUFFER) as file:
+                for column in next(file.iter_batches(1, [number], coded, use_threads=False)).columns:
+                    # The second buffer of an array of texts has their offsets.
+                    if words := getattr(column, "dictionary", None):
+                        kind = "i8" if "large" in str(words.type) else "i4"
+                        size += int(np.diff(np.frombuffer(words.buffers()[1], kind, len(words) + 1)).max())
+        longest = max(longest, size)
+    return longest
+
+
+def _pandas(schema: Any) -> Any:
+    return json.loads((schema.metadata or {}).get(b"pandas", b"{}"))
 
 
 def _index(schema: Any) -> list[Any]:
     """The levels of pandas' index: the place of a column, or the description of a range other than 0, 1, 2, ..."""
-    stored = json.loads((schema.metadata or {}).get(b"pandas", b"{}")).get("index_columns", [])
+    stored = _pandas(schema).get("index_columns", [])
     if ranges := [level for level in stored if isinstance(level, dict)]:
         return [level for level in ranges[:1] if level.get("name") or (level["start"], level["step"]) != (0, 1)]
     # Other libraries keep such a column, and lose the metadata.
@@ -133,5 +202,5 @@ def _printable(column: Any) -> Any:
         return column.cast(pa.float64())
     if pa.types.is_boolean(column.type):
         return column.cast(pa.int8())
-    # Lists and records are neither nodes nor weights.
+    # An index may be of records, such as pandas' intervals.
     return pa.nulls(len(column), pa.string()) if pa.types.is_nested(column.type) else column

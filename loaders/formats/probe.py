@@ -20,14 +20,16 @@ class Schema:
     """What a Parquet file says of the table that it was written out as.
 
     The first `index` columns are a data frame's index. `labels` reads one that was not written out, which with
-    `is_leftover` only numbers the rows. `strings` are the columns that were stored as text.
+    `is_leftover` only numbers the rows. `codes` are the columns that were stored as text, categories or durations,
+    and `nested` those of lists or records, which are written out empty.
     """
 
     rows: int | None = None
     index: int = 0
     labels: Callable[[], Labels] | None = None
     is_leftover: bool = True
-    strings: frozenset[int] = frozenset()
+    codes: frozenset[int] = frozenset()
+    nested: frozenset[int] = frozenset()
 
 
 class Probe:

@@ -17,7 +17,7 @@ from ..text.files import shown
 from ..text.layout import ends_with_times, has_wide_nodes, refuse_other_kinds, starts_with_named_nodes
 from ..text.records import Grammar, read_records
 from ..text.scanner import NAME, SKIP, SPACED_COMMENT, VALUE
-from ..text.table_header import has_doubtful_header
+from ..text.table_header import are_truths, has_doubtful_header
 from . import data_table
 from .edge_list import announces_edges
 from .probe import Probe
@@ -80,7 +80,11 @@ def recognises(probe: Probe) -> bool:
 
 def _may_be_edges(sample: Sample) -> bool:
     timed = sample.width == _WIDEST_EDGE and ends_with_times(sample)
-    return sample.width in (2, 3) or timed or starts_with_named_nodes(sample)
+    return (
+        sample.width in (2, 3)
+        or timed
+        or (starts_with_named_nodes(sample) and not are_truths(sample.lines[-1].fields[:2]))
+    )
 
 
 def _names_the_rows(before: list[Line], body: list[Line]) -> bool:

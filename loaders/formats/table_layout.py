@@ -3,12 +3,13 @@
 import re
 
 from ..description import Axis
+from ..raw import warn_of_rounding
 from ..table_columns import drop_flag, dropped_columns, index_columns, listed, say_left_out, warn_of_labels
 from ..text.columns import are_amounts, chosen_nodes
 from ..text.delimited import Sample, is_integer, is_number
 from ..text.files import shown
 from ..text.records import is_missing
-from ..text.table_header import ROW_NAMES, counts_upwards, split_header
+from ..text.table_header import ROW_NAMES, are_truths, counts_upwards, split_header
 from .probe import Schema
 
 # The columns before the genotypes in what PLINK writes for --export A or AD, and for --export Av.
@@ -16,6 +17,8 @@ _PLINK = {
     "raw": [b"FID", b"IID", b"PAT", b"MAT", b"SEX", b"PHENOTYPE"],
     "traw": [b"CHR", b"SNP", b"(C)M", b"POS", b"COUNTED", b"ALT"],
 }
+_FEATURE_COUNTS = ["Geneid", "Chr", "Start", "End", "Strand", "Length"]
+_DATE = re.compile(rb"(19|20)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])")
 _REMARKS = re.compile(r"(remark|note|comment|description)s?", re.IGNORECASE)
 # Fewer numbers than these count upwards by chance.
 _LONG_RUN = 8
@@ -53,15 +56,19 @@ class TableLayout:
         self.empty = [column for column in rest if not any(self._cells(column))]
         self.text = list(filter(self._is_text, rest))
         self.features = sorted(set(rest).difference(self.empty, self.text))
+        self.truths = [column for column in self.features if self._is_truth(column)]
         self._check()
 
     def _cells(self, column: int) -> list[bytes]:
         return [line.fields[column] if column < len(line.fields) else b"" for line in self.body]
 
+    def _is_truth(self, column: int) -> bool:
+        return not any(self.sample.numeric[column : column + 1]) and are_truths(self._cells(column))
+
     def _is_text(self, column: int) -> bool:
         """Whether most of the values that are not missing are words."""
         cells = self._cells(column)
-        if (
+        if self._is_truth(column) or (
             column < self.sample.width
             and self.sample.numeric[column]
             and is_number(cells[-1])
@@ -88,7 +95,7 @@ class TableLayout:
         if request.options.nodes is not None:
             return sorted(chosen_nodes(self.sample, self.header, self.width, 1)[0])
         if self.genotypes == "traw":
-            return [1]
+            return [1, 4]
         if [name.lstrip("#") for name in self.names[:2]] == ["FID", "IID"]:
             return [column for column in (0, 1) if column not in dropped]
         if not schema.is_leftover:
@@ -128,6 +135,11 @@ class TableLayout:
                     f"{shown(min(cells))}; write them bare, or pass "
                     f"{drop_flag([column], self.names, self._request, self.schema.index)}"
                 )
+        if not self.features and (nested := sorted(self.schema.nested.difference(self.dropped))):
+            raise self._request.error(
+                f"has no column of numbers, but lists or records in {listed(nested, self.names)}; "
+                "give each of their numbers a column of its own"
+            )
         if not self.features:
             raise self.sample.refusal(
                 f"has no column of numbers{' beside those of --drop' * bool(self.dropped)}",
@@ -145,14 +157,32 @@ class TableLayout:
             description.rows.remarks.append(f"named by {listed(self.naming, names)}")
         say_left_out(self.unused, names, request)
         say_left_out(self.dropped, names, request)
-        for columns, kind in ((self.text, "text"), (self.empty, "empty")):
+        if nested := [column for column in self.empty if column in self.schema.nested]:
+            say_left_out(nested, names, request, " as lists or records")
+            request.warn(
+                f"the lists or records in {listed(nested, names)} are left out; give each of their numbers a column "
+                f"of its own, or pass {drop_flag(nested, names, request, self.schema.index)}"
+            )
+        if self.truths:
+            request.note(f"True and False in {listed(self.truths, names)} are read as 1 and 0")
+        for columns, kind in ((self.text, "text"), (sorted(set(self.empty).difference(nested)), "empty")):
             say_left_out(columns, names, request, f" as {kind}")
             if columns:
                 request.note(f"{listed(columns, names)} {'is' if len(columns) == 1 else 'are'} {kind}, and left out")
         if not self.genotypes:
             codes = {column for column in self.features if self._are_codes(column)}
             warn_of_labels(self.features, names, request, codes, self.schema.index)
+            if rounded := list(filter(self._is_rounded, self.features)):
+                warn_of_rounding(request, listed(rounded, names))
+
+    def _is_rounded(self, column: int) -> bool:
+        long = (cell for cell in self._cells(column) if 15 < len(cell) < 22 and re.fullmatch(rb"-?\d+", cell))
+        return any(int(cell) != float(cell) for cell in long)
 
     def _are_codes(self, column: int) -> bool:
-        """Whether these numbers were stored as text, or count the rows."""
-        return column in self.schema.strings or self._counts_rows(column)
+        """Whether these were stored as something else, are dates or a gene's extent, or count the rows."""
+        if column < len(_FEATURE_COUNTS) and self.names[: len(_FEATURE_COUNTS)] == _FEATURE_COUNTS:
+            return True
+        return (
+            column in self.schema.codes or self._counts_rows(column) or all(map(_DATE.fullmatch, self._cells(column)))
+        )

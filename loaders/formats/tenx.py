@@ -50,7 +50,8 @@ def load(probe: Probe, request: Request) -> SparseSource:
         raise request.error("is not a folder with a matrix.mtx; check the name and --format")
     if len(prefixes) > 1:
         raise request.error(f"holds {len(prefixes)} files named matrix.mtx; give each sample a folder of its own")
-    prefix = glob.escape(prefixes.pop())
+    sample = prefixes.pop()
+    prefix = glob.escape(sample)
     source = matrix_market.load(Probe(matrices[0], request), request)
     if not isinstance(source, SparseSource) or source.mirrored:
         raise request.error(f"is not a 10x folder: {matrices[0]} is not a general coordinate matrix; name that file")
@@ -58,7 +59,7 @@ def load(probe: Probe, request: Request) -> SparseSource:
     genes = _names(probe.path, prefix + listing, source.rows, request)
     cells = _names(probe.path, f"{prefix}barcodes.tsv", source.columns, request)
     request.description.kind = "a Cell Ranger folder"
-    request.description.rows, request.description.columns = Axis("cells"), Axis(listing)
+    request.description.rows, request.description.columns = Axis("cells"), Axis(sample + listing)
     return dataclasses.replace(
         source,
         rows=source.columns,

@@ -58,8 +58,8 @@ class Grammar:
     @cached_property
     def widths(self) -> tuple[int, int, int]:
         """Integers, values and names in a record."""
-        counts = np.bincount(self.role_array, minlength=6).tolist()
-        values = counts[scanner.VALUE] + counts[scanner.COUNT]
+        counts = np.bincount(self.role_array, minlength=scanner.TRUTH + 1).tolist()
+        values = counts[scanner.VALUE] + counts[scanner.COUNT] + counts[scanner.TRUTH]
         return counts[scanner.INDEX] + counts[scanner.ID], values, counts[scanner.NAME]
 
 
@@ -171,7 +171,7 @@ def _explain(
     elif role == scanner.VALUE and is_missing(token):
         problem = f"{shown(token)} in {place} marks a missing value; replace missing values first"
     else:
-        wanted = "a number" if role == scanner.VALUE else "a whole number"
+        wanted = {scanner.VALUE: "a number", scanner.TRUTH: "True or False"}.get(role, "a whole number")
         problem = f"expected {wanted} in {place} but found {shown(token)}"
         comma = role == scanner.VALUE and token.replace(b",", b"", 1).lstrip(b"+-").isdigit()
         problem += f"; {grammar.on_comma}" if comma else f"; each line holds {grammar.description}"

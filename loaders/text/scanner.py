@@ -11,7 +11,8 @@ from oocpi.storage.common.compiled import compiled
 
 # What a field is. An ID is an INDEX that may not start with a redundant zero, which would make it a name.
 # A COUNT is a VALUE that is 1 where it is left out. A WORD is skipped, but may be no number or dictionary.
-SKIP, INDEX, ID, VALUE, NAME, COUNT, WORD = range(7)
+# A TRUTH is a VALUE that is written as true or false, in any case.
+SKIP, INDEX, ID, VALUE, NAME, COUNT, WORD, TRUTH = range(8)
 # Which lines that start with % or # are comments. Where a name can start so, the mark must stand alone.
 ANY_COMMENT, SPACED_COMMENT = range(2)
 # How a scan ends.
@@ -21,6 +22,7 @@ _TAB, _LF, _CR, _END_OF_FILE, _SPACE, _QUOTE = 9, 10, 13, 26, 32, 34
 _HASH, _PERCENT, _PLUS, _MINUS, _ZERO, _NINE = 35, 37, 43, 45, 48, 57
 _APOSTROPHE, _D, _E, _BRACE = 39, 100, 101, 123
 _EXCLAMATION, _SLASH, _QUESTION, _CAPITAL_A, _CAPITAL_Z = 33, 47, 63, 65, 90
+_TRUE, _FALSE = (np.frombuffer(word, np.uint8) for word in (b"true", b"false"))
 
 # No float64 needs more digits than this to be rounded correctly, given one more that marks the rest.
 _MAX_DIGITS = 780
@@ -60,6 +62,14 @@ def _is_cell_error(text: Bytes, at: int) -> bool:
     if text[end] == _SLASH:
         return bool(text[end + 1] == _ZERO or (end == at + 2 and text[end + 1] == _CAPITAL_A))
     return bool(end > at + 3 and (text[end] == _EXCLAMATION or text[end] == _QUESTION))
+
+
+@compiled
+def _spells(text: Bytes, at: int, stop: int, word: Bytes) -> bool:
+    same = 0
+    while same < min(len(word), stop - at) and text[at + same] | 32 == word[same]:
+        same += 1
+    return same == len(word) == stop - at
 
 
 @compiled
@@ -185,6 +195,12 @@ def scan(
                 if first == last:
                     values[value_count], role = 1.0, SKIP
                     value_count += 1
+            elif role == TRUTH and first < last:
+                is_true = _spells(text, first, last, _TRUE)
+                if not is_true and not _spells(text, first, last, _FALSE):
+                    return BAD_FIELD, records, lines, most_digits, field, first, last
+                values[value_count], role = 1.0 if is_true else 0.0, SKIP
+                value_count += 1
             elif role == WORD:
                 role = SKIP
                 keyed = text[first] == _BRACE and (text[first + 1] == _APOSTROPHE or text[first + 1] == _QUOTE)

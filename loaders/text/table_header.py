@@ -27,6 +27,8 @@ _LONG_ORDER = 7
 _ENOUGH_ROWS = 8
 # The first columns are evidence enough.
 _COMPARED = 200
+# The most lines that a header is looked for in.
+_LEVELS = 4
 
 
 def counts_upwards(fields: list[bytes]) -> bool:
@@ -34,11 +36,30 @@ def counts_upwards(fields: list[bytes]) -> bool:
     return whole and all(int(b) - int(a) == 1 for a, b in itertools.pairwise(fields))
 
 
+def are_truths(fields: list[bytes]) -> bool:
+    return bool(fields) and all(field.lower() in (b"true", b"false") for field in fields)
+
+
+def _joined_levels(first: Line, rest: list[Line], width: int) -> tuple[list[bytes], list[Line]] | None:
+    """pandas writes a line for each level of the columns' names, and then one with only the index's names."""
+    for count, line in enumerate(rest[:_LEVELS], 1):
+        levels, index = [level.fields for level in (first, *rest[: count - 1])], len(line.fields)
+        if count > 1 and index < width and rest[count:] and not any(map(is_number, line.fields)):
+            are_names = all(not level[0] or not any(map(is_number, level)) for level in levels)
+            if are_names and all(len(level) == width and not any(level[1:index]) for level in levels):
+                # Leading columns without a name are an index.
+                return [b""] * index + [b":".join(names) for names in zip(*levels, strict=True)][index:], rest[count:]
+    return None
+
+
 def split_header(sample: Sample) -> tuple[list[bytes], list[Line]]:
     """The header's fields, if there is one, and the rows."""
     request, width, wanted = sample.file.request, sample.width, sample.file.request.options.header
     titles, first, rest = _first_lines(sample)
     skip_titles(titles, request)
+    if wanted is not False and sample.separator != b"\0" and (joined := _joined_levels(first, rest, width)):
+        request.note(f"lines {first.number} to {joined[1][0].number - 1} are joined into one header")
+        return joined
     if has_doubtful_header(sample):
         raise sample.refusal(f"may have the names of its columns on line {first.number}, or a row", _HEADER_OR_ROW)
     if not (_is_header(sample, first, rest) if wanted is None else wanted):
@@ -96,6 +117,8 @@ def _is_header(sample: Sample, first: Line, rest: list[Line]) -> bool:
     fields, numeric = first.fields, sample.numeric
     words = [not is_number(f) and not is_missing(f) for f, number in zip(fields, numeric, strict=False) if number]
     if 2 * sum(words) >= max(1, len(words)) or (numeric[0] and words[0]):
+        return True
+    if not any(numeric) and rest and are_truths(rest[0].fields[-1:]) and not are_truths(fields[-1:]):
         return True
     if not fields[0]:
         # Above fractions, an empty field may as well be a missing value as the corner above an index.

@@ -45,7 +45,7 @@ def test_the_samples_of_a_traw_file_are_its_columns(tmp_path):
     (tmp_path / "a.traw").write_text("".join("\t".join(map(str, row)) + "\n" for row in rows))
     result = oocpi.pca(tmp_path / "a.traw", k=2)
     np.testing.assert_allclose(result.explained_variance, np.linalg.eigvalsh(np.cov(CALLS.T))[:0:-1])
-    assert (list(result.labels), list(result.column_labels)) == (people, ["rs0", "rs1", "rs2"])
+    assert (list(result.labels), list(result.column_labels)) == (people, ["rs0_A", "rs1_A", "rs2_A"])
 
 
 VCF = b"##fileformat=VCFv4.3\n#CHROM\tPOS\tID\tREF\tALT\n1\t5\trs1\tA\tG\n"

@@ -1,6 +1,7 @@
 """Matching a model's features with those of new samples, in a few bytes of memory for each."""
 
 import itertools
+import re
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 
@@ -17,6 +18,9 @@ from .sides import Sides
 
 # What a .bim has for the allele that a monomorphic variant lacks.
 _UNSEEN = {"0", "."}
+# How PLINK's text exports name a variant, and how a numeric coordinate names a feature.
+_WITH_ALLELE, _COORDINATE = re.compile(r".+_[ACGT]+(\(/\w+\))?"), re.compile(r"(.+)=-?[\d.e+-]+")
+_USE_BED = "only a .bed is matched by its alleles, so run `plink2 --make-bed` for both the model and the new samples"
 
 
 @dataclass(frozen=True)
@@ -60,6 +64,19 @@ def match_features(model: Model, sides: Sides, request: Request) -> Matching:
     sorter = Sorter(max(count, sides.features), request.memory, request.place)
     kept = model.mask if model.mask is not None and len(model.mask) == sides.features > count else None
     fits = kept is not None or sides.features == count
+    if model.alleles is not None and request.description.kind == "PLINK allele counts":
+        raise request.error(f"may count other alleles than the model; {_USE_BED}")
+    if (
+        fits
+        and ours is not None
+        and theirs is not None
+        and _dimension(name := name_at(ours, 0)) != _dimension(theirs[0])
+    ):
+        request.warn(
+            f"features like {theirs[0]!r} cannot be matched with the model's, like {name!r}, so they are taken to be "
+            "in the model's order; give both the same coordinate"
+        )
+        ours = theirs = None
     if ours is not None and theirs is not None:
         if not (fits and are_same_names(ours, _among(theirs, kept))):
             return _by_name(ours, count, theirs, sorter, request)
@@ -76,6 +93,10 @@ def match_features(model: Model, sides: Sides, request: Request) -> Matching:
     elif ours is not None or theirs is not None:
         request.note("the features have names on one side only, so they are taken to be in the model's order")
     return Matching(kept, sides.features, sorter)
+
+
+def _dimension(name: str) -> str | None:
+    return match[1] if (match := _COORDINATE.fullmatch(name)) else None
 
 
 def _among(names: Labels, kept: Array | None) -> Iterable[str]:
@@ -98,10 +119,12 @@ def _by_name(ours: Iterable[str], count: int, theirs: Labels, sorter: Sorter, re
                 kept[places] = True
             yield from runs_of(np.column_stack([numbers[is_found], places]))
         if lacking:
+            name = name_at(ours, absent)
+            are_variants = _WITH_ALLELE.fullmatch(name) or _WITH_ALLELE.fullmatch(theirs[0])
             raise request.error(
-                f"lacks {lacking:,} of the model's {count:,} features, such as {name_at(ours, absent)!r}; its own are "
+                f"lacks {lacking:,} of the model's {count:,} features, such as {name!r}; its own are "
                 f"like {theirs[0]!r}. Give it the same features, or run pca again with --features on those that both "
-                "have"
+                "have" + (f". If the names end with the counted allele: {_USE_BED}" if are_variants else "")
             )
         if repeated < count:
             raise request.error(
@@ -128,6 +151,8 @@ def _agree(ours: Integers, theirs: Integers) -> Array:
 def swapped_alleles(model: Model, sides: Sides, matching: Matching, request: Request) -> Array | None:
     """Marks the kept variants for which the new samples count the other allele. None if there is no such variant."""
     if model.alleles is None or sides.pedigree is None:
+        if model.alleles is not None or sides.pedigree is not None:
+            request.warn(f"both sides are taken to count the same alleles, which only one of them names; {_USE_BED}")
         return None
     new = sides.pedigree.alleles
     if matching.places is None and are_same_names(model.alleles, _among(new, matching.kept)):
