@@ -51,7 +51,9 @@ def test_convert_and_project_say_it_too(cli, files):
     converted = cli("convert", "both.h5", "table.zarr", "--general", "--dataset", "data/table")
     assert read_lines(converted) == [f"read both.h5: variable data/table, {shape}"]
     assert cli("pca", "table.zarr", "-k", 2, "-o", "model.npz").code == 0
-    assert read_lines(cli("project", "model.npz", "table.zarr")) == [f"read table.zarr: a store, {shape}"]
+    assert read_lines(cli("project", "model.npz", "table.zarr")) == [
+        f"read table.zarr: a store of variable data/table, {shape}"
+    ]
 
 
 def test_python_gets_the_line_as_an_event_and_on_the_result():
