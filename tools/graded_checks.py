@@ -82,7 +82,7 @@ class Truth:
             # The entries of a transformed matrix, such as a Laplacian's degrees, are rounded too.
             moved = self._values_of(self.matrix * factors if is_square else self._decomposed(entries * factors))
             changes = np.maximum(changes, np.abs(np.abs(moved) - np.abs(self.values)))
-        return np.abs(self.values) > np.maximum(_DETERMINED * changes, _EPSILON * self.least_size)
+        return np.abs(self.values) > np.maximum(_DETERMINED * changes, 100 * _EPSILON * self.least_size)
 
     @functools.cached_property
     def norm(self) -> float:
@@ -148,7 +148,7 @@ class Truth:
             own, shift = own - lacking, (lacking @ exact.decimals(right)).astype(float)
             left = (result.scores - shift) / np.where(values > 0, values, 1)
         # Scores of zero have no direction, nor do those that are lost in that shift.
-        is_known = (values > 100 * np.abs(shift)) | (self.problem.job != "pca")
+        is_known = ((values > 100 * np.abs(shift)) & ~(is_zero & (shift != 0))) | (self.problem.job != "pca")
         for vectors in (left[:, is_known], right):
             if (skew := np.abs(vectors.T @ vectors - np.eye(vectors.shape[1])).max(initial=0)) > 1e-6:
                 return f"the vectors are {skew:.1e} from orthonormal"

@@ -146,7 +146,7 @@ class Decomposer:
                 if verdict.status == "stalled" and accuracy.meets(triplets, options.tol):
                     # The bounds are then the judge, if they say why it stalled or leave no value to miss.
                     is_swamped = errors.are_imprecise(triplets.values, options.tol).any()
-                    verdict = CONVERGED if is_swamped or options.k == self._extent.width else verdict
+                    verdict = CONVERGED if is_swamped or options.k == min(self._subject.shape) else verdict
         if verdict.status == "converged" and not accuracy.meets(triplets, options.tol):
             verdict = STALLED
         if verdict.status == "converged" and errors.are_imprecise(triplets.values, options.tol).any():

@@ -17,6 +17,8 @@ _SAMPLES, _EVEN = 4, 30.0
 _ROUNDS = 8
 # Steps allowed for a solve with the stiff rows, and the share of its residual that it must remove.
 _STIFF_STEPS, _STIFF_TOLERANCE = 200, 1e-7
+# A step this long for a unit load shows that the stiff rows are singular, and the next might overflow.
+_SINGULAR = 1e30
 
 
 @dataclass(frozen=True)
@@ -141,6 +143,8 @@ def solve_stiff(products: Products, factors: Floats, shift: float, load: Floats)
             break
         direction, image = residual + following / form * direction, product + following / form * image
         step, form = following / (float(image @ image) or math.inf), following
+        if max(abs(step), 1.0) * safe_norm(direction) > _SINGULAR:
+            break
         solution += step * direction
         residual -= step * image
     return None

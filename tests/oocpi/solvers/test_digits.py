@@ -211,3 +211,13 @@ def test_heavy_edges_do_not_turn_a_laplacians_low_values_into_zeros():
     result = oocpi.solve(upper + upper.T, k=4, transform="laplacian")
     assert result.status == "imprecise"
     assert result.reason.startswith("eigenvalue 2 has no known digit: some rows")
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("weight", [1e17, 1e22, 1e30])
+@pytest.mark.parametrize("ties", [1, 2, 3])
+def test_stiff_rows_that_are_singular_overflow_nothing(weight, ties):
+    matrix = chain(16)
+    for first in range(0, 3 * ties, 3):
+        matrix[first : first + 2, first : first + 2] += weight * np.outer([1, -1], [1, -1])
+    assert oocpi.solve(matrix, k=4, which="LA").status == "imprecise"
