@@ -24,6 +24,7 @@ from ..storage.remote import is_url
 _SECONDS = 60
 # Enough for most jobs' buffers, and less than the libraries take, which a small budget in Python does not count.
 _SMALL = 64 * MIB
+_FAR = 16
 # The stages' own warning that they cannot see ahead.
 _DOUBT = re.compile(r"; [^;]*may need[^;]*$")
 
@@ -71,6 +72,9 @@ def _settled(error: BudgetError, budget: Budget, plan: Planning) -> BudgetError:
 
     release_memory()
     room = _room(budget)
+    if error.is_foreseen and error.needed > _FAR * room:
+        # Beside such vectors, all that a trial could find is within this margin.
+        return _naming(error, round_up(error.needed + max(error.needed // 50, _SMALL), MIB))
     # The next run may find Python a little larger.
     trial = dataclasses.replace(budget, reserved=budget.reserved + budget.drift, drift=0, given=budget.total)
     while time.monotonic() < deadline:

@@ -95,8 +95,10 @@ def test_a_compact_dataset_among_a_named_type_an_empty_dataset_and_a_broken_link
     assert_read(tmp_path / "a.h5")
 
 
-def test_hdf5plugin_is_imported_for_its_filters_or_named(tmp_path):
+def test_hdf5plugin_is_imported_for_its_filters_or_named(tmp_path, monkeypatch):
     hdf5plugin = pytest.importorskip("hdf5plugin")
+    # netCDF4 sets this to its own filters when it is imported.
+    monkeypatch.delenv("HDF5_PLUGIN_PATH", raising=False)
     with h5py.File(tmp_path / "a.h5", "w") as file:
         file.create_dataset("A", data=np.kron(MATRIX, np.ones((4, 4))), **hdf5plugin.Zstd())
     assert run_process("solve", tmp_path / "a.h5", "--json").json["eigenvalues"] == pytest.approx([4])

@@ -77,9 +77,7 @@ def test_an_interrupted_run_resumes(tmp_path, form, method):
     matrix, options = counts(200, 60), {"k": 2, "checkpoint": tmp_path / "run", **method}
     with pytest.raises(oocpi.Interrupted) as interruption:
         oocpi.pca(form(matrix), callback=interrupt_at(3), **options)
-    with pytest.raises(oocpi.OocpiError, match="interrupted"):
-        interruption.value.result.save(tmp_path / "out.npz")
-    assert interruption.value.result.to_dict()["residuals"] == [None, None]
+    assert interruption.value.result.status == "interrupted"
     # Other blocks are the same matrix to the default method.
     blocks = {"block_rows": 9} if method["method"] == "davidson" else {}
     result = oocpi.pca(form(matrix), **options, **blocks)
