@@ -13,7 +13,6 @@ import numpy as np
 from ...engine.loop import Engine
 from ...engine.options import RunOptions
 from ...loaders.general.data import Data
-from ...loaders.general.stores import describe_origin
 from ...loaders.sources import Request
 from ...operators.gram.standard import Standard
 from ...planning.blas import limit_blas
@@ -110,9 +109,7 @@ def project(model: Any, source: Any, **options: Any) -> Projection:
 
 def _match(known: Model, source: Any, settings: ProjectOptions, request: Request) -> tuple[Data, Sides, Matching]:
     request.preferred_dataset = known.dataset
-    data, store = find_data(source, request, len(known.values["singular_values"]))
-    if store:
-        describe_origin(store, request)
+    data, _ = find_data(source, request, len(known.values["singular_values"]))
     _check_dataset(known.dataset, request)
     sides = Sides.of(data, settings.transpose)
     return data, sides, match_features(known, sides, request)

@@ -7,7 +7,7 @@ from ...loaders.conversion.drafts import write_draft
 from ...loaders.general.data import Data
 from ...loaders.general.opening import in_panels, is_symmetric, open_general
 from ...loaders.general.regrouping import RegroupedLines
-from ...loaders.general.stores import stored_data
+from ...loaders.general.stores import describe_origin, stored_data
 from ...loaders.panel_sources import GenotypeSource
 from ...loaders.sources import DenseSource, Request, SparseSource
 from ...planning.resources import release_memory
@@ -33,6 +33,7 @@ def find_data(
     """
     request.plan_follows = True
     if store := given_store(source, request, general=True):
+        describe_origin(store, request)
         return _stored(store, request), store
     if on_cluster:
         raise InputError(
