@@ -11,10 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from oocpi.storage.common.arrays import Array
-from oocpi.storage.common.errors import InputError, OocpiError
-from oocpi.storage.common.sizes import MIB
-from oocpi.storage.labels import Labels
+from oocpi.core.arrays import Array
+from oocpi.core.errors import InputError, OocpiError
+from oocpi.core.sizes import MIB
+from oocpi.matrix.labels import Labels
 
 from .datasets import is_hdf5, readable_chunks, streamed
 from .frames import axis_labels, frame_values, is_frame

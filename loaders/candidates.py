@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
-from oocpi.storage.common.errors import InputError, OocpiError
+from oocpi.core.errors import InputError, OocpiError
 
 from .sources import DenseSource, Entries, Request, SparseSource
 

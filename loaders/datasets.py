@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from oocpi.storage.common.arrays import Array
-from oocpi.storage.common.sizes import MIB, format_size
-from oocpi.storage.labels import Labels
+from oocpi.core.arrays import Array
+from oocpi.core.sizes import MIB, format_size
+from oocpi.matrix.labels import Labels
 
 from .sources import Request
 

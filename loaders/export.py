@@ -5,10 +5,10 @@ from pathlib import Path
 
 import numpy as np
 
-from oocpi.storage.blocks import Block, SparsePiece
-from oocpi.storage.common.arrays import Array
-from oocpi.storage.common.events import Listener, Progress
-from oocpi.storage.common.sizes import MIB
+from oocpi.core.arrays import Array
+from oocpi.core.events import Listener, Progress
+from oocpi.core.sizes import MIB
+from oocpi.matrix.blocks import Block, SparsePiece
 from oocpi.storage.dense import panel_of
 from oocpi.storage.files import allocate
 from oocpi.storage.sparse import SparseReader

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from oocpi.storage.common.arrays import Array
-from oocpi.storage.labels import Labels
+from oocpi.core.arrays import Array
+from oocpi.matrix.labels import Labels
 
 from .raw import first_rounded, warn_of_rounding
 from .sources import Request

@@ -4,9 +4,9 @@ import dataclasses
 
 import numpy as np
 
-from oocpi.storage.blocks import Block, DensePiece, dense_block
-from oocpi.storage.common.arrays import Array, Bytes, Integers
-from oocpi.storage.common.sizes import KIB, ceil_div
+from oocpi.core.arrays import Array, Bytes, Integers
+from oocpi.core.sizes import KIB, ceil_div
+from oocpi.matrix.blocks import Block, DensePiece, dense_block
 from oocpi.storage.dense import block_height, even_bounds
 from oocpi.storage.files import DIRECT_MINIMUM, PAGE, SLACK, buffer_sizes
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from oocpi.storage.common.arrays import Array
+from oocpi.core.arrays import Array
 
 from .datasets import is_hdf5
 from .sources import Request

@@ -3,7 +3,8 @@
 from dataclasses import dataclass
 from typing import Any
 
-from .pedigree import Pedigree as Pedigree
+from oocpi.matrix.pedigree import Pedigree as Pedigree
+
 from .sources import DenseSource, SparseSource
 
 

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from oocpi.storage.common.arrays import Array, Bytes, raw_bytes
-from oocpi.storage.common.sizes import MIB
+from oocpi.core.arrays import Array, Bytes, raw_bytes
+from oocpi.core.sizes import MIB
 from oocpi.storage.files import fill, read_spans
 
 from .sources import DenseSource, Request

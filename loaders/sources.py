@@ -9,13 +9,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from oocpi.storage.common.arguments import Options, require_choice, require_count
-from oocpi.storage.common.arrays import Array, Floats
-from oocpi.storage.common.budget import Budget
-from oocpi.storage.common.errors import InputError, printable
-from oocpi.storage.common.events import Listener, Note, Progress, SourceRead
-from oocpi.storage.common.sizes import MIB
-from oocpi.storage.labels import Labels
+from oocpi.core.arguments import Options, require_choice, require_count
+from oocpi.core.arrays import Array, Floats
+from oocpi.core.budget import Budget
+from oocpi.core.errors import InputError, printable
+from oocpi.core.events import Listener, Note, Progress, SourceRead
+from oocpi.core.sizes import MIB
+from oocpi.matrix.labels import Labels
 from oocpi.storage.manifest import LAYOUTS, MAX_ROWS
 from oocpi.storage.staging import work_folder
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from oocpi.storage.common.errors import InputError
+from oocpi.core.errors import InputError
 
 from .sources import Request, Source
 

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from oocpi.storage.common.arrays import Array, Floats, Integers
-from oocpi.storage.common.compiled import compiled
-from oocpi.storage.common.errors import InputError
-from oocpi.storage.common.sizes import ceil_div
+from oocpi.core.arrays import Array, Floats, Integers
+from oocpi.core.compiled import compiled
+from oocpi.core.errors import InputError
+from oocpi.core.sizes import ceil_div
 
 from .sources import DenseSource, Entries, SparseSource
 

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from oocpi.storage.common.arrays import Array
-from oocpi.storage.labels import Labels
+from oocpi.core.arrays import Array
+from oocpi.matrix.labels import Labels
 
 from .datasets import is_hdf5
 from .description import Axis

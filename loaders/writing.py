@@ -10,10 +10,10 @@ from typing import IO, Any, cast
 
 import numpy as np
 
-from oocpi.storage.common.arrays import Array, raw_bytes
-from oocpi.storage.common.errors import InputError
-from oocpi.storage.common.mapped import fetch
-from oocpi.storage.common.sizes import MIB
+from oocpi.core.arrays import Array, raw_bytes
+from oocpi.core.errors import InputError
+from oocpi.core.mapped import fetch
+from oocpi.core.sizes import MIB
 from oocpi.storage.staging import require_space
 
 from .sources import DenseSource, Entries, Request, SparseSource

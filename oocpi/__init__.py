@@ -25,13 +25,13 @@ if TYPE_CHECKING:
     from .api.scipy_interface import eigsh
     from .api.solving import solve
     from .api.stores import convert, export, generate, upgrade, verify
+    from .core.errors import BudgetError, ClusterError, InputError, OocpiError, StoreError
+    from .core.events import Event, Note, Progress, SourceRead
     from .engine.steps import Step
     from .planning.plan import Plan
     from .solvers.partial.rules import Rule, State
     from .solvers.partial.sampling import Draw, Sampler
     from .solvers.partial.schedules import ExponentialSchedule, LogisticSchedule, StepSchedule
-    from .storage.common.errors import BudgetError, ClusterError, InputError, OocpiError, StoreError
-    from .storage.common.events import Event, Note, Progress, SourceRead
 
 _HOMES = {
     "api.general.decomposing": ("pca", "svd"),
@@ -49,8 +49,8 @@ _HOMES = {
     "solvers.partial.rules": ("Rule", "State"),
     "solvers.partial.sampling": ("Draw", "Sampler"),
     "solvers.partial.schedules": ("ExponentialSchedule", "LogisticSchedule", "StepSchedule"),
-    "storage.common.errors": ("BudgetError", "ClusterError", "InputError", "OocpiError", "StoreError"),
-    "storage.common.events": ("Event", "Note", "Progress", "SourceRead"),
+    "core.errors": ("BudgetError", "ClusterError", "InputError", "OocpiError", "StoreError"),
+    "core.events": ("Event", "Note", "Progress", "SourceRead"),
 }
 
 __all__ = [

@@ -18,12 +18,12 @@ from typing import Any
 
 import numpy as np
 
+from .core.arguments import require_choice, require_count
+from .core.arrays import Floats
+from .core.errors import InputError
+from .core.sizes import ceil_div
 from .solvers.partial.options import RULES
 from .solvers.partial.schedules import Schedule, as_schedule
-from .storage.common.arguments import require_choice, require_count
-from .storage.common.arrays import Floats
-from .storage.common.errors import InputError
-from .storage.common.sizes import ceil_div
 
 __all__ = [
     "Sampling",

@@ -3,7 +3,7 @@
 import numpy as np
 import xxhash
 
-from .common.arrays import Array, raw_bytes
+from oocpi.core.arrays import Array, raw_bytes
 
 
 class Damage(Exception):

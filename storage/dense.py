@@ -5,14 +5,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from oocpi.core.arrays import Array, Bytes, Floats, Integers
+from oocpi.core.compiled import vectorised
+from oocpi.core.sizes import KIB, MIB, ceil_div, round_up
+from oocpi.matrix.blocks import Block, DensePiece, dense_block
+from oocpi.matrix.bounds import Facts
+
 from .backends import Builder, Container, ShardWriter
-from .blocks import Block, DensePiece, dense_block
 from .checksums import Damage, check_tile, checksum
-from .common.arrays import Array, Bytes, Floats, Integers
-from .common.compiled import vectorised
-from .common.sizes import KIB, MIB, ceil_div, round_up
 from .files import PAGE, Extent, allocate, merge_extents, read_extents
-from .manifest import Facts, Manifest
+from .manifest import Manifest
 
 # With this many blocks, a fraction of them can be drawn in steps of under 2%.
 MIN_BLOCKS = 64

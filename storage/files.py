@@ -13,9 +13,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .blocks import MAX_LANES
-from .common.arrays import Bytes, Integers
-from .common.sizes import KIB, MIB, ceil_div, round_up
+from oocpi.core.arrays import Bytes, Integers
+from oocpi.core.sizes import KIB, MIB, ceil_div, round_up
+from oocpi.matrix.blocks import MAX_LANES
+
 from .remote import is_url, read_ranges
 
 # Direct reads need the address, the offset and the length to be multiples of the device's sector.

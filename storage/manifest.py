@@ -5,11 +5,10 @@ import math
 from dataclasses import asdict, dataclass, field, fields, replace
 from typing import Any
 
-import numpy as np
+from oocpi.core.errors import StoreError
+from oocpi.matrix.bounds import Facts
 
 from .checksums import Damage, text_checksum
-from .common.arrays import Array
-from .common.errors import StoreError
 
 # A store carries the lowest version that can describe it, so that older releases open all that they can.
 SYMMETRIC_VERSION, GENERAL_VERSION, LAYERED_VERSION = 1, 2, 3
@@ -17,34 +16,6 @@ FORMAT_VERSION = LAYERED_VERSION
 # Row and column numbers are 32 bits wide in spill files and tiles.
 MAX_ROWS = 2**32 - 1
 LAYOUTS = ("rows", "columns")
-
-
-@dataclass(frozen=True)
-class Facts:
-    """What one look at every entry tells about a matrix.
-
-    Every eigenvalue lies in [lowest, highest] (Gershgorin's bounds; infinite if a row sum overflows).
-    """
-
-    nonnegative: bool = True
-    largest_entry: float = 0.0
-    lowest: float = math.inf
-    highest: float = -math.inf
-
-    @classmethod
-    def of_rows(cls, smallest: float, largest: float, diagonal: Array, radii: Array) -> "Facts":
-        """From the extreme entries of some rows, their diagonal, and their off-diagonal absolute sums."""
-        with np.errstate(over="ignore"):
-            low, high = float((diagonal - radii).min()), float((diagonal + radii).max())
-        return cls(bool(smallest >= 0), float(max(-smallest, largest, 0.0)), low, high)
-
-    def merge(self, other: "Facts") -> "Facts":
-        return Facts(
-            self.nonnegative and other.nonnegative,
-            max(self.largest_entry, other.largest_entry),
-            min(self.lowest, other.lowest),
-            max(self.highest, other.highest),
-        )
 
 
 @dataclass(frozen=True)

@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from .common.arrays import Bytes
-from .common.errors import InputError, StoreError
-from .common.sizes import MIB
+from oocpi.core.arrays import Bytes
+from oocpi.core.errors import InputError, StoreError
+from oocpi.core.sizes import MIB
 
 # One request for this much keeps a connection busy, and a block still takes several at once.
 _RANGE_BYTES = 4 * MIB

@@ -13,9 +13,10 @@ from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
+from oocpi.core.errors import InputError, StoreError
+from oocpi.core.events import Listener, Note, log_notes
+
 from .backends import GROUP_KEY, MANIFEST_KEY
-from .common.errors import InputError, StoreError
-from .common.events import Listener, Note, log_notes
 from .remote import file_system, reaching, redacted, storage_options
 
 _GROUP = re.compile(r"data-(\d+)-[0-9a-f]+")

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from .common.arrays import Integers, raw_bytes
-from .common.checked import CheckedFile
-from .common.sizes import ceil_div
+from oocpi.core.arrays import Integers, raw_bytes
+from oocpi.core.checked import CheckedFile
+from oocpi.core.sizes import ceil_div
 
 # Entries that are worked on at once, wherever a long list is streamed.
 RUN = 2**14

@@ -6,11 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from oocpi.core.arrays import Array, Bytes, Floats, Integers, raw_bytes
+from oocpi.core.sizes import round_up
+from oocpi.matrix.blocks import Block, SparsePiece
+
 from .backends import Builder, Container
-from .blocks import Block, SparsePiece
 from .checksums import check_tile, checksum
-from .common.arrays import Array, Bytes, Floats, Integers, raw_bytes
-from .common.sizes import round_up
 from .streams import StreamReader, StreamWriter
 
 # Rows within a block, like columns within a cell, are numbered in 16 bits.

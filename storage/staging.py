@@ -17,8 +17,9 @@ from typing import TYPE_CHECKING
 
 import psutil
 
-from .common.errors import StoreError
-from .common.sizes import format_size
+from oocpi.core.errors import StoreError
+from oocpi.core.sizes import format_size
+
 from .files import sync_file, sync_folder
 
 if TYPE_CHECKING:

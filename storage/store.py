@@ -9,17 +9,18 @@ from typing import Any, Self
 
 import numpy as np
 
+from oocpi.core.arrays import Array, Bytes, Integers
+from oocpi.core.errors import InputError, OocpiError, StoreError
+from oocpi.core.mapped import gather
+from oocpi.matrix.blocks import Block, BlockReader
+from oocpi.matrix.labels import Labels
+
 from .backends import Container, backend_for_content
-from .blocks import Block, BlockReader
 from .checksums import Damage, checksum, running_checksum, text_checksum
-from .common.arrays import Array, Bytes, Integers
-from .common.errors import InputError, OocpiError, StoreError
-from .common.mapped import gather
 from .dense import DenseReader
 from .files import buffer_sizes
-from .general.stream import PanelReader
-from .labels import Labels
 from .manifest import LAYERED_VERSION, Manifest
+from .panels import PanelReader
 from .remote import is_url, reaching, storage_options
 from .sketches.layers import LayerReader, layer_readers
 from .sketches.sketch import SketchReader

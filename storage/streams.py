@@ -2,10 +2,11 @@
 
 import numpy as np
 
+from oocpi.core.arrays import Array, Bytes, raw_bytes
+from oocpi.core.sizes import MIB
+
 from .backends import Builder, Container
 from .checksums import Damage
-from .common.arrays import Array, Bytes, raw_bytes
-from .common.sizes import MIB
 from .files import PAGE, Extent, allocate, merge_extents, read_extents
 
 MAX_CHUNK = 16 * MIB

@@ -7,10 +7,11 @@ from pathlib import Path
 
 import numpy as np
 
+from oocpi.core.errors import StoreError
+from oocpi.core.events import Listener, Progress
+from oocpi.matrix.blocks import SketchPiece
+
 from .backends import backend_for_content
-from .blocks import SketchPiece
-from .common.errors import StoreError
-from .common.events import Listener, Progress
 from .dense import panel_of
 from .files import SETTLE_BYTES, allocate
 from .remote import is_url, reaching

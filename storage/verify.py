@@ -1,6 +1,7 @@
 """Reading a whole store to list everything that is wrong with it."""
 
-from .common.events import Listener, Progress
+from oocpi.core.events import Listener, Progress
+
 from .files import allocate
 from .store import DamagedStore, Store
 

@@ -4,13 +4,15 @@ import contextlib
 import dataclasses
 from collections.abc import Mapping, Sequence
 
+from oocpi.core.arrays import Array
+from oocpi.core.sizes import MIB
+from oocpi.matrix.bounds import Facts
+from oocpi.matrix.labels import Labels
+
 from .backends import Builder, backend_for_name
 from .checksums import checksum
-from .common.arrays import Array
-from .common.sizes import MIB
 from .files import SETTLE_BYTES
-from .labels import Labels
-from .manifest import GENERAL_VERSION, Facts, Manifest
+from .manifest import GENERAL_VERSION, Manifest
 from .remote import is_url
 
 TABLE_CHUNK = 4 * MIB

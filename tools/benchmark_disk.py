@@ -13,8 +13,8 @@ from pathlib import Path
 from measuring import OOCPI, Cost, files_in, measure, mebibytes, parser, print_table, scratch
 
 import oocpi
+from oocpi.core.sizes import parse_size
 from oocpi.planning.resources import INTERPRETER
-from oocpi.storage.common.sizes import parse_size
 
 _STAGES = ("slowdown", "convert", "solve")
 _COLUMNS = ["command", "--memory", "basis", "passes", "seconds", "GB read", "GB written", "peak MiB"]

@@ -29,9 +29,9 @@ from measuring import files_in, scratch
 import oocpi
 import oocpi.engine.checkpoint
 from oocpi.cli import main as command_line
+from oocpi.core.budget import Budget
 from oocpi.solvers.davidson.needs import DavidsonNeeds
 from oocpi.sources.general.layout import Closing
-from oocpi.storage.common.budget import Budget
 from oocpi.storage.store import Store
 
 _METHODS = (("--method", "davidson"), ("--method", "switch", "--fraction", 0.3))

@@ -10,10 +10,10 @@ from pathlib import Path
 
 import numpy as np
 
-from oocpi.storage.common.arrays import Array, raw_bytes
-from oocpi.storage.common.sizes import ceil_div
+from oocpi.core.arrays import Array, raw_bytes
+from oocpi.core.sizes import ceil_div
+from oocpi.matrix.bounds import Facts
 from oocpi.storage.dense import DenseWriter, Grid, block_height, panel_facts
-from oocpi.storage.manifest import Facts
 from oocpi.storage.sketches.layers import LayerWriter, stored_layers
 from oocpi.storage.sketches.sketch import SKETCH_MIN_ROWS, SketchWriter
 from oocpi.storage.staging import require_space

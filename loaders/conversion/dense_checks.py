@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from oocpi.storage.common.arrays import Array, Floats
-from oocpi.storage.common.compiled import compiled
+from oocpi.core.arrays import Array, Floats
+from oocpi.core.compiled import compiled
+from oocpi.matrix.bounds import Facts
 from oocpi.storage.dense import panel_facts
-from oocpi.storage.manifest import Facts
 
 from ..sources import DenseSource, Request
 from ..symmetry import not_finite

@@ -5,7 +5,7 @@ import shutil
 from collections.abc import Callable
 from pathlib import Path
 
-from oocpi.storage.common.errors import StoreError
+from oocpi.core.errors import StoreError
 from oocpi.storage.sketches.layers import stored_layers
 from oocpi.storage.staging import require_space
 from oocpi.storage.store import is_store

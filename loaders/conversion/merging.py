@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from oocpi.storage.common.arrays import Array, Floats, Integers
-from oocpi.storage.common.compiled import compiled
-from oocpi.storage.common.errors import InputError
-from oocpi.storage.manifest import Facts
+from oocpi.core.arrays import Array, Floats, Integers
+from oocpi.core.compiled import compiled
+from oocpi.core.errors import InputError
+from oocpi.matrix.bounds import Facts
 
 from ..sources import SYMMETRIZE_RULES
 from ..symmetry import not_finite, unsymmetric

@@ -4,11 +4,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from oocpi.storage.common.arrays import Bytes, Integers
-from oocpi.storage.common.errors import InputError
-from oocpi.storage.common.sizes import ceil_div
+from oocpi.core.arrays import Bytes, Integers
+from oocpi.core.errors import InputError
+from oocpi.core.sizes import ceil_div
+from oocpi.matrix.bounds import Facts
 from oocpi.storage.dense import MIN_BLOCKS, even_bounds
-from oocpi.storage.manifest import Facts
 from oocpi.storage.sparse import MAX_HEIGHT, SparseWriter, Tile, encode_block
 from oocpi.storage.staging import require_space
 from oocpi.storage.streams import chunk_size

@@ -10,9 +10,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from oocpi.storage.common.arrays import Array, Floats, Integers, raw_bytes
-from oocpi.storage.common.compiled import compiled
-from oocpi.storage.common.sizes import ceil_div
+from oocpi.core.arrays import Array, Floats, Integers, raw_bytes
+from oocpi.core.compiled import compiled
+from oocpi.core.sizes import ceil_div
 from oocpi.storage.files import fill
 
 from ..sources import Request, SparseSource

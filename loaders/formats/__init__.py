@@ -12,7 +12,7 @@ import sys
 from types import ModuleType
 from typing import Any
 
-from oocpi.storage.common.arguments import require_choice
+from oocpi.core.arguments import require_choice
 
 from ..arrays import load_array
 from ..frames import is_frame

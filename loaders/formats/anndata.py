@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from typing import Any
 
-from oocpi.storage.labels import Labels
+from oocpi.matrix.labels import Labels
 
 from ..arrays import compressed_source
 from ..candidates import Candidate

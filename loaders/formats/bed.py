@@ -5,13 +5,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from oocpi.storage.common.arrays import Array
-from oocpi.storage.common.sizes import MIB, ceil_div
-from oocpi.storage.general.panels import DOSAGES, PackedPanel
-from oocpi.storage.labels import Labels
+from oocpi.core.arrays import Array
+from oocpi.core.sizes import MIB, ceil_div
+from oocpi.matrix.labels import Labels
+from oocpi.matrix.panels import DOSAGES, PackedPanel
+from oocpi.matrix.pedigree import Pedigree
 
 from ..panel_sources import GenotypeSource
-from ..pedigree import Pedigree
 from ..sources import Request
 from ..text.files import TextFile
 from .chromosomes import choose_chromosomes

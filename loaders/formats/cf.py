@@ -3,7 +3,7 @@
 import re
 from typing import Any
 
-from oocpi.storage.labels import Labels
+from oocpi.matrix.labels import Labels
 
 from ..datasets import stored_names, stored_values
 from ..sources import Request, Source

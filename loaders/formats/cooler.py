@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from typing import Any
 
-from oocpi.storage.labels import Labels
+from oocpi.matrix.labels import Labels
 
 from ..arrays import coordinate_batches, sparse_source
 from ..candidates import Candidate

@@ -7,10 +7,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from oocpi.storage.common.arrays import Array, Floats, raw_bytes
-from oocpi.storage.common.errors import InputError
+from oocpi.core.arrays import Array, Floats, raw_bytes
+from oocpi.core.errors import InputError
+from oocpi.matrix.labels import Labels
 from oocpi.storage.files import fill
-from oocpi.storage.labels import Labels
 
 from ..raw import spill_values
 from ..sources import DenseSource, Request

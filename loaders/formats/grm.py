@@ -11,7 +11,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from oocpi.storage.common.arrays import Floats
+from oocpi.core.arrays import Floats
 
 from ..raw import raw_source, spill_values
 from ..sources import DenseSource, Entries, Request, SparseSource

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from oocpi.storage.common.arrays import Array
-from oocpi.storage.common.sizes import KIB, ceil_div
+from oocpi.core.arrays import Array
+from oocpi.core.sizes import KIB, ceil_div
 
 from ..arrays import compressed_batches, skew_batches
 from ..sources import Entries, Request, SparseSource

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from oocpi.storage.labels import Labels
+from oocpi.matrix.labels import Labels
 
 from ..arrays import sliced_source
 from ..candidates import Candidate

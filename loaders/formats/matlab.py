@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from oocpi.storage.common.sizes import format_size
+from oocpi.core.sizes import format_size
 
 from ..arrays import compressed_batches, load_array, sliced_source, sparse_source
 from ..candidates import Candidate, load_chosen, reading_as

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from oocpi.storage.common.arrays import Array, Floats
+from oocpi.core.arrays import Array, Floats
 
 from ..arrays import skew_batches
 from ..raw import raw_source, spill_values

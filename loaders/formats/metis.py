@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from oocpi.storage.common.arrays import Integers
-from oocpi.storage.common.errors import BudgetError, InputError
+from oocpi.core.arrays import Integers
+from oocpi.core.errors import BudgetError, InputError
 from oocpi.storage.manifest import MAX_ROWS
 
 from ..sources import Entries, Request, SparseSource

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from oocpi.storage.common.arrays import Array
+from oocpi.core.arrays import Array
 from oocpi.storage.staging import require_space
 
 from ..arrays import batch_size, compressed_batches, coordinate_batches, load_array, sparse_source

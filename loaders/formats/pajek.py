@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from oocpi.storage.common.arrays import Array
-from oocpi.storage.labels import Labels
+from oocpi.core.arrays import Array
+from oocpi.matrix.labels import Labels
 
 from ..sources import Entries, Request, SparseSource
 from ..symmetry import tolerance_of_text

@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from oocpi.storage.common.sizes import MIB
-from oocpi.storage.labels import Labels
+from oocpi.core.sizes import MIB
+from oocpi.matrix.labels import Labels
 
 from ..candidates import reading_as
 from ..sources import MIN_WORKING, Request

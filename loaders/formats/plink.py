@@ -14,8 +14,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from oocpi.storage.common.arrays import Array, Floats
-from oocpi.storage.labels import Labels
+from oocpi.core.arrays import Array, Floats
+from oocpi.matrix.labels import Labels
 
 from ..raw import raw_source, spill_values
 from ..sources import DenseSource, Request

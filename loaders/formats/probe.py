@@ -6,8 +6,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
-from oocpi.storage.common.sizes import KIB
-from oocpi.storage.labels import Labels
+from oocpi.core.sizes import KIB
+from oocpi.matrix.labels import Labels
 
 from ..sources import Request
 from ..text.delimited import Sample

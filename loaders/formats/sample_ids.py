@@ -4,9 +4,9 @@ import os
 import re
 from collections.abc import Iterator
 
-from oocpi.storage.labels import Labels
+from oocpi.matrix.labels import Labels
+from oocpi.matrix.pedigree import has_repeats
 
-from ..pedigree import has_repeats
 from ..sources import Request
 from ..text.files import TextFile
 

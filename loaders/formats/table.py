@@ -6,8 +6,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from oocpi.storage.common.arrays import Floats
-from oocpi.storage.labels import Labels
+from oocpi.core.arrays import Floats
+from oocpi.matrix.labels import Labels
 
 from ..raw import raw_source, spill_values
 from ..sources import DenseSource, Request

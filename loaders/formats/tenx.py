@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from oocpi.storage.common.arrays import Array
-from oocpi.storage.labels import Labels
+from oocpi.core.arrays import Array
+from oocpi.matrix.labels import Labels
 
 from ..arrays import compressed_source
 from ..candidates import Candidate

@@ -13,7 +13,7 @@ import numpy as np
 import zarr
 from zarr.core.buffer.cpu import Buffer
 
-from oocpi.storage.common.arrays import Array, Integers
+from oocpi.core.arrays import Array, Integers
 
 
 def open_node(path: Path) -> Any:

@@ -4,13 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from oocpi.storage.blocks import BlockReader
-from oocpi.storage.common.arrays import Array, Integers
-from oocpi.storage.common.errors import InputError
-from oocpi.storage.common.sizes import ceil_div
+from oocpi.core.arrays import Array, Integers
+from oocpi.core.errors import InputError
+from oocpi.core.sizes import ceil_div
+from oocpi.matrix.blocks import BlockReader
+from oocpi.matrix.labels import Labels
+from oocpi.matrix.panels import DensePanel, PackedPanel, Panel
 from oocpi.storage.dense import MIN_BLOCKS
-from oocpi.storage.general.panels import DensePanel, PackedPanel, Panel
-from oocpi.storage.labels import Labels
 
 from ..panel_sources import Pedigree
 

@@ -5,12 +5,12 @@ from typing import IO
 
 import numpy as np
 
-from oocpi.storage.common.arrays import Array, raw_bytes
-from oocpi.storage.common.errors import InputError
-from oocpi.storage.common.events import Listener, Progress
-from oocpi.storage.common.sizes import MIB
+from oocpi.core.arrays import Array, raw_bytes
+from oocpi.core.errors import InputError
+from oocpi.core.events import Listener, Progress
+from oocpi.core.sizes import MIB
+from oocpi.matrix.panels import DensePanel, PackedPanel, PanelBlock, SparsePanel
 from oocpi.storage.files import allocate
-from oocpi.storage.general.panels import DensePanel, PackedPanel, PanelBlock, SparsePanel
 from oocpi.storage.store import Store
 
 from ..writing import write_entries

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from oocpi.storage.common.arrays import Array
-from oocpi.storage.common.errors import InputError
+from oocpi.core.arrays import Array
+from oocpi.core.errors import InputError
 from oocpi.storage.staging import require_space
 
 from ..formats import open_source

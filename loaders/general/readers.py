@@ -5,12 +5,10 @@ from itertools import pairwise
 
 import numpy as np
 
-from oocpi.storage.common.arrays import Array, Bytes, Integers
-from oocpi.storage.common.compiled import compiled
-from oocpi.storage.common.sizes import MIB, ceil_div
-from oocpi.storage.dense import MIN_BLOCKS, even_bounds
-from oocpi.storage.files import DIRECT_MINIMUM, PAGE, buffer_sizes
-from oocpi.storage.general.panels import (
+from oocpi.core.arrays import Array, Bytes, Integers
+from oocpi.core.compiled import compiled
+from oocpi.core.sizes import MIB, ceil_div
+from oocpi.matrix.panels import (
     DensePanel,
     PackedPanel,
     PanelBlock,
@@ -20,6 +18,8 @@ from oocpi.storage.general.panels import (
     sparse_in,
     sparse_size,
 )
+from oocpi.storage.dense import MIN_BLOCKS, even_bounds
+from oocpi.storage.files import DIRECT_MINIMUM, PAGE, buffer_sizes
 
 from ..candidates import reading_as
 from ..panel_sources import CompressedSource, GenotypeSource

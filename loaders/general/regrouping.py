@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from oocpi.storage.common.arrays import Bytes, Integers
-from oocpi.storage.common.sizes import ceil_div
+from oocpi.core.arrays import Bytes, Integers
+from oocpi.core.sizes import ceil_div
+from oocpi.matrix.panels import PanelBlock, SparsePanel, copied_to, panel_block, sparse_size
 from oocpi.storage.files import buffer_sizes
-from oocpi.storage.general.panels import PanelBlock, SparsePanel, copied_to, panel_block, sparse_size
 from oocpi.storage.staging import require_space
 
 from ..arrays import batch_size

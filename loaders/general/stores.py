@@ -4,27 +4,19 @@ from pathlib import Path
 
 import numpy as np
 
-from oocpi.storage.blocks import SparsePiece
-from oocpi.storage.common.arrays import Bytes, Integers
+from oocpi.core.arrays import Bytes, Integers
+from oocpi.matrix.blocks import SparsePiece
+from oocpi.matrix.bounds import Facts
+from oocpi.matrix.labels import Labels
+from oocpi.matrix.panels import DensePanel, PackedPanel, PanelBlock, SparsePanel, copied_to, panel_block, sparse_size
+from oocpi.matrix.pedigree import Pedigree, words_in
 from oocpi.storage.dense import panel_of
 from oocpi.storage.files import allocate, buffer_sizes
-from oocpi.storage.general.panels import (
-    DensePanel,
-    PackedPanel,
-    PanelBlock,
-    SparsePanel,
-    copied_to,
-    panel_block,
-    sparse_size,
-)
-from oocpi.storage.general.stream import PanelWriter
-from oocpi.storage.labels import Labels
-from oocpi.storage.manifest import Facts
+from oocpi.storage.panels import PanelWriter
 from oocpi.storage.store import Store
 from oocpi.storage.streams import chunk_size
 from oocpi.storage.writer import StoreWriter
 
-from ..pedigree import Pedigree, words_in
 from ..sources import Request
 from .data import Data
 

@@ -8,8 +8,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
-from oocpi.storage.common.errors import InputError, printable
-from oocpi.storage.common.sizes import KIB, MIB
+from oocpi.core.errors import InputError, printable
+from oocpi.core.sizes import KIB, MIB
 
 from ..sources import Request
 from . import scanner

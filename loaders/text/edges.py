@@ -9,8 +9,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from oocpi.storage.common.arrays import Array, raw_bytes
-from oocpi.storage.labels import Labels
+from oocpi.core.arrays import Array, raw_bytes
+from oocpi.matrix.labels import Labels
 
 from ..sources import Entries, Request, SparseSource
 from ..symmetry import tolerance_of_text

@@ -11,8 +11,8 @@ import zipfile
 from collections.abc import Callable, Iterator
 from typing import IO, Any
 
-from oocpi.storage.common.errors import OocpiError
-from oocpi.storage.common.sizes import KIB, MIB, format_size
+from oocpi.core.errors import OocpiError
+from oocpi.core.sizes import KIB, MIB, format_size
 
 from ..sources import Request
 from .windows import xz_window, zstd_window

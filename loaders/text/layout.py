@@ -4,7 +4,7 @@ import itertools
 import re
 from dataclasses import dataclass
 
-from oocpi.storage.common.errors import InputError
+from oocpi.core.errors import InputError
 
 from .columns import RUN, Columns, are_amounts, chosen_nodes, column_of
 from .delimited import Line, Sample, is_number

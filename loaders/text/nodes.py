@@ -6,9 +6,9 @@ from typing import Protocol
 
 import numpy as np
 
-from oocpi.storage.common.arrays import Array, Integers
-from oocpi.storage.common.compiled import compiled
-from oocpi.storage.labels import Labels
+from oocpi.core.arrays import Array, Integers
+from oocpi.core.compiled import compiled
+from oocpi.matrix.labels import Labels
 from oocpi.storage.manifest import MAX_ROWS
 
 from ..sources import Request

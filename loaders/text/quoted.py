@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterator
 
-from oocpi.storage.common.sizes import KIB
+from oocpi.core.sizes import KIB
 
 from .excerpts import with_line_feeds
 from .files import TextFile

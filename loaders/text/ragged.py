@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from oocpi.storage.common.arrays import Floats, Integers
-from oocpi.storage.common.errors import InputError
-from oocpi.storage.common.sizes import format_size
+from oocpi.core.arrays import Floats, Integers
+from oocpi.core.errors import InputError
+from oocpi.core.sizes import format_size
 
 from ..parallel import map_ahead
 from ..sources import Request

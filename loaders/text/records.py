@@ -7,8 +7,8 @@ from functools import cached_property
 
 import numpy as np
 
-from oocpi.storage.common.arrays import Array, Floats, Integers
-from oocpi.storage.common.errors import InputError
+from oocpi.core.arrays import Array, Floats, Integers
+from oocpi.core.errors import InputError
 
 from ..parallel import map_ahead
 from . import scanner

@@ -6,8 +6,8 @@ from fractions import Fraction
 import numpy as np
 from numba import types
 
-from oocpi.storage.common.arrays import Array, Bytes
-from oocpi.storage.common.compiled import compiled
+from oocpi.core.arrays import Array, Bytes
+from oocpi.core.compiled import compiled
 
 # What a field is. An ID is an INDEX that may not start with a redundant zero, which would make it a name.
 # A COUNT is a VALUE that is 1 where it is left out. A WORD is skipped, but may be no number or dictionary.

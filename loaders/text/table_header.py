@@ -6,7 +6,7 @@ import re
 
 import numpy as np
 
-from oocpi.storage.common.arrays import Array, Floats
+from oocpi.core.arrays import Array, Floats
 
 from .delimited import Line, Sample, is_number, is_units, skip_titles
 from .records import is_missing

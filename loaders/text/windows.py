@@ -8,7 +8,7 @@ import os
 from collections.abc import Iterator
 from typing import IO
 
-from oocpi.storage.common.sizes import KIB, round_up
+from oocpi.core.sizes import KIB, round_up
 
 _ZSTD_FRAME, _ZSTD_SKIPPABLE = 0xFD2FB528, 0x184D2A50
 _ZSTD_BLOCK = 128 * KIB

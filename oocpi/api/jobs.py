@@ -8,11 +8,11 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+from ..core.errors import StoreError
 from ..engine.checkpoint import Checkpoint
 from ..loaders.sources import Request
 from ..planning.plan import Plan
 from ..planning.resources import available_threads, make_budget, restrain_allocator, scratch_folder, vector_folder
-from ..storage.common.errors import StoreError
 from ..storage.remote import is_url
 from ..storage.staging import refuse_overlap, require_writable
 from .options import JobOptions, SolveOptions

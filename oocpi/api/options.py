@@ -7,6 +7,9 @@ from dataclasses import dataclass, fields
 from typing import Any, Concatenate, ParamSpec, TypeVar, cast
 
 from ..cluster.options import ClusterOptions
+from ..core.arguments import PathLike, require_choice, require_count
+from ..core.errors import InputError
+from ..core.events import Listener, log_notes
 from ..engine.options import RunOptions
 from ..loaders.sources import InputOptions
 from ..solvers.davidson.solver import DavidsonSolver
@@ -15,9 +18,6 @@ from ..solvers.partial.solver import PartialSolver
 from ..solvers.problem import Problem
 from ..solvers.protocol import Solver
 from ..sources.transforms import TRANSFORMS
-from ..storage.common.arguments import PathLike, require_choice, require_count
-from ..storage.common.errors import InputError
-from ..storage.common.events import Listener, log_notes
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -12,10 +12,10 @@ from typing import Any
 
 import numpy as np
 
+from ..core.arrays import Floats
+from ..core.errors import InputError, printable
+from ..core.mapped import fetch
 from ..loaders.writing import write_array, write_member, write_values
-from ..storage.common.arrays import Floats
-from ..storage.common.errors import InputError, printable
-from ..storage.common.mapped import fetch
 from ..storage.files import SETTLE_BYTES, create_file, sync_file
 from ..storage.staging import require_writable, staged_file
 from ..storage.store import is_store

@@ -3,8 +3,8 @@
 import inspect
 from typing import Any
 
+from ..core.arguments import require_choice
 from ..planning.plan import Plan
-from ..storage.common.arguments import require_choice
 from . import solving
 from .options import taking
 

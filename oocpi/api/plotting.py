@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
+from ..core.arguments import require_choice
+from ..core.arrays import Floats
+from ..core.errors import InputError, printable
+from ..core.mapped import fetch
 from ..engine.steps import Step
-from ..storage.common.arguments import require_choice
-from ..storage.common.arrays import Floats
-from ..storage.common.errors import InputError, printable
-from ..storage.common.mapped import fetch
 from ..storage.staging import require_writable, staged_file
 
 _SUFFIXES = (".png", ".svg", ".pdf", ".jpg")

@@ -6,7 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from ..core.arrays import Array
+from ..core.errors import InputError
+from ..core.events import log_notes
 from ..loaders.general.export import stored_panels
+from ..matrix.panels import DensePanel
 from ..operators.cache import BlockCache
 from ..operators.lanes import Lanes
 from ..operators.protocols import Counters
@@ -14,10 +18,6 @@ from ..operators.streaming import StreamingOperator
 from ..planning.needs import Shape
 from ..planning.planner import make_layout
 from ..planning.resources import available_threads, make_budget
-from ..storage.common.arrays import Array
-from ..storage.common.errors import InputError
-from ..storage.common.events import log_notes
-from ..storage.general.panels import DensePanel
 from ..storage.store import Store
 from .options import SolveOptions
 

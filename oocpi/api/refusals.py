@@ -13,11 +13,11 @@ import traceback
 from collections.abc import Iterator
 from typing import Any, Protocol
 
+from ..core.budget import Budget
+from ..core.errors import BudgetError, OocpiError
+from ..core.events import Event, Listener, Progress
+from ..core.sizes import MIB, format_budget, round_up
 from ..planning.resources import available_memory, release_memory, resident_memory
-from ..storage.common.budget import Budget
-from ..storage.common.errors import BudgetError, OocpiError
-from ..storage.common.events import Event, Listener, Progress
-from ..storage.common.sizes import MIB, format_budget, round_up
 from ..storage.remote import is_url
 
 # Nobody wants to wait longer for a refusal.

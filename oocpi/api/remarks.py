@@ -2,14 +2,14 @@
 
 import numpy as np
 
+from ..core.arrays import Floats
+from ..core.mapped import fetch
 from ..engine.runs import Pairs
 from ..loaders.sources import Request
 from ..operators.transforms.components import Forest
 from ..solvers.accuracy.bounds import FINE_ENOUGH, in_words, known_digits
 from ..solvers.hidden.check import TIE
 from ..sources.protocol import OpenMatrix
-from ..storage.common.arrays import Floats
-from ..storage.common.mapped import fetch
 from .options import SolveOptions
 
 

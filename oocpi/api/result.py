@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
+from ..core.arrays import Floats
+from ..core.mapped import fetch
 from ..engine.steps import Step
 from ..planning.plan import Plan
 from ..solvers.accuracy.bounds import known_digits
-from ..storage.common.arrays import Floats
-from ..storage.common.mapped import fetch
 from .outputs import Eigenpairs, save
 from .plotting import drawing_of, plot_convergence, plot_coordinates
 

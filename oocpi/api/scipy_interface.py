@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
+from ..core.arguments import require_count
+from ..core.arrays import Floats, Integers
+from ..core.errors import InputError
 from ..operators.protocols import EPSILON
 from ..sources.linear_operator import is_linear_operator
-from ..storage.common.arguments import require_count
-from ..storage.common.arrays import Floats, Integers
-from ..storage.common.errors import InputError
 from .options import SolveOptions
 from .result import Result
 from .solving import solve_with

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..storage.common.arrays import Floats
+from ..core.arrays import Floats
 
 # A value that was not computed is taken to lie no nearer than this share of a computed one.
 _UNSEEN_GAP = 1e-3

@@ -9,12 +9,16 @@ from typing import Any, cast
 
 import numpy as np
 
+from ..core.arrays import Floats
+from ..core.blas import limit_blas
+from ..core.events import Note
+from ..core.mapped import fetch, gather
+from ..core.sizes import MIB
 from ..engine.checkpoint import Checkpoint
 from ..engine.loop import Engine
 from ..engine.runs import CONVERGED, Pairs, Run, Verdict
 from ..loaders.sources import Request
 from ..operators.protocols import Scale, rounding_floor
-from ..planning.blas import limit_blas
 from ..planning.plan import Layout, Plan
 from ..planning.resources import is_in_memory, peak_memory, release_memory, vector_folder
 from ..solvers.accuracy.run import AccuracyRun, Resources
@@ -26,10 +30,6 @@ from ..sources.choice import find_source
 from ..sources.embedding import Embedding, KnownPairs
 from ..sources.protocol import MatrixSource, OpenMatrix
 from ..sources.transforms import TRANSFORMS, TransformedMatrix, TransformedSolver
-from ..storage.common.arrays import Floats
-from ..storage.common.events import Note
-from ..storage.common.mapped import fetch, gather
-from ..storage.common.sizes import MIB
 from .jobs import begin_solving, open_checkpoint, warn_of_scratch
 from .options import SolveOptions, taking
 from .remarks import remark_on

@@ -9,6 +9,10 @@ from typing import Any
 
 import numpy as np
 
+from ..core.arguments import PathLike, require_choice, require_count
+from ..core.errors import InputError
+from ..core.events import Listener, log_notes
+from ..core.scratch import require_scratch
 from ..loaders import synthetic
 from ..loaders.conversion.drafts import require_replaceable, write_draft, write_store
 from ..loaders.export import export_store
@@ -19,10 +23,6 @@ from ..loaders.sources import DenseSource, Request, SparseSource
 from ..loaders.writing import file_kind, output_stream, write_source
 from ..planning.resources import make_budget, restrain_allocator
 from ..storage.backends import backend_for_name
-from ..storage.common.arguments import PathLike, require_choice, require_count
-from ..storage.common.errors import InputError
-from ..storage.common.events import Listener, log_notes
-from ..storage.common.scratch import require_scratch
 from ..storage.remote import is_url
 from ..storage.remote_staging import remove, require_replaceable_url, staged_group
 from ..storage.staging import publish, refuse_overlap, remove_leftovers, staged_file, work_folder

@@ -6,7 +6,7 @@ import os
 import signal
 import sys
 
-from ..storage.common.errors import OocpiError, printable
+from ..core.errors import OocpiError, printable
 
 __all__ = ["main"]
 

@@ -8,7 +8,7 @@ import typer
 
 import oocpi
 
-from ..storage.common.errors import printable
+from ..core.errors import printable
 from . import decomposing, solving
 from . import options as flag
 from .options import Kind, Layout, Precision

@@ -4,8 +4,8 @@ from typing import Any
 
 import oocpi
 
+from ..core.sizes import format_size, parse_size
 from ..planning.resources import peak_memory, scratch_folder
-from ..storage.common.sizes import format_size, parse_size
 from ..storage.staging import work_folder
 from .progress import reporting
 from .text import describe_result

@@ -10,8 +10,8 @@ from typing import Annotated, Any
 
 import typer
 
-from ..storage.common.errors import InputError
-from ..storage.common.sizes import parse_size
+from ..core.errors import InputError
+from ..core.sizes import parse_size
 
 Layout = StrEnum("Layout", "rows columns")
 Symmetrize = StrEnum("Symmetrize", "mean max lower upper")

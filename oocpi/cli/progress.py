@@ -8,9 +8,9 @@ from collections import deque
 from collections.abc import Iterator
 from typing import Any
 
-from ..storage.common.errors import printable
-from ..storage.common.events import Event, Listener, Note, Progress, SourceRead
-from ..storage.common.sizes import format_size
+from ..core.errors import printable
+from ..core.events import Event, Listener, Note, Progress, SourceRead
+from ..core.sizes import format_size
 
 # Seconds between two plain lines about one task.
 _LINE_INTERVAL = 5.0

@@ -3,8 +3,8 @@
 import math
 from typing import TYPE_CHECKING, Any
 
-from ..storage.common.errors import printable
-from ..storage.common.sizes import format_size
+from ..core.errors import printable
+from ..core.sizes import format_size
 
 if TYPE_CHECKING:
     from ..api.result import Result

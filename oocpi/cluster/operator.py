@@ -4,9 +4,9 @@ import dataclasses
 
 import numpy as np
 
+from ..core.arrays import Floats, Integers
+from ..matrix.bounds import Facts
 from ..operators.protocols import Counters, Scale
-from ..storage.common.arrays import Floats, Integers
-from ..storage.manifest import Facts
 from .rounds import Patience, Rounds
 from .work import COLUMNS, FORMED, ROWS, WHOLE
 

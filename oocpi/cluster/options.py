@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 from typing import Any
 
-from ..storage.common.arguments import Options, is_within
-from ..storage.common.errors import InputError
+from ..core.arguments import Options, is_within
+from ..core.errors import InputError
 
 
 @dataclass(frozen=True, kw_only=True)

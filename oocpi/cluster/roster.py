@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..storage.common.arrays import Integers
+from ..core.arrays import Integers
 
 # A worker that is late this many rounds running sits out the next ones, twice as many each time.
 _STRIKES, _FIRST_BENCH = 3, 32

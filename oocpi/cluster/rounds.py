@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ..storage.common.arrays import Floats, Integers
+from ..core.arrays import Floats, Integers
 from .roster import Roster
 from .workers import Task, Workers
 

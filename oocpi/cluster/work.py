@@ -4,16 +4,16 @@ from typing import Any, Protocol, TypedDict
 
 import numpy as np
 
+from ..core.arrays import Floats, Integers
+from ..kernels.symmetric import apply, apply_squared, squared_facts
 from ..loaders.general.stores import stored_data
+from ..matrix.blocks import BlockReader
 from ..operators.cache import BlockCache
 from ..operators.gram.products import PanelProducts, unchanged
 from ..operators.gram.standard import Standard, Standardiser
-from ..operators.kernels import apply, apply_squared, squared_facts
 from ..operators.lanes import Lanes
 from ..operators.protocols import Counters
 from ..operators.streaming import StreamingOperator
-from ..storage.blocks import BlockReader
-from ..storage.common.arrays import Floats, Integers
 from ..storage.store import Store
 
 # What some blocks add to A x, to D A x and to A D x. For Z they stand for ZᵀZ x, D Z x and Zᵀ D x.

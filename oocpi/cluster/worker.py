@@ -7,16 +7,16 @@ from typing import Any
 
 import numpy as np
 
+from ..core.arrays import Floats, Integers
+from ..core.blas import limit_blas
+from ..core.budget import Budget
+from ..core.errors import OocpiError, StoreError
+from ..matrix.blocks import MAX_LANES
 from ..operators.cache import BlockCache
 from ..operators.lanes import Cancelled, Lanes
 from ..operators.protocols import Counters
-from ..planning.blas import limit_blas
 from ..planning.planner import spread
 from ..planning.resources import available_memory
-from ..storage.blocks import MAX_LANES
-from ..storage.common.arrays import Floats, Integers
-from ..storage.common.budget import Budget
-from ..storage.common.errors import OocpiError, StoreError
 from ..storage.store import Store
 from .work import DataWork, Job, SymmetricWork, Work
 

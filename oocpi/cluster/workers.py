@@ -9,7 +9,7 @@ import warnings
 from dataclasses import dataclass, field
 from typing import Any
 
-from ..storage.common.errors import ClusterError
+from ..core.errors import ClusterError
 from .work import Job
 from .worker import entry_point
 

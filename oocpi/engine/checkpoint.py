@@ -12,12 +12,12 @@ from typing import Any
 
 import numpy as np
 
+from ..core.arrays import Floats, raw_bytes
+from ..core.errors import OocpiError, StoreError
+from ..core.sizes import MIB
 from ..loaders.writing import write_member
 from ..operators.protocols import Counters
 from ..planning.needs import Choices
-from ..storage.common.arrays import Floats, raw_bytes
-from ..storage.common.errors import OocpiError, StoreError
-from ..storage.common.sizes import MIB
 from ..storage.files import create_file, sync_file
 from ..storage.staging import require_space, staged_file
 from .runs import Run, Snapshot

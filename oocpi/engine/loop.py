@@ -10,8 +10,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from ..core.events import Note, Progress
 from ..operators.protocols import Counters, Scale
-from ..storage.common.events import Note, Progress
 from .checkpoint import Checkpoint
 from .options import RunOptions
 from .runs import Pairs, Run, Verdict

@@ -4,9 +4,9 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from ..storage.common.arguments import Options, PathLike, is_within, require_count
-from ..storage.common.errors import InputError
-from ..storage.common.events import Listener, log_notes
+from ..core.arguments import Options, PathLike, is_within, require_count
+from ..core.errors import InputError
+from ..core.events import Listener, log_notes
 from .steps import Step
 
 

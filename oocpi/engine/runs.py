@@ -4,8 +4,8 @@ import math
 from dataclasses import dataclass
 from typing import Any, Protocol
 
+from ..core.arrays import Floats
 from ..operators.protocols import rounding_floor
-from ..storage.common.arrays import Floats
 
 # Arrays, functions that give an array when it is its turn to be written, and whatever JSON can hold.
 Snapshot = dict[str, Any]

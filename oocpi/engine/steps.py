@@ -3,9 +3,9 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
-from ..storage.common.arrays import Floats
-from ..storage.common.errors import OocpiError
-from ..storage.common.events import Event
+from ..core.arrays import Floats
+from ..core.errors import OocpiError
+from ..core.events import Event
 
 
 @dataclass(frozen=True, slots=True)

@@ -5,7 +5,7 @@ from concurrent.futures import Future
 
 import numpy as np
 
-from ..storage.blocks import Block, BlockReader
+from ..matrix.blocks import Block, BlockReader
 from ..storage.files import allocate
 
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ..storage.blocks import Block, DensePiece, Piece, SketchPiece, SparsePiece
-from ..storage.common.arrays import Floats
+from ..core.arrays import Floats
+from ..matrix.blocks import Block, DensePiece, Piece, SketchPiece, SparsePiece
 from .protocols import Scale
 
 

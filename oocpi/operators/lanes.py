@@ -10,8 +10,8 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from dataclasses import dataclass
 
-from ..storage.blocks import Block
-from ..storage.common.arrays import Bytes, Integers
+from ..core.arrays import Bytes, Integers
+from ..matrix.blocks import Block
 from ..storage.files import DIRECT_MINIMUM
 from .cache import BlockCache
 from .ring import Ring

@@ -6,8 +6,8 @@ from typing import Protocol, runtime_checkable
 
 import numpy as np
 
-from ..storage.common.arrays import Floats, Integers
-from ..storage.manifest import Facts
+from ..core.arrays import Floats, Integers
+from ..matrix.bounds import Facts
 
 EPSILON = float(np.finfo(np.float64).eps)
 

@@ -2,7 +2,7 @@
 
 from collections import deque
 
-from ..storage.common.arrays import Bytes
+from ..core.arrays import Bytes
 from ..storage.files import PAGE, allocate
 
 

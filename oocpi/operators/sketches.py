@@ -6,13 +6,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..storage.blocks import Block, BlockReader, LayerPiece, SketchPiece
-from ..storage.common.arrays import Bytes, Floats, Integers
-from ..storage.manifest import Facts
+from ..core.arrays import Bytes, Floats, Integers
+from ..kernels.symmetric import Kernel
+from ..matrix.blocks import Block, BlockReader, LayerPiece, SketchPiece
+from ..matrix.bounds import Facts
 from ..storage.sketches.layers import DIVISORS, RANDOM_LAYERS
 from .cache import BlockCache
 from .inspection import rounding_sums
-from .kernels import Kernel
 from .lanes import Lanes, Work
 from .protocols import Counters, Rounding, Sketch
 from .streaming import StreamingOperator

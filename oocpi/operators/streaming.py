@@ -4,12 +4,12 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..storage.blocks import Block, Piece, SparsePiece
-from ..storage.common.arrays import Floats, Integers
-from ..storage.manifest import Facts
+from ..core.arrays import Floats, Integers
+from ..kernels.symmetric import Kernel, apply, apply_square
+from ..matrix.blocks import Block, Piece, SparsePiece
+from ..matrix.bounds import Facts
 from .cache import BlockCache
 from .inspection import fill_diagonal
-from .kernels import Kernel, apply, apply_square
 from .lanes import Lanes, Work
 from .protocols import Counters, Scale
 from .sums import Group, Reserve, Sums

@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..storage.common.arrays import Floats
-from ..storage.common.compiled import compiled
+from ..core.arrays import Floats
+from ..core.compiled import compiled
+from ..kernels.sparse import GROUP
 from .lanes import Lanes
-from .sparse_kernels import GROUP
 
 
 @dataclass(frozen=True)

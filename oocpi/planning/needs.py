@@ -6,9 +6,9 @@ from typing import Protocol
 
 import numpy as np
 
-from ..storage.blocks import BlockSizes
-from ..storage.common.arrays import Integers
-from ..storage.manifest import Facts
+from ..core.arrays import Integers
+from ..matrix.blocks import BlockSizes
+from ..matrix.bounds import Facts
 
 
 @dataclass(frozen=True)

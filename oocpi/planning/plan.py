@@ -4,7 +4,7 @@ import dataclasses
 from dataclasses import dataclass
 from typing import Any
 
-from ..storage.common.sizes import format_size
+from ..core.sizes import format_size
 from .needs import Choices
 
 

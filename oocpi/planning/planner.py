@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from ..storage.blocks import MAX_LANES
-from ..storage.common.arrays import Integers
-from ..storage.common.budget import Budget
-from ..storage.common.sizes import MIB
+from ..core.arrays import Integers
+from ..core.budget import Budget
+from ..core.sizes import MIB
+from ..matrix.blocks import MAX_LANES
 from .needs import Choices, Needs, Shape
 from .plan import Layout, Plan
 

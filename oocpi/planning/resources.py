@@ -12,11 +12,11 @@ from pathlib import Path
 
 import psutil
 
-from ..storage.common.arguments import PathLike
-from ..storage.common.budget import Budget
-from ..storage.common.errors import StoreError
-from ..storage.common.scratch import require_scratch
-from ..storage.common.sizes import MIB, parse_size, round_up
+from ..core.arguments import PathLike
+from ..core.budget import Budget
+from ..core.errors import StoreError
+from ..core.scratch import require_scratch
+from ..core.sizes import MIB, parse_size, round_up
 from ..storage.staging import remove_leftovers
 
 # Python with every library loaded, at the peak of a first run that compiles all of its kernels.

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from ..core.arrays import Floats, Integers
 from ..engine.runs import Pairs, relative_residuals
 from ..operators.protocols import rounding_floor
-from ..storage.common.arrays import Floats, Integers
 from .spectrum import best_first
 
 ENDS = {"LM": (1, -1), "LA": (1,), "SA": (-1,)}

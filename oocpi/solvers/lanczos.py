@@ -7,8 +7,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from ..core.arrays import Floats
 from ..operators.protocols import Multiplier
-from ..storage.common.arrays import Floats
 
 # The chance of an unlucky start that is accepted.
 RISK = 1e-4

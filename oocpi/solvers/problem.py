@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from ..storage.common.arguments import Options, is_within, require_choice, require_count
-from ..storage.common.arrays import Floats
-from ..storage.common.errors import InputError
+from ..core.arguments import Options, is_within, require_choice, require_count
+from ..core.arrays import Floats
+from ..core.errors import InputError
 from .spectrum import WHICH
 from .start import Start
 

@@ -3,9 +3,9 @@
 from typing import Protocol
 
 from ..engine.runs import Run
+from ..matrix.bounds import Facts
 from ..operators.protocols import Multiplier, Operator
 from ..planning.needs import Choices, Needs
-from ..storage.manifest import Facts
 
 
 class Solver(Protocol):

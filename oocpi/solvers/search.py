@@ -2,10 +2,10 @@
 
 from typing import Protocol
 
+from ..core.arrays import Floats
 from ..engine.runs import Pairs, Snapshot
-from ..storage.common.arrays import Floats
+from ..linalg.sets import VectorSet
 from .goal import Goal, Standing
-from .vectors.sets import VectorSet
 
 
 class Search(Protocol):

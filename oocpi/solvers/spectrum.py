@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ..storage.common.arrays import Floats, Integers
-from ..storage.manifest import Facts
+from ..core.arrays import Floats, Integers
+from ..matrix.bounds import Facts
 
 WHICH = ("LM", "LA", "SA")
 # "oocpi" as a number. NumPy's own spawn keys count up from zero.

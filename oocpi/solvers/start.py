@@ -17,11 +17,11 @@ from typing import IO, Any
 
 import numpy as np
 
+from ..core.arguments import PathLike
+from ..core.arrays import Array, Floats, raw_bytes
+from ..core.errors import InputError
+from ..core.mapped import fetch
 from ..storage.checksums import running_checksum
-from ..storage.common.arguments import PathLike
-from ..storage.common.arrays import Array, Floats, raw_bytes
-from ..storage.common.errors import InputError
-from ..storage.common.mapped import fetch
 
 # Rows that are read at once.
 _BATCH = 2**12

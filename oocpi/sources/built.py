@@ -7,12 +7,12 @@ from pathlib import Path
 
 import numpy as np
 
-from ..storage.blocks import Block
+from ..core.arrays import Array, Bytes, Integers
+from ..core.errors import StoreError
+from ..core.scratch import ScratchFile
+from ..core.sizes import round_up
+from ..matrix.blocks import Block
 from ..storage.checksums import checksum
-from ..storage.common.arrays import Array, Bytes, Integers
-from ..storage.common.errors import StoreError
-from ..storage.common.scratch import ScratchFile
-from ..storage.common.sizes import round_up
 from ..storage.files import PAGE, allocate, buffer_sizes
 from ..storage.sketches.layers import layer_block, layer_sizes, refine
 from ..storage.sketches.sketch import quantise, sketch_block, sketch_sizes

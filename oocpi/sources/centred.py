@@ -6,13 +6,13 @@ from typing import cast
 
 import numpy as np
 
+from ..core.arrays import Floats
 from ..loaders.sources import Request
+from ..matrix.bounds import Facts
 from ..operators.protocols import Operator, Rounding
 from ..operators.transforms.around import SummingOnTheWay, Workspace
 from ..operators.transforms.centring import CentredOperator, CentredSketch, squaring_stretch
 from ..operators.transforms.distances import DistanceCensus
-from ..storage.common.arrays import Floats
-from ..storage.manifest import Facts
 from .embedding import Embedding
 from .protocol import OpenMatrix, Task
 

@@ -4,11 +4,11 @@ import os
 from typing import Any
 
 from ..cluster.options import ClusterOptions
+from ..core.errors import InputError
 from ..loaders.sources import MIN_WORKING, DenseSource, InputOptions, Request
 from ..planning.needs import Needs
 from ..planning.planner import least_memory
 from ..solvers.protocol import Solver
-from ..storage.common.errors import InputError
 from ..storage.store import Store, open_if_store
 from .linear_operator import OperatorMatrix, is_linear_operator
 from .protocol import MatrixSource

@@ -13,16 +13,16 @@ from ..cluster.options import ClusterOptions
 from ..cluster.rounds import Patience, Rounds
 from ..cluster.work import Job
 from ..cluster.workers import Workers
+from ..core.errors import ClusterError
+from ..core.sizes import parse_size
+from ..kernels.symmetric import squared_facts
 from ..loaders.sources import Request
-from ..operators.kernels import squared_facts
+from ..matrix.labels import Labels
 from ..operators.protocols import Monitor
 from ..planning.needs import Choices, Elsewhere, Shape
 from ..planning.plan import Layout
 from ..planning.planner import make_layout
 from ..solvers.protocol import Solver
-from ..storage.common.errors import ClusterError
-from ..storage.common.sizes import parse_size
-from ..storage.labels import Labels
 from ..storage.remote import is_url, redacted
 from ..storage.store import Store
 from .protocol import OpenMatrix

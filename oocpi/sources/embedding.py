@@ -6,11 +6,11 @@ from pathlib import Path
 
 import numpy as np
 
+from ..core.arrays import Floats
+from ..core.mapped import fetch, gather
 from ..engine.runs import Pairs, Unwanted
 from ..operators.transforms.known import KnownVectors
 from ..solvers.start import Start
-from ..storage.common.arrays import Floats
-from ..storage.common.mapped import fetch, gather
 
 # A start that has less than this beside the known vectors is one of them.
 _LEAST_NEW = 1e-6

@@ -5,14 +5,14 @@ from typing import cast
 
 import numpy as np
 
+from ..core.arrays import Array, Floats
+from ..matrix.blocks import Piece
 from ..operators.inspection import copy_diagonal
 from ..operators.protocols import EPSILON, Operator, Scale, Sweeper, rounding_floor
 from ..operators.transforms.around import Workspace
 from ..operators.transforms.components import Forest
 from ..operators.transforms.graphs import GraphForm, GraphOperator, GraphSketch, SweptGraphOperator
 from ..operators.transforms.known import KnownVectors, ReducedOperator, ReducedSketch, SweptReducedOperator
-from ..storage.blocks import Piece
-from ..storage.common.arrays import Array, Floats
 from .embedding import Embedding, KnownPairs
 from .protocol import OpenMatrix, Task
 

@@ -5,8 +5,10 @@ import dataclasses
 import shutil
 from pathlib import Path
 
+from ..core.errors import BudgetError, StoreError
 from ..loaders.in_place import InPlaceReader
 from ..loaders.sources import DenseSource, Request
+from ..matrix.labels import Labels
 from ..operators.cache import BlockCache
 from ..operators.protocols import Monitor
 from ..planning.needs import Choices, Shape
@@ -14,9 +16,7 @@ from ..planning.plan import Layout
 from ..planning.planner import make_layout
 from ..planning.resources import is_in_memory
 from ..solvers.protocol import Solver
-from ..storage.common.errors import BudgetError, StoreError
 from ..storage.files import SLACK
-from ..storage.labels import Labels
 from ..storage.sketches.layers import layer_sizes, stored_layers
 from ..storage.sketches.sketch import SKETCH_MIN_ROWS, sketch_sizes
 from .built import BuiltSketch, PlannedBlocks

@@ -7,16 +7,16 @@ from typing import Any
 
 import numpy as np
 
+from ..core.arrays import Floats, Integers
+from ..core.blas import blas_threads, limit_blas
 from ..loaders.sources import Request
+from ..matrix.bounds import Facts
 from ..operators.protocols import Monitor, Scale
-from ..planning.blas import blas_threads, limit_blas
 from ..planning.needs import Choices, Costs, Elsewhere, Shape
 from ..planning.plan import Layout
 from ..planning.planner import make_layout
 from ..solvers.protocol import Solver
 from ..solvers.spectrum import random_stream
-from ..storage.common.arrays import Floats, Integers
-from ..storage.manifest import Facts
 from .protocol import OpenMatrix
 
 _PROBE_STREAM, _PROBES = 7, 3

@@ -7,9 +7,15 @@ from typing import Protocol
 
 import numpy as np
 
+from ..core.arrays import Floats
+from ..core.errors import printable
+from ..core.sizes import MIB
+from ..kernels.symmetric import apply, apply_squared, squared_facts
 from ..loaders.sources import Request
+from ..matrix.blocks import BlockReader, Piece
+from ..matrix.bounds import Facts
+from ..matrix.labels import Labels
 from ..operators.cache import BlockCache
-from ..operators.kernels import apply, apply_squared, squared_facts
 from ..operators.lanes import Lanes
 from ..operators.protocols import Counters, Monitor, Multiplier, Operator, Scale
 from ..operators.sketches import SketchOperator
@@ -17,12 +23,6 @@ from ..operators.streaming import StreamingOperator
 from ..planning.needs import Choices
 from ..planning.plan import Layout
 from ..solvers.problem import Problem
-from ..storage.blocks import BlockReader, Piece
-from ..storage.common.arrays import Floats
-from ..storage.common.errors import printable
-from ..storage.common.sizes import MIB
-from ..storage.labels import Labels
-from ..storage.manifest import Facts
 from .embedding import Embedding, KnownPairs
 
 _SMALL_ROWS, _SMALL_BYTES = 2**16, 16 * MIB

@@ -6,15 +6,15 @@ from typing import Any
 
 import numpy as np
 
+from ..core.arrays import Floats, Integers
 from ..loaders.sources import Request
+from ..matrix.bounds import Facts
 from ..operators.protocols import Counters, Monitor, Scale
 from ..planning.needs import Choices, Elsewhere, Shape
 from ..planning.plan import Layout
 from ..planning.planner import least_memory, make_layout
 from ..solvers.protocol import Solver
 from ..storage.checksums import checksum
-from ..storage.common.arrays import Floats, Integers
-from ..storage.manifest import Facts
 from .protocol import OpenMatrix
 
 

@@ -4,6 +4,7 @@ import contextlib
 from dataclasses import dataclass
 
 from ..loaders.sources import DenseSource, Request, SparseSource
+from ..matrix.labels import Labels
 from ..operators.cache import BlockCache
 from ..operators.protocols import Monitor
 from ..planning.needs import Choices, Shape
@@ -11,7 +12,6 @@ from ..planning.plan import Layout
 from ..planning.planner import make_layout
 from ..planning.resources import release_memory
 from ..solvers.protocol import Solver
-from ..storage.labels import Labels
 from ..storage.store import Store
 from .protocol import MatrixSource, OpenMatrix, open_cache, open_lanes, open_streamed
 

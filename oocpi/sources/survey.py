@@ -6,19 +6,19 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..core.arrays import Floats
+from ..kernels.symmetric import apply
 from ..loaders.conversion.dense_checks import checked_facts, fingerprint
 from ..loaders.in_place import InPlaceReader
 from ..loaders.sources import DenseSource, Request
 from ..loaders.symmetry import unsymmetric
+from ..matrix.blocks import Block, DensePiece
+from ..matrix.bounds import Facts
 from ..operators.cache import BlockCache
-from ..operators.kernels import apply
 from ..operators.lanes import Lanes
 from ..operators.protocols import EPSILON
 from ..solvers.spectrum import random_stream
-from ..storage.blocks import Block, DensePiece
 from ..storage.checksums import checksum
-from ..storage.common.arrays import Floats
-from ..storage.manifest import Facts
 from .built import BuiltSketch
 
 # Rows that are compared with their columns entry by entry, if the probe makes them suspect.

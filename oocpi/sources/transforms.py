@@ -7,16 +7,16 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+from ..core.sizes import MIB
 from ..engine.runs import Run
 from ..loaders.sources import Request
+from ..matrix.bounds import Facts
+from ..matrix.labels import Labels
 from ..operators.protocols import Monitor, Multiplier, Operator, Scale
 from ..planning.needs import Choices, Needs
 from ..planning.plan import Layout
 from ..solvers.problem import Problem
 from ..solvers.protocol import Solver
-from ..storage.common.sizes import MIB
-from ..storage.labels import Labels
-from ..storage.manifest import Facts
 from .centred import centred, principal_coordinates
 from .graphs import graph_matrix
 from .protocol import MatrixSource, OpenMatrix, Task

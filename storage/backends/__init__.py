@@ -6,8 +6,9 @@ import os
 from collections.abc import Callable
 from typing import Any, Protocol
 
-from ..common.arrays import Bytes
-from ..common.errors import InputError
+from oocpi.core.arrays import Bytes
+from oocpi.core.errors import InputError
+
 from ..files import Extent
 from ..remote import is_url, read_object
 

@@ -11,9 +11,10 @@ from typing import Any
 import h5py
 import numpy as np
 
+from oocpi.core.arrays import Bytes
+from oocpi.core.sizes import KIB, MIB, ceil_div
+
 from ..checksums import Damage
-from ..common.arrays import Bytes
-from ..common.sizes import KIB, MIB, ceil_div
 from ..files import PAGE, Extent, begin_sync, sync_file, write_pages
 from . import MANIFEST_KEY, Locator, ShardWriter
 

@@ -9,8 +9,9 @@ from typing import Any
 
 import numpy as np
 
+from oocpi.core.sizes import round_up
+
 from ..checksums import Damage
-from ..common.sizes import round_up
 from ..files import Extent, read_spans, sync_file, write_uncached
 from ..remote import file_system, is_url
 from . import GROUP_KEY, MANIFEST_KEY, Locator, ShardWriter

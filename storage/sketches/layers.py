@@ -5,11 +5,12 @@ The layers share the sketch's scales. An entry is about scale × Σ codeₙ / DI
 
 import numpy as np
 
+from oocpi.core.arrays import Array, Bytes, Integers
+from oocpi.core.compiled import vectorised
+from oocpi.matrix.blocks import Block, LayerPiece, SketchPiece
+
 from ..backends import Builder, Container
-from ..blocks import Block, LayerPiece, SketchPiece
 from ..checksums import Damage, checksum
-from ..common.arrays import Array, Bytes, Integers
-from ..common.compiled import vectorised
 from ..streams import StreamReader, StreamWriter, chunk_size
 from .sketch import NOISE_OFFSETS, codes_shape, noise_offset, noise_table
 

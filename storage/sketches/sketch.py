@@ -8,12 +8,13 @@ import functools
 
 import numpy as np
 
+from oocpi.core.arrays import Array, Bytes, Integers
+from oocpi.core.compiled import vectorised
+from oocpi.core.sizes import ceil_div, round_up
+from oocpi.matrix.blocks import Block, SketchPiece
+
 from ..backends import Builder, Container
-from ..blocks import Block, SketchPiece
 from ..checksums import check_tile, checksum
-from ..common.arrays import Array, Bytes, Integers
-from ..common.compiled import vectorised
-from ..common.sizes import ceil_div, round_up
 from ..streams import StreamReader, StreamWriter, chunk_size
 
 # A smaller matrix is solved in moments without one.

@@ -4,9 +4,9 @@ import contextlib
 
 import numpy as np
 
+from oocpi.core.budget import Budget
 from oocpi.loaders.formats import open_source
 from oocpi.loaders.sources import InputOptions, Request
-from oocpi.storage.common.budget import Budget
 
 
 def read_general(path, folder, **options):

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import oocpi
-from oocpi.storage.common.errors import InputError
+from oocpi.core.errors import InputError
 
 VALUES = np.random.default_rng(0).normal(size=(30, 5)).round(4)
 CALLS = np.random.default_rng(1).integers(0, 3, (12, 6))

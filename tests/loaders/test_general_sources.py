@@ -10,9 +10,9 @@ import scipy.sparse as sp
 import zarr
 
 import oocpi
+from oocpi.core.budget import Budget
 from oocpi.loaders.formats import open_source
 from oocpi.loaders.sources import DenseSource, InputOptions, Request
-from oocpi.storage.common.budget import Budget
 from tests.loaders.files import BINARY, random_matrix
 from tests.support import loaded
 

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 import oocpi
+from oocpi.core.budget import Budget
 from oocpi.loaders.formats import open_source
 from oocpi.loaders.sources import DenseSource, InputOptions, Request
-from oocpi.storage.common.budget import Budget
 
 WIDE, ROWS, COLUMNS = [[1, 5, 3, 4], [5, 6.5, 7, 9]], ["p", "q"], list("abcd")
 READ = [

@@ -9,7 +9,7 @@ import pytest
 import scipy.sparse as sp
 
 import oocpi
-from oocpi.storage.common.sizes import parse_size
+from oocpi.core.sizes import parse_size
 from tests.loaders.files import random_matrix
 from tests.loaders.general import read_general
 from tests.support import loaded, run_process

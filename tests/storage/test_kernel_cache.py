@@ -7,7 +7,7 @@ import sys
 import numpy as np
 import pytest
 
-from oocpi.storage.common.fingerprints import fingerprint
+from oocpi.core.fingerprints import fingerprint
 from tests.loaders.files import mtx_text
 from tests.support import environment, run_process, spiked
 

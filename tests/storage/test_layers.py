@@ -62,7 +62,7 @@ def assert_layers_are_right(path, expected):
 def test_the_fixtures_open_and_follow_the_page(name, monkeypatch):
     assert oocpi.verify(FOLDER / name) == []
     assert_layers_are_right(FOLDER / name, fixture_matrix(name))
-    monkeypatch.setattr("oocpi.storage.common.budget.Budget.spare", lambda self, needed: 0)
+    monkeypatch.setattr("oocpi.core.budget.Budget.spare", lambda self, needed: 0)
     result = oocpi.solve(FOLDER / name)
     assert_solved(fixture_matrix(name), result)
     assert (result.plan.layers > 0, result.passes <= 2) == (True, True)
@@ -86,7 +86,7 @@ def test_a_damaged_layer_is_named(tmp_path, monkeypatch, suffix):
     store = make_store(spiked(260), tmp_path / f"a{suffix}", block_rows=130)
     flip(store, "layers", 130 * 160 + 5)
     assert oocpi.verify(store) == ["layers of block 0 (rows 1 to 130): layer 2 does not match its checksum"]
-    monkeypatch.setattr("oocpi.storage.common.budget.Budget.spare", lambda self, needed: 0)
+    monkeypatch.setattr("oocpi.core.budget.Budget.spare", lambda self, needed: 0)
     with pytest.raises(oocpi.StoreError, match=r"is damaged: layers of block 0.*convert the source again"):
         oocpi.solve(store)
 

@@ -8,9 +8,9 @@ import psutil
 import pytest
 
 import oocpi
-from oocpi.storage.common.checked import CheckedFile
-from oocpi.storage.common.mapped import _map_of, fetch, gather
-from oocpi.storage.labels import Labels
+from oocpi.core.checked import CheckedFile
+from oocpi.core.mapped import _map_of, fetch, gather
+from oocpi.matrix.labels import Labels
 
 TABLE = np.random.default_rng(0).normal(size=(3, 150_001))
 

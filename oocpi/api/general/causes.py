@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from ...core.errors import printable
+from ...linalg.disk_array import Spool
 from ...solvers.accuracy.bounds import in_words, known_digits
-from ...solvers.singular.spool import Spool
 from ...sources.general.features import kept_labels
-from ...storage.common.errors import printable
 from .options import PcaOptions, SvdOptions
 from .searching import Found
 from .sides import Subject

@@ -7,16 +7,16 @@ from typing import Any, cast
 
 import numpy as np
 
+from ...core.arrays import Floats
+from ...core.blas import limit_blas
 from ...engine.loop import Engine
+from ...linalg.disk_array import Spool
 from ...operators.gram.standard import Standard
-from ...planning.blas import limit_blas
 from ...planning.plan import Plan
 from ...planning.resources import peak_memory, vector_folder
-from ...solvers.singular.spool import Spool
 from ...sources.general.features import kept_labels
 from ...sources.general.layout import DataLayout
 from ...storage.checksums import checksum
-from ...storage.common.arrays import Floats
 from ..jobs import open_checkpoint, warn_of_scratch
 from ..options import taking
 from ..remarks import note_digits

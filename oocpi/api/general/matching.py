@@ -7,11 +7,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ...core.arrays import Array, Floats, Integers
+from ...core.mapped import fetch, gather
 from ...loaders.sources import Request
+from ...matrix.labels import Labels
 from ...sources.general.features import are_same_names, name_at
-from ...storage.common.arrays import Array, Floats, Integers
-from ...storage.common.mapped import fetch, gather
-from ...storage.labels import Labels
 from ...storage.sorting import Sorter, records_of, runs_of
 from .model import Model
 from .sides import Sides

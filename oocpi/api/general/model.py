@@ -9,10 +9,10 @@ from typing import IO, Any
 
 import numpy as np
 
+from ...core.arrays import Array, Floats
+from ...core.errors import InputError, OocpiError
+from ...core.sizes import KIB
 from ...storage.backends import has_hdf5_signature
-from ...storage.common.arrays import Array, Floats
-from ...storage.common.errors import InputError, OocpiError
-from ...storage.common.sizes import KIB
 from ...storage.sorting import RUN
 from .results import MODEL_FORMAT, PcaResult
 

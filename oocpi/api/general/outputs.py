@@ -11,10 +11,10 @@ from typing import IO, Any
 
 import numpy as np
 
+from ...core.arrays import Floats, raw_bytes
+from ...core.errors import InputError, printable
+from ...linalg.disk_array import Spool
 from ...loaders.writing import write_member
-from ...solvers.singular.spool import Spool
-from ...storage.common.arrays import Floats, raw_bytes
-from ...storage.common.errors import InputError, printable
 from ...storage.staging import staged_file
 from ..outputs import csv_cell, require_output, write_label_dataset, write_label_member
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ...storage.common.sizes import ceil_div
+from ...core.sizes import ceil_div
 from ..plotting import MOST_POINTS, plot_coordinates, require_plot, save_figure
 from .outputs import Contents
 

@@ -10,19 +10,19 @@ from typing import Any
 
 import numpy as np
 
+from ...core.blas import limit_blas
+from ...core.errors import BudgetError
+from ...core.mapped import gather
+from ...core.sizes import ceil_div
 from ...engine.loop import Engine
 from ...engine.options import RunOptions
 from ...loaders.general.data import Data
 from ...loaders.sources import Request
 from ...operators.gram.standard import Standard
-from ...planning.blas import limit_blas
 from ...planning.resources import peak_memory
 from ...sources.general.choice import find_data
 from ...sources.general.layout import DataLayout, projecting_layout
 from ...sources.general.panels import PanelData
-from ...storage.common.errors import BudgetError
-from ...storage.common.mapped import gather
-from ...storage.common.sizes import ceil_div
 from ...storage.remote import is_url
 from ...storage.sorting import RUN
 from ..jobs import begin_job, scratch_for

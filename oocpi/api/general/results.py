@@ -6,11 +6,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar
 
+from ...core.arrays import Array, Floats
+from ...core.errors import OocpiError
 from ...engine.steps import Step
+from ...linalg.disk_array import Spool
 from ...planning.plan import Plan
-from ...solvers.singular.spool import Spool
-from ...storage.common.arrays import Array, Floats
-from ...storage.common.errors import OocpiError
 from .outputs import Contents, save
 from .plotting import plot_components
 

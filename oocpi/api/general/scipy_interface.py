@@ -5,8 +5,8 @@ from typing import Any, cast
 
 import numpy as np
 
+from ...core.arguments import require_choice
 from ...sources.linear_operator import is_linear_operator
-from ...storage.common.arguments import require_choice
 from ..scipy_interface import (
     ROUNDING_RESIDUAL,
     SINGLE_TOLERANCE,

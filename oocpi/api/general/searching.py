@@ -3,13 +3,19 @@
 import dataclasses
 import math
 import threading
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
+from ...core.arrays import Floats
+from ...core.errors import BudgetError
+from ...core.events import Note
+from ...core.sizes import ceil_div
 from ...engine.checkpoint import Checkpoint
 from ...engine.loop import Engine
 from ...engine.runs import CONVERGED, STALLED, Pairs, Run, Unwanted, Verdict
+from ...linalg.disk_array import Spool
 from ...operators.gram.sides import LongSide, ShortSide, nominal_bounds
 from ...operators.gram.standard import REMOTE, Part
 from ...operators.protocols import EPSILON, Scale
@@ -24,17 +30,12 @@ from ...solvers.protocol import Solver
 from ...solvers.singular.errors import SIGN_SAMPLES, Errors, Searched, error_bounds, measured_norms, small_scales
 from ...solvers.singular.formed import FormedRun, RefiningSolver
 from ...solvers.singular.refinement import Accuracy, refine
-from ...solvers.singular.spool import Spool
 from ...solvers.singular.triplets import Triplets, find_triplets
 from ...solvers.spectrum import random_stream
 from ...solvers.start import Start
 from ...sources.general.layout import DataLayout, data_layout
 from ...sources.general.panels import GRAM_FACTS
 from ...sources.general.protocol import OpenData
-from ...storage.common.arrays import Floats
-from ...storage.common.errors import BudgetError
-from ...storage.common.events import Note
-from ...storage.common.sizes import ceil_div
 from .options import SvdOptions
 from .sides import Subject
 
@@ -83,6 +84,10 @@ def plan_search(subject: Subject, options: SvdOptions, saved: Choices | None) ->
 def _refiner(options: SvdOptions, count: int, start: Start | None) -> RefiningSolver:
     problem = Problem(k=count, which="LA", tol=0, seed=options.seed, start=start)
     return RefiningSolver(DavidsonSolver(problem, None, options.scratch), options.k if options.may_form else 0)
+
+
+def _as_start(vectors: Spool, numbers: Sequence[int]) -> Start:
+    return Start((vectors.rows, len(numbers)), lambda n: vectors.vectors(slice(numbers[n], numbers[n] + 1)))
 
 
 class Decomposer:
@@ -251,7 +256,7 @@ class Decomposer:
             given.take(start.read(number, np.empty(given.rows))[None], number)
         across = passes.backward(given, passes.new_short()) if is_long else passes.forward(given)
         kept = np.flatnonzero(across.overlaps().diagonal())
-        return across.as_start(kept.tolist()) if len(kept) else None
+        return _as_start(across, kept.tolist()) if len(kept) else None
 
     def _drive(self, run: Run, checkpoint: Checkpoint | None = None, unit: int = 0) -> tuple[Pairs, Verdict]:
         # Steps report the Gram matrix's eigenvalue, in the data's own units.
@@ -264,7 +269,7 @@ class Decomposer:
         """Starts from the vectors in hand, if the plan has room for them."""
         self._release()
         count, source = vectors.count - done, self._subject.source
-        solver = _refiner(self._options, count, vectors.as_start(range(done, vectors.count)))
+        solver = _refiner(self._options, count, _as_start(vectors, range(done, vectors.count)))
         try:
             choices = self._planned.refining(source, solver.needs(vectors.rows, GRAM_FACTS))
         except BudgetError:

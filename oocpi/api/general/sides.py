@@ -2,13 +2,13 @@
 
 from dataclasses import dataclass
 
+from ...core.arrays import Array
+from ...core.errors import InputError
 from ...loaders.general.data import Data
 from ...loaders.panel_sources import Pedigree
 from ...loaders.sources import Request
+from ...matrix.labels import Labels
 from ...sources.general.protocol import DataSource
-from ...storage.common.arrays import Array
-from ...storage.common.errors import InputError
-from ...storage.labels import Labels
 
 
 @dataclass(frozen=True)

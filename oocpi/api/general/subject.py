@@ -3,6 +3,7 @@
 import contextlib
 from typing import Any
 
+from ...core.errors import InputError
 from ...loaders.sources import Request
 from ...operators.gram.standard import Standard
 from ...sources.choice import reading_flag
@@ -12,7 +13,6 @@ from ...sources.general.genotypes import genotype_standard
 from ...sources.general.linear_operator import OperatorData
 from ...sources.general.panels import GRAM_FACTS, PanelData
 from ...sources.linear_operator import is_linear_operator
-from ...storage.common.errors import InputError
 from ..jobs import begin_solving
 from .options import PcaOptions, SvdOptions
 from .searching import plan_search

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ...storage.common.arrays import Array, Floats
-from ...storage.common.compiled import compiled
+from ...core.arrays import Array, Floats
+from ...core.compiled import compiled
 
 # Entries of a dense panel that are summed at once, which stay in the cache.
 _PIECE = 2**16

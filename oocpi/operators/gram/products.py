@@ -5,15 +5,15 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from ...storage.blocks import Block
-from ...storage.common.arrays import Floats, Integers
-from ...storage.general.panels import PanelBlock
+from ...core.arrays import Floats, Integers
+from ...kernels.forming import GramSum
+from ...kernels.packed import PackedVectors
+from ...kernels.panels import InterleavedVectors
+from ...matrix.blocks import Block
+from ...matrix.panels import PanelBlock
 from ..cache import BlockCache
 from ..lanes import Lanes
 from ..protocols import Counters
-from .forming import GramSum
-from .packed import PackedVectors
-from .plain import InterleavedVectors
 from .standard import Part, Standardiser
 
 # Told a part, and its lines of Z x as (lines, count). It returns the lines that Zᵀ is to multiply.

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...storage.common.arrays import Floats, Integers
-from ...storage.manifest import Facts
+from ...core.arrays import Floats, Integers
+from ...matrix.bounds import Facts
 from ..protocols import EPSILON
 from .products import Factor
 

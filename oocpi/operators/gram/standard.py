@@ -11,14 +11,14 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from ...storage.common.arrays import Array, Floats, Integers
-from ...storage.common.compiled import compiled
-from ...storage.common.sizes import MIB
-from ...storage.general.panels import DensePanel, PackedPanel, Panel, PanelBlock, SparsePanel
-from .forming import GramSum
+from ...core.arrays import Array, Floats, Integers
+from ...core.compiled import compiled
+from ...core.sizes import MIB
+from ...kernels.forming import GramSum
+from ...kernels.packed import PackedLines, count_dosages, sample_mask
+from ...kernels.panels import DenseLines, SparseLines
+from ...matrix.panels import DensePanel, PackedPanel, Panel, PanelBlock, SparsePanel
 from .moments import Moments, combined, safe_units, units_needed
-from .packed import PackedLines, count_dosages, sample_mask
-from .plain import DenseLines, SparseLines
 
 # A mean this many deviations from zero would cancel digits if it were taken off after the product. Such a feature
 # has fewer than 1% zeros, so centring it outright costs next to nothing.

@@ -6,8 +6,8 @@ from typing import Self, cast
 
 import numpy as np
 
-from ...storage.common.arrays import Floats, Integers
-from ...storage.manifest import Facts
+from ...core.arrays import Floats, Integers
+from ...matrix.bounds import Facts
 from ..protocols import HasDiagonal, Layered, Multiplier, Operator, Rounding, Sketch, Straggling
 
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ...storage.common.arrays import Floats, Integers
-from ...storage.manifest import Facts
+from ...core.arrays import Floats, Integers
+from ...matrix.bounds import Facts
 from ..protocols import Operator, Rounding
 from .around import Around, Workspace, row_runs
 

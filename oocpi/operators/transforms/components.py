@@ -4,9 +4,9 @@ import threading
 
 import numpy as np
 
-from ...storage.blocks import DensePiece, Piece, SparsePiece
-from ...storage.common.arrays import Array
-from ...storage.common.compiled import compiled
+from ...core.arrays import Array
+from ...core.compiled import compiled
+from ...matrix.blocks import DensePiece, Piece, SparsePiece
 
 
 @compiled

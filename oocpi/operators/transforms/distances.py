@@ -5,10 +5,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ...storage.blocks import DensePiece, Piece, SparsePiece
-from ...storage.common.arrays import Array
-from ...storage.common.compiled import vectorised
-from ...storage.common.sizes import ceil_div
+from ...core.arrays import Array
+from ...core.compiled import vectorised
+from ...core.sizes import ceil_div
+from ...matrix.blocks import DensePiece, Piece, SparsePiece
 
 
 @vectorised

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...storage.common.arrays import Floats, Integers
-from ...storage.common.compiled import vectorised
-from ...storage.manifest import Facts
+from ...core.arrays import Floats, Integers
+from ...core.compiled import vectorised
+from ...matrix.bounds import Facts
 from ..protocols import Operator, Rounding, Sweeper
 from .around import Around, Workspace, row_runs
 

@@ -4,8 +4,8 @@ import dataclasses
 
 import numpy as np
 
-from ...storage.common.arrays import Array, Floats, Integers
-from ...storage.common.compiled import vectorised
+from ...core.arrays import Array, Floats, Integers
+from ...core.compiled import vectorised
 from ..protocols import Rounding
 from .around import Workspace
 from .graphs import GraphOperator, GraphSketch, SweptGraphOperator

@@ -5,8 +5,8 @@ import math
 
 import numpy as np
 
+from ...core.arrays import Array, Floats
 from ...engine.runs import Unwanted
-from ...storage.common.arrays import Array, Floats
 
 # The relative error at which a value still has about four digits. A run that rounding leaves with fewer has failed.
 FOUR_DIGITS = 3e-4

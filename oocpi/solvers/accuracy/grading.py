@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ...core.arrays import Floats, Integers
+from ...matrix.bounds import Facts
 from ...operators.protocols import HasDiagonal, Operator
-from ...storage.common.arrays import Floats, Integers
-from ...storage.manifest import Facts
 from .bounds import safe_norm
 from .products import Products, Work
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ...core.arrays import Floats
 from ...operators.protocols import EPSILON, rounding_floor
-from ...storage.common.arrays import Floats
 from .bounds import safe_norm
 from .products import Products, Work
 

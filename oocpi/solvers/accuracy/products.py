@@ -7,8 +7,8 @@ from typing import TypeVar
 
 import numpy as np
 
+from ...core.arrays import Floats
 from ...operators.protocols import Multiplier
-from ...storage.common.arrays import Floats
 
 Outcome = TypeVar("Outcome")
 Work = Generator[None, None, Outcome]

@@ -7,17 +7,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ...core.arrays import Floats
 from ...engine.runs import Pairs, Run, Unwanted
+from ...linalg.algebra import Algebra
+from ...linalg.sets import ResidentVectors
 from ...operators.protocols import Operator, rounding_floor
-from ...storage.common.arrays import Floats
 from ..davidson.basis import Basis
 from ..davidson.search import Davidson
 from ..goal import Goal
 from ..hidden.bounds import Bound
 from ..hidden.check import scaled_basis
 from ..hidden.probe import Probe, Watch
-from ..vectors.algebra import Algebra
-from ..vectors.sets import ResidentVectors
 from .bounds import FOUR_DIGITS, safe_norm
 from .grading import CappedOperator, Grading, solve_stiff
 from .measuring import measure

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ...core.arrays import Floats
+from ...core.mapped import fetch, is_mapped
 from ...engine.runs import CONVERGED, Estimate, Pairs, Run, Snapshot, Verdict
 from ...operators.protocols import Operator, rounding_floor
 from ...planning.needs import Choices
-from ...storage.common.arrays import Floats
-from ...storage.common.mapped import fetch, is_mapped
 from ..davidson.solver import DavidsonSolver
 from ..goal import ENDS, Goal
 from ..spectrum import best_first, random_stream

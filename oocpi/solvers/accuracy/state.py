@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ...core.arrays import Array, Floats
 from ...engine.runs import Pairs, Unwanted
 from ...operators.protocols import rounding_floor
-from ...storage.common.arrays import Array, Floats
 from ..goal import Goal
 from ..hidden.check import TIE
 from .bounds import FINE_ENOUGH, are_imprecise, ranked_after, tightened

@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from ...core.arrays import Array, Floats
+from ...linalg.algebra import Algebra, row_norms
 from ...operators.protocols import EPSILON
-from ...storage.common.arrays import Array, Floats
-from ..vectors.algebra import Algebra, row_norms
 
 # A direction is dropped when less than this share of its squared length is new. One that came with its
 # product must keep more, because the errors of W grow as the new part shrinks.

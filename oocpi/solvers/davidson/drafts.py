@@ -12,9 +12,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ...core.arrays import Floats
 from ...engine.runs import Snapshot, nested, prefixed
 from ...operators.protocols import Layered, rounding_floor
-from ...storage.common.arrays import Floats
 from ..goal import Standing
 from .basis import Basis
 from .search import Davidson

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ...core.arrays import Floats
 from ...operators.protocols import HasDiagonal, rounding_floor
-from ...storage.common.arrays import Floats
 from ..goal import Goal, Standing
 from .search import NEAR_ROUNDING, Davidson, Directions
 

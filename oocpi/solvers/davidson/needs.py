@@ -7,15 +7,15 @@ from typing import Any
 
 import numpy as np
 
+from ...core.sizes import MIB
+from ...linalg.algebra import RUN
+from ...linalg.disk import Panels
+from ...matrix.bounds import Facts
 from ...operators.protocols import Scale
 from ...planning.needs import Choices, Room, Shape
-from ...storage.common.sizes import MIB
-from ...storage.manifest import Facts
 from ..goal import ENDS
 from ..problem import Problem
 from ..spectrum import one_ended
-from ..vectors.algebra import RUN
-from ..vectors.disk import Panels
 from . import whole_space
 from .costs import StepCosts, useful_layers
 from .drafts import draft_basis

@@ -4,11 +4,14 @@ import dataclasses
 
 import numpy as np
 
+from ...core.arguments import PathLike
+from ...core.arrays import Floats
+from ...linalg.algebra import Algebra
+from ...linalg.disk import DiskVectors, Panels
+from ...linalg.sets import ResidentVectors, VectorSet
 from ...operators.protocols import Layered, Multiplier, OffCentre, Operator, Sketch, Sweeper
 from ...planning.needs import Choices
 from ...planning.resources import vector_folder
-from ...storage.common.arguments import PathLike
-from ...storage.common.arrays import Floats
 from ..goal import Goal, Standing
 from ..hidden.carrier import Carrier
 from ..hidden.check import Aids, Check
@@ -16,9 +19,6 @@ from ..hidden.perron import PositiveStart
 from ..problem import Problem
 from ..search import Search
 from ..spectrum import fill_start, one_ended, random_stream
-from ..vectors.algebra import Algebra
-from ..vectors.disk import DiskVectors, Panels
-from ..vectors.sets import ResidentVectors, VectorSet
 from . import whole_space
 from .basis import Basis
 from .drafts import Drafts

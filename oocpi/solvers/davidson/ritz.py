@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ...core.arrays import Array, Floats
 from ...operators.protocols import rounding_floor
-from ...storage.common.arrays import Array, Floats
 from ..goal import Goal
 
 # Ritz values within this share of the level of rounding are copies of one value.

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ...core.arrays import Floats
 from ...engine.runs import CONVERGED, STALLED, Estimate, Pairs, Snapshot, Verdict, nested, prefixed
-from ...storage.common.arrays import Floats
 from ..goal import Standing
 from ..hidden.aims import tightened
 from ..hidden.bounds import allowances, final_bound

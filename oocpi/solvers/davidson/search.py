@@ -7,11 +7,11 @@ from typing import Protocol
 
 import numpy as np
 
+from ...core.arrays import Floats, Integers
 from ...engine.runs import Pairs, Snapshot
+from ...linalg.sets import ResidentVectors
 from ...operators.protocols import Multiplier, rounding_floor
-from ...storage.common.arrays import Floats, Integers
 from ..goal import Goal, Standing
-from ..vectors.sets import ResidentVectors
 from .basis import Basis
 from .ritz import Ritz
 from .state import SearchState, SketchState

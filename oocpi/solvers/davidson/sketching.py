@@ -6,10 +6,10 @@ from collections.abc import Callable
 
 import numpy as np
 
+from ...core.arrays import Floats
+from ...linalg.algebra import row_norms
 from ...operators.protocols import Multiplier, Sketch
-from ...storage.common.arrays import Floats
 from ..goal import Goal, Standing
-from ..vectors.algebra import row_norms
 from .basis import Basis
 from .jacobi import Jacobi, JacobiDirections
 from .search import Davidson, Directions, ResidualDirections

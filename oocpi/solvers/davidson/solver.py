@@ -2,10 +2,10 @@
 
 from dataclasses import dataclass
 
+from ...core.arguments import PathLike
+from ...matrix.bounds import Facts
 from ...operators.protocols import Multiplier, Operator
 from ...planning.needs import Choices
-from ...storage.common.arguments import PathLike
-from ...storage.manifest import Facts
 from ..problem import Problem
 from .needs import DavidsonNeeds
 from .parts import Parts

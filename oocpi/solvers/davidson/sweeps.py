@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from ...linalg.algebra import row_norms
 from ...operators.protocols import Sweeper, rounding_floor
-from ..vectors.algebra import row_norms
 from .search import NEAR_ROUNDING, Davidson
 
 # Sweeps begin once the residual is below this share of the value, which then makes a usable shift.

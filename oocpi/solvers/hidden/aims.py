@@ -5,8 +5,8 @@ import math
 
 import numpy as np
 
+from ...core.arrays import Floats
 from ...operators.protocols import Rounding, rounding_floor
-from ...storage.common.arrays import Floats
 from ..goal import Goal, Standing
 from .bounds import Bound, ceiling, complement_limit, final_bound, settles
 

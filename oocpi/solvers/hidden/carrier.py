@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from ...core.arrays import Floats
 from ...operators.protocols import Multiplier, Sweeper
-from ...storage.common.arrays import Floats
 from .probe import Probe
 
 

@@ -7,14 +7,14 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from ...core.arrays import Floats
 from ...engine.runs import Snapshot, Unwanted, nested, prefixed
+from ...linalg.algebra import Algebra
+from ...linalg.sets import ResidentVectors, VectorSet
 from ...operators.protocols import Operator, Sketch, rounding_floor
-from ...storage.common.arrays import Floats
 from ..goal import ENDS, Goal, Standing
 from ..search import Search
 from ..spectrum import random_stream
-from ..vectors.algebra import Algebra
-from ..vectors.sets import ResidentVectors, VectorSet
 from .aims import early_bound, further_count, leaves_room, sketch_margin
 from .bounds import Bound, complement_limit, final_bound, settles
 from .carrier import Carrier

@@ -8,9 +8,9 @@ import math
 
 import numpy as np
 
+from ...core.arrays import Array, Floats
 from ...engine.runs import Snapshot
 from ...operators.protocols import Multiplier, Sweeper
-from ...storage.common.arrays import Array, Floats
 
 _BATCH = 2**15
 # The start and its product are kept in float32, and this allows for their rounding.

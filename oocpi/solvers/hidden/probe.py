@@ -10,11 +10,11 @@ from dataclasses import asdict, dataclass
 
 import numpy as np
 
+from ...core.arrays import Floats
 from ...engine.runs import Snapshot
-from ...storage.common.arrays import Floats
+from ...linalg.algebra import Algebra, row_norms
+from ...linalg.sets import ResidentVectors, VectorSet
 from ..lanczos import RISK
-from ..vectors.algebra import Algebra, row_norms
-from ..vectors.sets import ResidentVectors, VectorSet
 from .bounds import Bound
 
 

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ...core.arrays import Floats, Integers
+from ...matrix.bounds import Facts
 from ...operators.protocols import Operator
-from ...storage.common.arrays import Floats, Integers
-from ...storage.manifest import Facts
 from ..spectrum import best_first
 
 

@@ -2,8 +2,8 @@
 
 import math
 
+from ...matrix.bounds import Facts
 from ...operators.protocols import rounding_floor
-from ...storage.manifest import Facts
 from ..goal import ENDS
 from ..lanczos import RISK, Lanczos
 from ..spectrum import may_reach, one_ended

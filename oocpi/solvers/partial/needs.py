@@ -3,9 +3,9 @@
 import dataclasses
 from dataclasses import dataclass
 
+from ...matrix.bounds import Facts
 from ...operators.protocols import Scale
 from ...planning.needs import Choices, Room
-from ...storage.manifest import Facts
 from ..problem import Problem
 from .options import PartialOptions
 

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from ...storage.common.arguments import Options, is_within, require_choice, require_count
-from ...storage.common.errors import InputError
+from ...core.arguments import Options, is_within, require_choice, require_count
+from ...core.errors import InputError
 from .rules import Async, Average, MonteCarlo, Power, Rule, Switch, ZeroFill
 from .sampling import Sampler
 from .schedules import Schedule, as_schedule

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.linalg import norm
 
-from ...storage.common.arrays import Floats
+from ...core.arrays import Floats
 from .sampling import Draw
 from .schedules import Schedule
 

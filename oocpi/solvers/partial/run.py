@@ -13,10 +13,10 @@ import math
 
 import numpy as np
 
+from ...core.arrays import Floats
+from ...core.errors import InputError
 from ...engine.runs import CONVERGED, Estimate, Pairs, Snapshot, Verdict, relative_residuals
 from ...operators.protocols import Operator, Straggling, rounding_floor
-from ...storage.common.arrays import Floats
-from ...storage.common.errors import InputError
 from ..lanczos import Lanczos
 from ..problem import Problem
 from ..spectrum import fill_start, one_ended

@@ -6,10 +6,10 @@ from typing import Protocol
 
 import numpy as np
 
+from ...core.arrays import Array, Floats, Integers
+from ...core.errors import InputError
+from ...core.sizes import ceil_div
 from ...operators.protocols import Operator
-from ...storage.common.arrays import Array, Floats, Integers
-from ...storage.common.errors import InputError
-from ...storage.common.sizes import ceil_div
 from ..spectrum import random_stream
 
 _SHUFFLE_STREAM = 5

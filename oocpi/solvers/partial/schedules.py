@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...storage.common.errors import InputError
+from ...core.errors import InputError
 
 Schedule = Callable[[int, float], float]
 

@@ -2,10 +2,10 @@
 
 from dataclasses import dataclass
 
+from ...core.errors import InputError
+from ...matrix.bounds import Facts
 from ...operators.protocols import Multiplier, Operator
 from ...planning.needs import Choices
-from ...storage.common.errors import InputError
-from ...storage.manifest import Facts
 from ..problem import Problem
 from ..spectrum import one_ended
 from .dominance import lifting_shift

@@ -7,11 +7,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ...core.arrays import Array, Floats
 from ...engine.runs import Unwanted
+from ...matrix.panels import DensePanel, SparsePanel
 from ...operators.gram.standard import Part, Standard, inverse
 from ...operators.protocols import EPSILON
-from ...storage.common.arrays import Array, Floats
-from ...storage.general.panels import DensePanel, SparsePanel
 from ..accuracy.bounds import FINE_ENOUGH, FOUR_DIGITS, are_imprecise, ranked_after, tightened
 from ..accuracy.products import random_factors
 from .triplets import Passes, Triplets

@@ -5,13 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ...core.arrays import Floats
+from ...core.blas import limit_blas
+from ...core.sizes import MIB, ceil_div
 from ...engine.runs import CONVERGED, Estimate, Pairs, Run, Snapshot, Verdict
+from ...matrix.bounds import Facts
 from ...operators.protocols import Operator
-from ...planning.blas import limit_blas
 from ...planning.needs import Choices, Needs, Room
-from ...storage.common.arrays import Floats
-from ...storage.common.sizes import MIB, ceil_div
-from ...storage.manifest import Facts
 from ..davidson.solver import DavidsonSolver
 
 # On fewer rows, any method takes only a few mebibytes.

@@ -10,15 +10,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ...core.arrays import Floats
 from ...engine.runs import CONVERGED, Pairs, Unwanted, Verdict
+from ...linalg.disk_array import Spool
+from ...matrix.bounds import Facts
 from ...operators.gram.sides import ShortSide
 from ...operators.protocols import EPSILON, Scale, rounding_floor
-from ...storage.common.arrays import Floats
-from ...storage.manifest import Facts
 from ..accuracy.bounds import safe_norm
 from ..goal import Goal
 from .errors import Searched
-from .spool import Spool
 from .triplets import Triplets, orthonormalise
 
 # The ratio of the largest value in a band to the smallest.

@@ -9,10 +9,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ...core.arrays import Array, Floats
+from ...linalg.disk_array import Spool
 from ...operators.gram.products import Passing
 from ...operators.gram.standard import Part
-from ...storage.common.arrays import Array, Floats
-from .spool import Spool
 
 # Columns of unit length whose Gram matrix has its eigenvalues above this lose nothing to Cholesky's factoring.
 _WELL_SPREAD = 0.25

@@ -3,6 +3,8 @@
 import os
 from typing import Any
 
+from ...core.errors import InputError
+from ...core.sizes import MIB
 from ...loaders.conversion.drafts import write_draft
 from ...loaders.general.data import Data
 from ...loaders.general.opening import in_panels, is_symmetric, open_general
@@ -11,8 +13,6 @@ from ...loaders.general.stores import describe_origin, stored_data
 from ...loaders.panel_sources import GenotypeSource
 from ...loaders.sources import DenseSource, Request, SparseSource
 from ...planning.resources import release_memory
-from ...storage.common.errors import InputError
-from ...storage.common.sizes import MIB
 from ...storage.store import Store
 from ..choice import given_store
 from ..watching import unchanged

@@ -10,15 +10,15 @@ from typing import Any
 
 import numpy as np
 
+from ...core.arrays import Array
+from ...core.errors import InputError
+from ...core.sizes import KIB
 from ...loaders.candidates import reading_as
 from ...loaders.formats.tenx import feature_types
 from ...loaders.sources import Request
 from ...loaders.text.files import TextFile
+from ...matrix.labels import Labels
 from ...storage.backends import has_hdf5_signature, has_zarr_metadata
-from ...storage.common.arrays import Array
-from ...storage.common.errors import InputError
-from ...storage.common.sizes import KIB
-from ...storage.labels import Labels
 from ...storage.sorting import RUN, Sorter, runs_of
 
 _USUAL_COLUMN, _GENES = "highly_variable", "Gene Expression"

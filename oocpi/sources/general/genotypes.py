@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from ...core.arrays import Array
 from ...loaders.description import Description
-from ...loaders.pedigree import Pedigree
 from ...loaders.sources import Request
+from ...matrix.pedigree import Pedigree
 from ...operators.gram.standard import Standard
-from ...storage.common.arrays import Array
 
 
 def genotype_standard(pedigree: Pedigree, kept: Array | None, request: Request) -> Standard:

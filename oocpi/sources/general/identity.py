@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from ...storage.common.arrays import Array, Integers
-from ...storage.common.compiled import compiled
-from ...storage.general.panels import DensePanel, PackedPanel, Panel
+from ...core.arrays import Array, Integers
+from ...core.compiled import compiled
+from ...matrix.panels import DensePanel, PackedPanel, Panel
 
 # Odd numbers with well-mixed bits: 2⁶⁴ times the fractional parts of the golden ratio and of √3.
 _FIRST, _SECOND = np.uint64(0x9E3779B97F4A7C15), np.uint64(0xBB67AE8584CAA73B)

@@ -6,21 +6,21 @@ import functools
 from dataclasses import dataclass
 from typing import Any, cast
 
+from ...core.arguments import PathLike
+from ...core.budget import Budget
+from ...core.errors import BudgetError
+from ...core.sizes import MIB, ceil_div, round_up
+from ...kernels.panels import padded_count
+from ...linalg.disk_array import Spool, run_length
 from ...loaders.sources import Request
-from ...operators.gram.plain import padded_count
+from ...matrix.blocks import MAX_LANES
 from ...operators.gram.products import Passing
 from ...planning.needs import Choices, Elsewhere, Needs, Room, Shape
 from ...planning.plan import Layout
 from ...planning.planner import make_layout
 from ...planning.resources import vector_folder
 from ...solvers.singular.formed import ByProductsNeeds, FormedNeeds, are_many
-from ...solvers.singular.spool import Spool, run_length
 from ...solvers.singular.triplets import Passes
-from ...storage.blocks import MAX_LANES
-from ...storage.common.arguments import PathLike
-from ...storage.common.budget import Budget
-from ...storage.common.errors import BudgetError
-from ...storage.common.sizes import MIB, ceil_div, round_up
 from .protocol import DataSource, Extent
 
 

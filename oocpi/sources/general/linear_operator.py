@@ -6,15 +6,15 @@ from typing import Any, cast
 
 import numpy as np
 
+from ...core.arrays import Floats
 from ...loaders.sources import Request
+from ...matrix.bounds import Facts
 from ...operators.gram.products import Between, Factor, unchanged
 from ...operators.gram.standard import Lines, Part, Standard
 from ...operators.protocols import Monitor
 from ...planning.needs import Costs, Elsewhere, Shape
 from ...planning.plan import Layout
 from ...solvers.spectrum import random_stream
-from ...storage.common.arrays import Floats
-from ...storage.manifest import Facts
 from .panels import GRAM_FACTS
 from .protocol import Extent, OpenData
 

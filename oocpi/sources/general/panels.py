@@ -7,20 +7,20 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ...core.arrays import Integers
+from ...core.sizes import MIB
+from ...kernels.packed import fastest_kernels
 from ...loaders.general.data import Data
+from ...matrix.blocks import Block, BlockSizes
+from ...matrix.bounds import Facts
+from ...matrix.panels import PanelBlock
 from ...operators.cache import BlockCache
-from ...operators.gram.packed import fastest_kernels
 from ...operators.gram.products import PanelProducts
 from ...operators.gram.sides import nominal_bounds
 from ...operators.gram.standard import REMEMBERED_BYTES, Standard, Standardiser
 from ...operators.protocols import Monitor
 from ...planning.needs import Costs, Shape
 from ...planning.plan import Layout
-from ...storage.blocks import Block, BlockSizes
-from ...storage.common.arrays import Integers
-from ...storage.common.sizes import MIB
-from ...storage.general.panels import PanelBlock
-from ...storage.manifest import Facts
 from ..protocol import open_lanes
 from .protocol import Extent, OpenData
 from .survey import survey

@@ -5,12 +5,12 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
 
+from ...matrix.bounds import Facts
 from ...operators.gram.products import Factor, Passing
 from ...operators.gram.standard import Standard
 from ...operators.protocols import Monitor
 from ...planning.needs import Shape
 from ...planning.plan import Layout
-from ...storage.manifest import Facts
 
 
 @dataclass(frozen=True)

@@ -6,16 +6,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ...core.arrays import Floats
+from ...core.errors import InputError
 from ...loaders.general.data import Data
+from ...matrix.blocks import Block
+from ...matrix.bounds import Facts
+from ...matrix.panels import DensePanel, PackedPanel, PanelBlock
 from ...operators.cache import BlockCache
 from ...operators.gram.moments import Moments, units_needed
 from ...operators.gram.standard import Standard, Standardiser, Statistics
 from ...operators.lanes import Lanes
-from ...storage.blocks import Block
-from ...storage.common.arrays import Floats
-from ...storage.common.errors import InputError
-from ...storage.general.panels import DensePanel, PackedPanel, PanelBlock
-from ...storage.manifest import Facts
 from .identity import entry_hash
 
 # The solver squares the entries of ZᵀZ, so entries beyond 2 to this power, up or down, are brought near 1.

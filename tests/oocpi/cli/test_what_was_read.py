@@ -8,7 +8,7 @@ import pytest
 from scipy.sparse.linalg import aslinearoperator
 
 import oocpi
-from oocpi.storage.common.events import log_notes
+from oocpi.core.events import log_notes
 from tests.support import spiked
 
 

@@ -117,9 +117,9 @@ def test_uneven_arrival_is_corrected():
     """Half of the blocks arrive in only a quarter of their draws."""
     from oocpi.cluster.operator import ClusterOperator
     from oocpi.cluster.rounds import Patience
+    from oocpi.matrix.bounds import Facts
     from oocpi.operators.protocols import Counters
     from oocpi.solvers.partial.sampling import Draw
-    from oocpi.storage.manifest import Facts
 
     rng, x = np.random.default_rng(0), np.ones(8)
 

@@ -7,10 +7,10 @@ import pytest
 
 import oocpi
 from oocpi.api.outputs import Eigenpairs, save
+from oocpi.matrix.labels import Labels
 from oocpi.solvers.problem import Problem
 from oocpi.solvers.start import Start
 from oocpi.storage.checksums import checksum
-from oocpi.storage.labels import Labels
 
 VECTORS = np.random.default_rng(0).normal(size=(3, 9000)).T
 LABELS = Labels.of(f'# "a", {row}' for row in range(len(VECTORS)))

@@ -10,11 +10,11 @@ from collections.abc import Callable
 
 import numpy as np
 
+from ....core.arrays import Floats
 from ....engine.runs import Snapshot
+from ....linalg.algebra import Algebra, row_norms
+from ....linalg.sets import VectorSet
 from ....operators.protocols import EPSILON, Multiplier
-from ....storage.common.arrays import Floats
-from ...vectors.algebra import Algebra, row_norms
-from ...vectors.sets import VectorSet
 from .overlaps import Overlaps
 
 # Overlaps at which the recent vectors are orthogonalised, and at which a new block is too poor to be kept as it is.

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ....storage.common.arrays import Floats
+from ....core.arrays import Floats
 
 
 @dataclass(frozen=True)

@@ -7,13 +7,13 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from ....core.arrays import Floats
+from ....core.sizes import ceil_div
 from ....engine.runs import Pairs, Snapshot, nested, prefixed
+from ....linalg.algebra import Algebra, row_norms
+from ....linalg.sets import VectorSet
 from ....operators.protocols import Multiplier
-from ....storage.common.arrays import Floats
-from ....storage.common.sizes import ceil_div
 from ...goal import Goal, Standing
-from ...vectors.algebra import Algebra, row_norms
-from ...vectors.sets import VectorSet
 from ..ritz import Ritz
 from .krylov import Krylov
 

@@ -10,7 +10,7 @@ import pytest
 import scipy.sparse as sp
 
 import oocpi
-from oocpi.storage.common.mapped import is_mapped
+from oocpi.core.mapped import is_mapped
 from tests.decompositions import assert_decomposed, counts, standardised, with_values
 from tests.support import dense, smallest_budget
 

@@ -9,7 +9,7 @@ import pytest
 import scipy.sparse as sp
 
 import oocpi
-from oocpi.storage.common.sizes import parse_size
+from oocpi.core.sizes import parse_size
 from tests.data_files import write_bed, write_h5ad, write_tenx
 from tests.decompositions import assert_decomposed, counts, dosages, standardised
 from tests.support import dense, run_process

@@ -5,7 +5,7 @@ import pytest
 import scipy.sparse as sp
 
 import oocpi
-from oocpi.operators import kernels
+from oocpi.kernels import symmetric as kernels
 from oocpi.operators.streaming import StreamingOperator
 from oocpi.solvers.davidson.search import ResidualDirections
 from tests.support import assert_solved, graph, make_store, planted, smallest_budget, spiked, true_residuals

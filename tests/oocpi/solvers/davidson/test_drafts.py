@@ -8,8 +8,8 @@ import pytest
 from scipy.spatial.distance import cdist
 
 import oocpi
-from oocpi.operators import kernels
-from oocpi.storage.common.scratch import ScratchFile
+from oocpi.core.scratch import ScratchFile
+from oocpi.kernels import symmetric as kernels
 from tests.support import assert_solved, leftovers, make_store, spiked, true_residuals
 
 ROWS = 900
@@ -19,7 +19,7 @@ BUDGET = {"memory": "24M"}
 @pytest.fixture(autouse=True)
 def nothing_resident(monkeypatch):
     """The budget holds the vectors and the buffers, and of the rest only the sketch."""
-    monkeypatch.setattr("oocpi.storage.common.budget.Budget.spare", lambda self, needed: 700_000)
+    monkeypatch.setattr("oocpi.core.budget.Budget.spare", lambda self, needed: 700_000)
 
 
 @pytest.fixture(scope="module")
@@ -155,7 +155,7 @@ def file(matrix, tmp_path):
 
 @pytest.fixture
 def no_room_for_the_sketch(monkeypatch):
-    monkeypatch.setattr("oocpi.storage.common.budget.Budget.spare", lambda self, needed: 200_000)
+    monkeypatch.setattr("oocpi.core.budget.Budget.spare", lambda self, needed: 200_000)
     monkeypatch.setattr("oocpi.sources.in_place.is_in_memory", lambda folder: False)
 
 
@@ -194,7 +194,7 @@ def test_in_place_damaged_scratch_is_an_error(file, no_room_for_the_sketch, monk
 
 def test_a_sketch_that_almost_fits_is_used_from_the_read_buffers(store, monkeypatch):
     whole = oocpi.solve(store, **BUDGET)
-    monkeypatch.setattr("oocpi.storage.common.budget.Budget.spare", lambda self, needed: 400_000)
+    monkeypatch.setattr("oocpi.core.budget.Budget.spare", lambda self, needed: 400_000)
     result, sketch = oocpi.solve(store, **BUDGET), info(store)["sketch_bytes"]
     assert (whole.plan.sketch, "streamed" in result.plan.sketch, result.sketch_passes > 25) == ("resident", True, True)
     np.testing.assert_array_equal(result.eigenvectors, whole.eigenvectors)

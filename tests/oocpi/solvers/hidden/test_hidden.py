@@ -7,10 +7,10 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import laplacian
 
 import oocpi
+from oocpi.linalg.algebra import Algebra
+from oocpi.linalg.sets import ResidentVectors
 from oocpi.solvers.hidden.bounds import Bound
 from oocpi.solvers.hidden.probe import Probe, Watch
-from oocpi.solvers.vectors.algebra import Algebra
-from oocpi.solvers.vectors.sets import ResidentVectors
 from tests.support import assert_solved, graph, make_store, planted, spiked, wanted_values
 
 

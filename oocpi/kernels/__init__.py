@@ -1,0 +1,3 @@
+"""Compiled products with one block or panel."""
+
+__all__: list[str] = []

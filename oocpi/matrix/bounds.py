@@ -1,0 +1,36 @@
+"""Bounds on a Hermitian matrix's entries and eigenvalues. Solvers take them as proofs."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..core.arrays import Array
+
+
+@dataclass(frozen=True)
+class Facts:
+    """What one look at every entry tells about a matrix.
+
+    Every eigenvalue lies in [lowest, highest] (Gershgorin's bounds; infinite if a row sum overflows).
+    """
+
+    nonnegative: bool = True
+    largest_entry: float = 0.0
+    lowest: float = math.inf
+    highest: float = -math.inf
+
+    @classmethod
+    def of_rows(cls, smallest: float, largest: float, diagonal: Array, radii: Array) -> "Facts":
+        """From the extreme entries of some rows, their diagonal, and their off-diagonal absolute sums."""
+        with np.errstate(over="ignore"):
+            low, high = float((diagonal - radii).min()), float((diagonal + radii).max())
+        return cls(bool(smallest >= 0), float(max(-smallest, largest, 0.0)), low, high)
+
+    def merge(self, other: "Facts") -> "Facts":
+        return Facts(
+            self.nonnegative and other.nonnegative,
+            max(self.largest_entry, other.largest_entry),
+            min(self.lowest, other.lowest),
+            max(self.highest, other.highest),
+        )

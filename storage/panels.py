@@ -1,0 +1,67 @@
+"""The panels of a general store, end to end in one array of bytes."""
+
+import numpy as np
+
+from oocpi.core.arrays import Array, Bytes, Integers, raw_bytes
+from oocpi.matrix.panels import (
+    DensePanel,
+    PackedPanel,
+    Panel,
+    PanelBlock,
+    SparsePanel,
+    panel_block,
+    sections,
+    sparse_in,
+)
+
+from .backends import Builder, Container
+from .checksums import check_tile, checksum
+from .manifest import Manifest
+from .streams import StreamReader, StreamWriter
+
+
+class PanelWriter:
+    """Takes panels in order. Each row of `table` is a panel's entries, size in bytes and checksum."""
+
+    def __init__(self, builder: Builder, chunk: int) -> None:
+        self._stream = StreamWriter(builder, "entries", chunk)
+        self._rows: list[tuple[int, int, int]] = []
+
+    def write(self, panel: Panel) -> int:
+        """Returns the bytes written."""
+        parts = [raw_bytes(np.ascontiguousarray(section)) for section in sections(panel)]
+        data = np.concatenate([piece for part in parts for piece in (part, np.zeros(-len(part) % 8, np.uint8))])
+        self._stream.write(data)
+        entries = len(panel.codes) * panel.width if isinstance(panel, PackedPanel) else panel.values.size
+        self._rows.append((entries, len(data), checksum(data)))
+        return len(data)
+
+    def finish(self) -> Array:
+        self._stream.flush()
+        return np.array(self._rows, np.uint64)
+
+
+class PanelReader:
+    def __init__(self, container: Container, manifest: Manifest, bounds: Integers, table: Array) -> None:
+        self.bounds, self._table, self._manifest = bounds, table, manifest
+        self._offsets = np.append(0, np.cumsum(table[:, 1].astype(np.int64)))
+        self._stream = StreamReader(container, "entries", int(self._offsets[-1]))
+        self.scratch = self._stream.scratch
+
+    def sizes(self, whole: bool) -> Integers:
+        return np.diff(self._offsets)
+
+    def read(self, index: int, whole: bool, buffer: Bytes) -> PanelBlock:
+        manifest, (entries, _, expected) = self._manifest, self._table[index].tolist()
+        data = self._stream.read(int(self._offsets[index]), int(self._offsets[index + 1]), buffer)
+        check_tile(data, expected, 0)
+        lines, dtype = int(self.bounds[index + 1] - self.bounds[index]), np.dtype(manifest.dtype)
+        width = manifest.rows if manifest.layout == "columns" else manifest.shape[1]
+        panel: DensePanel | SparsePanel | PackedPanel
+        if manifest.kind == "sparse":
+            panel = sparse_in(data, lines, entries, dtype, width)
+        elif manifest.kind == "dense":
+            panel = DensePanel(data[: entries * dtype.itemsize].view(dtype).reshape(lines, width))
+        else:
+            panel = PackedPanel(data[: lines * ((width + 3) // 4)].reshape(lines, -1), width)
+        return panel_block(self.bounds, index, panel)
