@@ -15,7 +15,7 @@ from oocpi.storage.sparse import SparseReader
 from oocpi.storage.staging import require_space
 from oocpi.storage.store import Store
 
-from .general.export import export_general
+from .panel_export import export_general
 from .sources import Entries
 from .writing import output_stream, write_array_mtx, write_coordinate_mtx, write_npy
 

@@ -15,16 +15,16 @@ if not os.path.isdir(os.path.join(__path__[0], "storage")):
 
 if TYPE_CHECKING:
     from . import analysis
-    from .api.general.decomposing import pca, svd
-    from .api.general.projecting import project
-    from .api.general.results import PcaResult, Projection, SvdResult
-    from .api.general.scipy_interface import svds
+    from .api.decomposing import pca, svd
+    from .api.decompositions import PcaResult, Projection, SvdResult
     from .api.matrix import Matrix, open
     from .api.planning import plan
+    from .api.projecting import project
     from .api.result import Interrupted, Result
     from .api.scipy_interface import eigsh
     from .api.solving import solve
     from .api.stores import convert, export, generate, upgrade, verify
+    from .api.svds import svds
     from .core.errors import BudgetError, ClusterError, InputError, OocpiError, StoreError
     from .core.events import Event, Note, Progress, SourceRead
     from .engine.steps import Step
@@ -34,10 +34,10 @@ if TYPE_CHECKING:
     from .solvers.partial.schedules import ExponentialSchedule, LogisticSchedule, StepSchedule
 
 _HOMES = {
-    "api.general.decomposing": ("pca", "svd"),
-    "api.general.projecting": ("project",),
-    "api.general.results": ("PcaResult", "Projection", "SvdResult"),
-    "api.general.scipy_interface": ("svds",),
+    "api.decomposing": ("pca", "svd"),
+    "api.projecting": ("project",),
+    "api.decompositions": ("PcaResult", "Projection", "SvdResult"),
+    "api.svds": ("svds",),
     "api.planning": ("plan",),
     "api.matrix": ("Matrix", "open"),
     "api.result": ("Interrupted", "Result"),

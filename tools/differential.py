@@ -34,8 +34,8 @@ from scipy.sparse.linalg import ArpackError, aslinearoperator, eigsh
 from threadpoolctl import threadpool_limits
 
 import oocpi
-from oocpi.solvers.davidson import needs
-from oocpi.solvers.davidson.costs import StepCosts
+from oocpi.solvers.default import memory as needs
+from oocpi.solvers.default.costs import StepCosts
 from oocpi.storage.sketches import layers
 
 _FAULTS = ("wrong", "failed", "crashed")

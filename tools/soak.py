@@ -30,8 +30,8 @@ import oocpi
 import oocpi.engine.checkpoint
 from oocpi.cli import main as command_line
 from oocpi.core.budget import Budget
-from oocpi.solvers.davidson.needs import DavidsonNeeds
-from oocpi.sources.general.layout import Closing
+from oocpi.solvers.default.memory import DavidsonNeeds
+from oocpi.sources.gram_plan import Closing
 from oocpi.storage.store import Store
 
 _METHODS = (("--method", "davidson"), ("--method", "switch", "--fraction", 0.3))

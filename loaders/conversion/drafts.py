@@ -11,10 +11,10 @@ from oocpi.storage.staging import require_space
 from oocpi.storage.store import is_store
 from oocpi.storage.writer import StoreWriter
 
-from ..general.data import Data
-from ..general.stores import write_general
+from ..data import Data
 from ..sources import DenseSource, Request, SparseSource
 from .dense import convert_dense
+from .panels import write_general
 from .sparse import convert_sparse
 
 

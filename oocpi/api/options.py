@@ -12,7 +12,7 @@ from ..core.errors import InputError
 from ..core.events import Listener, log_notes
 from ..engine.options import RunOptions
 from ..loaders.sources import InputOptions
-from ..solvers.davidson.solver import DavidsonSolver
+from ..solvers.default.solver import DavidsonSolver
 from ..solvers.partial.options import PartialOptions
 from ..solvers.partial.solver import PartialSolver
 from ..solvers.problem import Problem

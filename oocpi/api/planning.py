@@ -15,8 +15,8 @@ def plan(source: Any, *, job: str = "solve", **options: Any) -> Plan:
     if job == "solve":
         return solving.plan(source, **options)
     # Only now, or these modules would give Python a larger share of the budget than it has in a solve.
-    from .general.decomposing import plan_decomposition
-    from .general.options import PcaOptions, SvdOptions
+    from .decomposing import plan_decomposition
+    from .decomposition_options import PcaOptions, SvdOptions
 
     return taking(SvdOptions if job == "svd" else PcaOptions)(plan_decomposition)(source, **options)
 

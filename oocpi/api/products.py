@@ -9,7 +9,7 @@ import numpy as np
 from ..core.arrays import Array
 from ..core.errors import InputError
 from ..core.events import log_notes
-from ..loaders.general.export import stored_panels
+from ..loaders.panel_export import stored_panels
 from ..matrix.panels import DensePanel
 from ..operators.cache import BlockCache
 from ..operators.lanes import Lanes

@@ -23,7 +23,7 @@ from ..planning.plan import Layout, Plan
 from ..planning.resources import is_in_memory, peak_memory, release_memory, vector_folder
 from ..solvers.accuracy.run import AccuracyRun, Resources
 from ..solvers.accuracy.state import Assessment
-from ..solvers.davidson.solver import DavidsonSolver
+from ..solvers.default.solver import DavidsonSolver
 from ..solvers.goal import Goal
 from ..solvers.spectrum import one_ended
 from ..sources.choice import find_source

@@ -15,10 +15,10 @@ from ..core.events import Listener, log_notes
 from ..core.scratch import require_scratch
 from ..loaders import synthetic
 from ..loaders.conversion.drafts import require_replaceable, write_draft, write_store
+from ..loaders.data import Data
 from ..loaders.export import export_store
 from ..loaders.formats import open_source
-from ..loaders.general.data import Data
-from ..loaders.general.opening import in_panels, is_symmetric, open_general
+from ..loaders.opening import in_panels, is_symmetric, open_general
 from ..loaders.sources import DenseSource, Request, SparseSource
 from ..loaders.writing import file_kind, output_stream, write_source
 from ..planning.resources import make_budget, restrain_allocator

@@ -19,7 +19,7 @@ from .text import describe_components
 def _delivery(
     output: list[Path] | None, plot: list[Path] | None, inputs: list[Any], checkpoint: Path | None, has_scores: bool
 ) -> Delivery:
-    from ..api.general.outputs import output_files
+    from ..api.decomposition_outputs import output_files
 
     delivery = Delivery(output or (), plot or ())
     delivery.require(lambda path: output_files(path, has_scores), inputs, checkpoint)

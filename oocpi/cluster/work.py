@@ -6,7 +6,7 @@ import numpy as np
 
 from ..core.arrays import Floats, Integers
 from ..kernels.symmetric import apply, apply_squared, squared_facts
-from ..loaders.general.stores import stored_data
+from ..loaders.conversion.panels import stored_data
 from ..matrix.blocks import BlockReader
 from ..operators.cache import BlockCache
 from ..operators.gram.products import PanelProducts, unchanged

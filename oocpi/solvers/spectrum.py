@@ -6,6 +6,8 @@ from ..core.arrays import Floats, Integers
 from ..matrix.bounds import Facts
 
 WHICH = ("LM", "LA", "SA")
+# The chance that is accepted of a random start which hides an eigenvalue.
+RISK = 1e-4
 # "oocpi" as a number. NumPy's own spawn keys count up from zero.
 _OWN_STREAM = int.from_bytes(b"oocpi")
 

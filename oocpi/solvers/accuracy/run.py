@@ -11,7 +11,7 @@ from ...core.mapped import fetch, is_mapped
 from ...engine.runs import CONVERGED, Estimate, Pairs, Run, Snapshot, Verdict
 from ...operators.protocols import Operator, rounding_floor
 from ...planning.needs import Choices
-from ..davidson.solver import DavidsonSolver
+from ..default.solver import DavidsonSolver
 from ..goal import ENDS, Goal
 from ..spectrum import best_first, random_stream
 from .bounds import FOUR_DIGITS, in_words, known_digits

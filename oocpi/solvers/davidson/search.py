@@ -12,8 +12,8 @@ from ...engine.runs import Pairs, Snapshot
 from ...linalg.sets import ResidentVectors
 from ...operators.protocols import Multiplier, rounding_floor
 from ..goal import Goal, Standing
+from ..ritz import Ritz
 from .basis import Basis
-from .ritz import Ritz
 from .state import SearchState, SketchState
 
 # A residual is trusted only while it is this many times the drift in the products that it came from.

@@ -14,7 +14,7 @@ from ...core.arrays import Floats
 from ...engine.runs import Snapshot
 from ...linalg.algebra import Algebra, row_norms
 from ...linalg.sets import ResidentVectors, VectorSet
-from ..lanczos import RISK
+from ..spectrum import RISK
 from .bounds import Bound
 
 

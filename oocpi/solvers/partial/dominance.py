@@ -5,8 +5,8 @@ import math
 from ...matrix.bounds import Facts
 from ...operators.protocols import rounding_floor
 from ..goal import ENDS
-from ..lanczos import RISK, Lanczos
-from ..spectrum import may_reach, one_ended
+from ..spectrum import RISK, may_reach, one_ended
+from .lanczos import Lanczos
 from .tally import Tally
 
 # A wrong sign is caught later, so its chance may be higher than that of a wrong answer.

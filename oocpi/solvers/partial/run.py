@@ -17,11 +17,11 @@ from ...core.arrays import Floats
 from ...core.errors import InputError
 from ...engine.runs import CONVERGED, Estimate, Pairs, Snapshot, Verdict, relative_residuals
 from ...operators.protocols import Operator, Straggling, rounding_floor
-from ..lanczos import Lanczos
 from ..problem import Problem
 from ..spectrum import fill_start, one_ended
 from .deflation import Deflated, rayleigh_ritz
 from .dominance import beats, dominant_sign, limits_to_confirm
+from .lanczos import Lanczos
 from .rules import Power, Rule, State
 from .sampling import Draw, Sampler, checked_draw
 from .tally import CHECK, CONFIRM, DONE, SIGN, STEP, Tally

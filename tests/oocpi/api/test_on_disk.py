@@ -17,7 +17,7 @@ from scipy.spatial.distance import pdist, squareform
 import oocpi
 from oocpi.api.plotting import plot_coordinates
 from oocpi.core.mapped import gather, is_mapped
-from oocpi.solvers.davidson.needs import DavidsonNeeds
+from oocpi.solvers.default.memory import DavidsonNeeds
 from tests.support import MIB, environment, graph, leftovers, make_store, run_process, smallest_budget, true_residuals
 
 MATRIX = graph(10_000, 10)

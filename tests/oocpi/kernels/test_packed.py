@@ -12,7 +12,7 @@ from oocpi.kernels.packed import PackedLines, PackedVectors, count_dosages, samp
 from oocpi.kernels.packed_permutes import PermuteKernels
 from oocpi.kernels.packed_quartets import QuartetKernels
 from oocpi.matrix.panels import DOSAGES, PackedPanel
-from oocpi.sources.general import panels
+from oocpi.sources import gram as panels
 from tests.data_files import write_bed
 from tests.decompositions import assert_decomposed, dosages, standardised_dosages
 from tests.support import ROOT, environment

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from oocpi.solvers.davidson import needs
-from oocpi.solvers.davidson.costs import StepCosts
+from oocpi.solvers.default import memory as needs
+from oocpi.solvers.default.costs import StepCosts
 
 
 @pytest.fixture(params=["wide", "narrow", "blocks", "disk"])

@@ -45,7 +45,7 @@ def test_passes_with_sweeps(no_sketch, name):
 def test_sweeps_beat_residual_directions_on_a_graph(monkeypatch):
     matrix = graph(2000)
     swept = oocpi.solve(matrix)
-    monkeypatch.setattr("oocpi.solvers.davidson.parts.SweepDirections", lambda *_: ResidualDirections())
+    monkeypatch.setattr("oocpi.solvers.default.parts.SweepDirections", lambda *_: ResidualDirections())
     plain = oocpi.solve(matrix)
     assert_solved(matrix, plain)
     assert swept.passes <= 0.75 * plain.passes

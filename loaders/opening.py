@@ -1,0 +1,89 @@
+"""From an open source to panels, along its long side wherever that is cheap or needed."""
+
+import dataclasses
+import functools
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from oocpi.core.arrays import Array
+from oocpi.core.errors import InputError
+from oocpi.storage.staging import require_space
+
+from .conversion.regrouping import RegroupedLines
+from .data import Data
+from .formats import open_source
+from .panel_readers import CompressedLines, DenseLines, PackedLines, panel_bytes
+from .panel_sources import CompressedSource, GenotypeSource, compressed
+from .raw import raw_source, spill_values
+from .sources import DenseSource, Request, SparseSource
+
+
+def open_general(source: Any, request: Request) -> DenseSource | SparseSource:
+    request.general = True
+    if request.options.layout != "rows":
+        raise InputError("--layout is for symmetric stores; a general matrix is cut along its long side")
+    opened = open_source(source, request)
+    if request.options.symmetrize and opened.rows != opened.columns:
+        raise request.error("is not square, so --symmetrize cannot apply; drop it")
+    if isinstance(opened, SparseSource) and hasattr(source, "indptr") and source.format in ("csr", "csc"):
+        arrays = source.indptr, source.indices[: source.nnz], source.data[: source.nnz]
+        return compressed(opened, *arrays, by_columns=source.format == "csc")
+    return opened
+
+
+def is_symmetric(source: DenseSource | SparseSource, request: Request) -> bool:
+    """Whether entries stand for their mirror images, so that only a symmetric store can give whole rows."""
+    return bool(request.options.symmetrize or (source.triangle if isinstance(source, DenseSource) else source.mirrored))
+
+
+def in_panels(source: DenseSource | SparseSource, request: Request, widest: int) -> Data:
+    """A source whose stored lines are its long side and longer than `widest` is copied, to be cut the other way."""
+    shape = source.rows, source.columns
+    is_graph = isinstance(source, SparseSource) and source.is_graph and source.rows == source.columns
+    data = functools.partial(
+        Data,
+        name=request.name,
+        shape=shape,
+        origin=source.origin,
+        labels=source.labels,
+        column_labels=source.column_labels or (source.labels if is_graph else None),
+    )
+    if isinstance(source, GenotypeSource):
+        packed, entries = PackedLines(source, request), shape[0] * shape[1]
+        return data(reader=packed, kind="genotypes", by_columns=True, entries=entries, pedigree=source.pedigree)
+    if isinstance(source, DenseSource):
+        lines, width = shape[::-1] if source.transposed else shape
+        if width > max(lines, widest) and source.raw is None and source.array is None:
+            source = _as_plain_file(source, request, lines, width)
+        across = width > lines and (source.raw is not None or source.array is not None)
+        # Reading across takes a call for each stored row, which is not worth it for a matrix that is nearly square.
+        dense = DenseLines(source, request, across and width > min(widest, 2 * lines))
+        return data(reader=dense, kind="dense", by_columns=dense.by_columns, entries=lines * width)
+    if isinstance(source, CompressedSource) and shape[not source.by_columns] <= max(shape[source.by_columns], widest):
+        sparse = CompressedLines(source, request)
+        return data(
+            reader=sparse, kind="sparse", by_columns=source.by_columns, entries=sparse.entries, held=sparse.held
+        )
+    regrouped = RegroupedLines(source, request)
+    return data(reader=regrouped, kind="sparse", by_columns=regrouped.by_columns, entries=regrouped.entries)
+
+
+def _as_plain_file(source: DenseSource, request: Request, lines: int, width: int) -> DenseSource:
+    line_bytes = width * source.dtype.itemsize
+    request.budget.require(3 * line_bytes + request.held, f"to read a row of {width:,} numbers")
+    require_space(request.folder, lines * line_bytes)
+    height = max(panel_bytes(request) // line_bytes, min(source.chunk_rows, request.memory // (3 * line_bytes)), 1)
+    buffer = np.empty((min(height, lines), width), source.dtype)
+
+    def bands() -> Iterator[Array]:
+        for start in range(0, lines, len(buffer)):
+            band = buffer[: lines - start]
+            source.read(start, start + len(band), band)
+            yield band
+            request.progress("copying", (start + len(band)) * line_bytes, lines * line_bytes)
+
+    # The source may itself be the scratch file of that name, so the copy gets a folder of its own.
+    path = spill_values(dataclasses.replace(request), bands())
+    return raw_source(request, path, 0, lines, source.dtype, columns=width, transposed=source.transposed)

@@ -1,0 +1,149 @@
+"""The Gram matrix formed in one pass and solved by LAPACK, where the short side is short enough."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...core.arrays import Floats
+from ...core.blas import limit_blas
+from ...core.sizes import MIB, ceil_div
+from ...engine.runs import CONVERGED, Estimate, Pairs, Run, Snapshot, Verdict
+from ...matrix.bounds import Facts
+from ...operators.protocols import Operator
+from ...planning.needs import Choices, Needs, Room
+from ..default.solver import DavidsonSolver
+
+# On fewer rows, any method takes only a few mebibytes.
+_MANY_ROWS = 256
+_MOST_PASSES = 16
+
+
+def are_many(count: int, rows: int) -> bool:
+    """Whether a search for `count` pairs would have a basis of most of the space, and so gain nothing on LAPACK."""
+    return rows >= _MANY_ROWS and 4 * count >= rows
+
+
+@dataclass(frozen=True)
+class FormedNeeds:
+    """Each lane holds `copies` matrices of `rows` rows."""
+
+    rows: int
+    width: int
+    copies: int
+
+    method = "gram"
+    is_sampled = False
+    uses_sketch = False
+
+    def least(self) -> Choices:
+        return Choices()
+
+    least_resident = least
+
+    def vector_bytes(self, choices: Choices) -> int:
+        # The lanes' sums may need one more to be gathered in. LAPACK works on a copy, in buffers of its own.
+        matrices = max(choices.lanes + 1, choices.lanes * self.copies) * self.rows + 2 * self.width + 128
+        return 8 * self.rows * matrices + min(16 * MIB, 16 * self.rows**2)
+
+    def lane_bytes(self, height: int) -> int:
+        return 0
+
+    def choose(self, room: Room) -> Choices:
+        return room.grow(self.least(), "lanes", room.useful_lanes)
+
+    def steps_are_partial(self, choices: Choices, blocks: int) -> bool:
+        return False
+
+
+@dataclass(frozen=True)
+class ByProductsNeeds(FormedNeeds):
+    """For a matrix that is formed from its products with the identity's columns, up to `width` of them in a pass."""
+
+    method = "gram by products"
+
+    def least(self) -> Choices:
+        return Choices(davidson_width=ceil_div(self.rows, _MOST_PASSES))
+
+    least_resident = least
+
+    def vector_bytes(self, choices: Choices) -> int:
+        return super().vector_bytes(choices) + 8 * self.rows * choices.davidson_width
+
+    def choose(self, room: Room) -> Choices:
+        return room.grow(self.least(), "davidson_width", self.width)
+
+
+class FormedRun:
+    """A `Run` of one step. `form` gives the upper triangle. The residuals are left to the pass that follows."""
+
+    why_stagnant = ""
+
+    def __init__(
+        self, form: Callable[[], Floats], rows: int, count: int, largest: bool, threads: int, passes: int = 1
+    ) -> None:
+        self._form, self._largest, self._threads, self._passes = form, largest, threads, passes
+        self._values, self._vectors = np.full(count, np.nan), np.zeros((count, rows))
+        self.steps = 0
+
+    @property
+    def verdict(self) -> Verdict | None:
+        return CONVERGED if self.steps else None
+
+    @property
+    def estimate(self) -> Estimate:
+        return Estimate(float(self._values[0]), np.nan, False)
+
+    def cost(self) -> float:
+        return float(self._passes)
+
+    def advance(self) -> None:
+        gram, (count, rows) = self._form().T, self._vectors.shape
+        from scipy.linalg import eigh
+
+        first, order = (rows - count, -1) if self._largest else (0, 1)
+        with limit_blas(self._threads):
+            values, vectors = eigh(gram, subset_by_index=(first, first + count - 1), check_finite=False)
+            if len(values) != count:
+                # Bisection can miscount where the subset ends within a cluster.
+                values, vectors = eigh(gram, driver="ev", overwrite_a=True, check_finite=False)
+        self._values[:], self._vectors[:] = values[::order][:count], vectors.T[::order][:count]
+        self.steps = 1
+
+    def current(self) -> Floats:
+        return self._vectors[0].copy()
+
+    def conclude(self, passes_left: float) -> Pairs:
+        return Pairs(self._values, self._vectors, np.full(len(self._values), np.nan))
+
+    def snapshot(self) -> Snapshot:
+        return {"values": self._values, "vectors": self._vectors, "steps": self.steps}
+
+    def restore(self, snapshot: Snapshot) -> None:
+        snapshot["values"].load(self._values)
+        snapshot["vectors"].load(self._vectors)
+        self.steps = snapshot["steps"]
+
+
+@dataclass(frozen=True)
+class RefiningSolver:
+    """The default `solver`, unless the job's `total` of pairs is so many that LAPACK needs less memory."""
+
+    solver: DavidsonSolver
+    total: int
+
+    def needs(self, rows: int, facts: Facts) -> Needs:
+        return ByProductsNeeds(rows, self.total, 1) if are_many(self.total, rows) else self.solver.needs(rows, facts)
+
+    def begin(self, choices: Choices, operator: Operator, sketch: None) -> Run:
+        rows, width = int(operator.bounds[-1]), choices.davidson_width
+        if not are_many(self.total, rows):
+            return self.solver.begin(choices, operator, sketch)
+
+        def form() -> Floats:
+            matrix = np.empty((rows, rows))
+            for first in range(0, rows, width):
+                operator.product(np.eye(min(width, rows - first), rows, first), matrix[first : first + width])
+            return matrix
+
+        return FormedRun(form, rows, self.solver.problem.k, True, choices.lanes, ceil_div(rows, width))

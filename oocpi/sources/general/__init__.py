@@ -1,3 +1,0 @@
-"""From a source of any shape to the products of its data matrix."""
-
-__all__: list[str] = []

@@ -1,0 +1,90 @@
+"""A matrix of any shape that is known only by its products, such as SciPy's `LinearOperator`."""
+
+import contextlib
+import math
+from typing import Any, cast
+
+import numpy as np
+
+from ..core.arrays import Floats
+from ..loaders.sources import Request
+from ..matrix.bounds import Facts
+from ..operators.gram.products import Between, Factor, unchanged
+from ..operators.gram.standard import Lines, Part, Standard
+from ..operators.protocols import Monitor
+from ..planning.needs import Costs, Elsewhere, Shape
+from ..planning.plan import Layout
+from ..solvers.spectrum import random_stream
+from .gram import GRAM_FACTS
+from .gram_protocol import Extent, OpenData
+
+_PROBE_STREAM = 7
+# The most by which y·Ax and x·Aᵀy may differ, as a share of their usual size.
+_MISMATCH = 1e-3
+
+
+class OperatorData:
+    """Its lines are its longer side, in one block. Vectors go to it singly and flat."""
+
+    def __init__(self, source: Any, request: Request) -> None:
+        self._source, self._request, self._unit = source, request, 1.0
+        shape = tuple(map(int, source.shape))
+        request.general = True
+        request.declare(shape)
+        if np.dtype(getattr(source, "dtype", None)).kind == "c":
+            raise request.error("is a complex operator, and oocpi takes real ones; use SciPy's svds")
+        self.by_columns, self.width = shape[1] > shape[0], min(shape)
+        self.extent = Extent("operator", max(shape), self.width, max(shape))
+        self.bounds = np.array([0, max(shape)])
+
+    def shape(self, on_long_side: bool) -> Shape:
+        if on_long_side:
+            raise self._request.error("is an operator, which has no blocks for a partial method to draw; use davidson")
+        return Shape(Elsewhere(np.array([0, self.width])), GRAM_FACTS, costs=Costs(each_vector=1.0))
+
+    def is_better_formed(self, count: int) -> bool:
+        return False
+
+    def open(self, layout: Layout, monitor: Monitor, cleanup: contextlib.ExitStack) -> OpenData:
+        """One product each way checks that the two belong together, and finds the scale."""
+        self._monitor, rng = monitor, random_stream(0, _PROBE_STREAM)
+        x, y = rng.standard_normal(self.width), rng.standard_normal(self.extent.lines)
+        image, back = self._multiply(x, True), self._multiply(y, False)
+        peak = max(float(np.abs(image).max()), float(np.abs(back).max()))
+        self._unit = math.ldexp(1.0, min(-math.frexp(peak)[1], 1022))
+        image, back = image * self._unit, back * self._unit
+        total = float(image @ image + back @ back) / 2
+        if abs(y @ image - x @ back) > _MISMATCH * math.sqrt(total):
+            raise self._request.error("has an rmatvec that is not the transpose of its matvec; check both")
+        facts, identity = Facts(False, total / self.width, 0.0, math.inf), f"{peak:.5e} {y @ image:.5e}"
+        standard = Standard(along=self.by_columns, unit=self._unit)
+        return OpenData(cast(Factor, self), self, standard, facts, total, 0.0, identity)
+
+    def gram(self, x: Floats, out: Floats) -> None:
+        self.sweep(x, unchanged, out)
+
+    def sweep(self, x: Floats | None, between: Between, out: Floats | None) -> None:
+        lines = np.empty((0 if x is None else len(x), self.extent.lines))
+        for number, vector in enumerate(() if x is None else x):
+            self._monitor.watch(number, len(lines))
+            lines[number] = self._multiply(vector, True)
+        lines = between(Part(0, self.extent.lines, cast(Lines, None)), lines.T).T
+        if out is not None:
+            for vector, product in zip(lines, out, strict=True):
+                product[:] = self._multiply(vector, False)
+        self._monitor.counters.passes += 1
+
+    def _multiply(self, vector: Floats, forward: bool) -> Floats:
+        name, size = "matvec" if forward != self.by_columns else "rmatvec", self.extent.lines if forward else self.width
+        try:
+            # This is a copy, which the operator is free to overwrite.
+            product = np.asarray(getattr(self._source, name, _undefined)(vector.copy()))
+        except NotImplementedError as error:
+            raise self._request.error(f"is an operator without {name}, and an SVD needs both products") from error
+        if product.size != size or product.dtype.kind not in "biuf" or not np.isfinite(product).all():
+            raise self._request.error(f"did not give {size} finite real numbers for a vector; check its {name}")
+        return np.multiply(product.ravel(), self._unit, dtype=np.float64)
+
+
+def _undefined(vector: Floats) -> Floats:
+    raise NotImplementedError
