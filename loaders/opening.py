@@ -11,10 +11,10 @@ from oocpi.core.arrays import Array
 from oocpi.core.errors import InputError
 from oocpi.storage.staging import require_space
 
-from .conversion.regrouping import RegroupedLines
+from .conversion.regrouping import RegroupedPanelReader
 from .data import Data
 from .formats import open_source
-from .panel_readers import CompressedLines, DenseLines, PackedLines, panel_bytes
+from .panel_readers import CompressedPanelReader, DensePanelReader, PackedPanelReader, panel_bytes
 from .panel_sources import CompressedSource, GenotypeSource, compressed
 from .raw import raw_source, spill_values
 from .sources import DenseSource, Request, SparseSource
@@ -51,7 +51,7 @@ def in_panels(source: DenseSource | SparseSource, request: Request, widest: int)
         column_labels=source.column_labels or (source.labels if is_graph else None),
     )
     if isinstance(source, GenotypeSource):
-        packed, entries = PackedLines(source, request), shape[0] * shape[1]
+        packed, entries = PackedPanelReader(source, request), shape[0] * shape[1]
         return data(reader=packed, kind="genotypes", by_columns=True, entries=entries, pedigree=source.pedigree)
     if isinstance(source, DenseSource):
         lines, width = shape[::-1] if source.transposed else shape
@@ -59,14 +59,14 @@ def in_panels(source: DenseSource | SparseSource, request: Request, widest: int)
             source = _as_plain_file(source, request, lines, width)
         across = width > lines and (source.raw is not None or source.array is not None)
         # Reading across takes a call for each stored row, which is not worth it for a matrix that is nearly square.
-        dense = DenseLines(source, request, across and width > min(widest, 2 * lines))
+        dense = DensePanelReader(source, request, across and width > min(widest, 2 * lines))
         return data(reader=dense, kind="dense", by_columns=dense.by_columns, entries=lines * width)
     if isinstance(source, CompressedSource) and shape[not source.by_columns] <= max(shape[source.by_columns], widest):
-        sparse = CompressedLines(source, request)
+        sparse = CompressedPanelReader(source, request)
         return data(
             reader=sparse, kind="sparse", by_columns=source.by_columns, entries=sparse.entries, held=sparse.held
         )
-    regrouped = RegroupedLines(source, request)
+    regrouped = RegroupedPanelReader(source, request)
     return data(reader=regrouped, kind="sparse", by_columns=regrouped.by_columns, entries=regrouped.entries)
 
 

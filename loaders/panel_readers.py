@@ -34,7 +34,7 @@ _FEWEST_VARIANTS = 32
 
 
 def panel_bytes(request: Request) -> int:
-    """A panel is held in two buffers a lane, and again as it is worked on. Reading gains nothing past 8 MiB."""
+    """A panel is held in two buffers a thread, and again as it is worked on. Reading gains nothing past 8 MiB."""
     return min(request.block_bytes // 2, 8 * MIB)
 
 
@@ -49,7 +49,7 @@ def _read_run(request: Request, path: str, offset: int, length: int, buffer: Byt
     return buffer[first : first + length]
 
 
-class DenseLines:
+class DensePanelReader:
     """The lines are the rows as they are stored or, with `across`, the columns of a plain array or file."""
 
     def __init__(self, source: DenseSource, request: Request, across: bool) -> None:
@@ -91,7 +91,7 @@ class DenseLines:
         return panel_block(self.bounds, index, DensePanel(values))
 
 
-class PackedLines:
+class PackedPanelReader:
     """The variants of a .bed file."""
 
     scratch = 0
@@ -124,7 +124,7 @@ def _is_sorted(pointers: Integers, indices: Array) -> bool:
     return disorder == 0
 
 
-class CompressedLines:
+class CompressedPanelReader:
     """The rows of a CSR matrix or the columns of a CSC one."""
 
     def __init__(self, source: CompressedSource, request: Request) -> None:

@@ -9,7 +9,7 @@ from oocpi.core.arrays import Array, Bytes, Floats, Integers
 from oocpi.core.compiled import vectorised
 from oocpi.core.sizes import KIB, MIB, ceil_div, round_up
 from oocpi.matrix.blocks import Block, DensePiece, dense_block
-from oocpi.matrix.bounds import Facts
+from oocpi.matrix.bounds import SpectralBounds
 
 from .backends import Builder, Container, ShardWriter
 from .checksums import Damage, check_tile, checksum
@@ -91,8 +91,8 @@ def _measure_rows(panel: Array, bits: Array, rows: int, mask: int, peaks: Array,
     return negatives > 0
 
 
-def panel_facts(panel: Array, start: int, rows: int) -> tuple[Facts, Floats]:
-    """The facts of the contiguous rows from row `start` on, and the largest magnitude in each.
+def panel_bounds(panel: Array, start: int, rows: int) -> tuple[SpectralBounds, Floats]:
+    """The bounds of the contiguous rows from row `start` on, and the largest magnitude in each.
 
     Columns past the matrix's `rows` are padding.
     """
@@ -101,7 +101,7 @@ def panel_facts(panel: Array, start: int, rows: int) -> tuple[Facts, Floats]:
     negative = _measure_rows(panel, bits, rows, int(np.iinfo(bits.dtype).max), patterns, sums)
     with np.errstate(invalid="ignore"):
         peaks, diagonal = (array.astype(np.float64) for array in (patterns.view(panel.dtype), panel.diagonal(start)))
-        return Facts.of_rows(-negative * peaks.max(), peaks.max(), diagonal, sums - np.abs(diagonal)), peaks
+        return SpectralBounds.of_rows(-negative * peaks.max(), peaks.max(), diagonal, sums - np.abs(diagonal)), peaks
 
 
 class DenseWriter:

@@ -15,7 +15,7 @@ import numpy as np
 
 from oocpi.core.arrays import Bytes, Integers
 from oocpi.core.sizes import KIB, MIB, ceil_div, round_up
-from oocpi.matrix.blocks import MAX_LANES
+from oocpi.matrix.blocks import MAX_THREADS
 
 from .remote import is_url, read_ranges
 
@@ -31,8 +31,8 @@ SETTLE_BYTES = 256 * MIB
 # Short reads reach the disk's rate only when many are under way, so a long list is shared among threads.
 _SPAN_READERS, _SPANS_EACH = 4, 4
 # A disk that is given every free buffer at once tends to finish them together, and then idles while they are
-# worked on. So reads take turns, as many at a time as there can be lanes, each of which has two buffers or more.
-_TURNS = max(2, min(os.cpu_count() or 1, MAX_LANES))
+# worked on. So reads take turns, as many at a time as there can be threads, each of which has two buffers or more.
+_TURNS = max(2, min(os.cpu_count() or 1, MAX_THREADS))
 # Shorter reads than this take no turns, since so few at a time would leave the disk waiting.
 _LONG_READ = 4 * MIB
 

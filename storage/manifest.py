@@ -6,13 +6,13 @@ from dataclasses import asdict, dataclass, field, fields, replace
 from typing import Any
 
 from oocpi.core.errors import StoreError
-from oocpi.matrix.bounds import Facts
+from oocpi.matrix.bounds import SpectralBounds
 
 from .checksums import Damage, text_checksum
 
 # A store carries the lowest version that can describe it, so that older releases open all that they can.
-SYMMETRIC_VERSION, GENERAL_VERSION, LAYERED_VERSION = 1, 2, 3
-FORMAT_VERSION = LAYERED_VERSION
+SYMMETRIC_VERSION, GENERAL_VERSION, LEVELLED_VERSION = 1, 2, 3
+FORMAT_VERSION = LEVELLED_VERSION
 # Row and column numbers are 32 bits wide in spill files and tiles.
 MAX_ROWS = 2**32 - 1
 LAYOUTS = ("rows", "columns")
@@ -31,7 +31,7 @@ class Manifest:
     dtype: str
     entries: int
     tile_width: int
-    facts: Facts
+    spectral_bounds: SpectralBounds
     tables: dict[str, str]
     notes: list[str] = field(default_factory=list)
     version: int = SYMMETRIC_VERSION
@@ -47,14 +47,16 @@ class Manifest:
 
     def with_tables(self, tables: dict[str, str]) -> "Manifest":
         """That of the same symmetric matrix with these tables, in the lowest version that can describe them."""
-        version = LAYERED_VERSION if "layer_checksums" in tables else SYMMETRIC_VERSION
+        version = LEVELLED_VERSION if "layer_checksums" in tables else SYMMETRIC_VERSION
         return replace(self, tables=tables, version=version)
 
-    def without_layers(self) -> "Manifest":
+    def without_levels(self) -> "Manifest":
         return self.with_tables({name: value for name, value in self.tables.items() if name != "layer_checksums"})
 
     def to_json(self) -> str:
         content = {name: value for name, value in asdict(self).items() if value is not None}
+        # The file keeps the name that the first release gave them.
+        content["facts"] = content.pop("spectral_bounds")
         for bound in ("lowest", "highest"):
             if not math.isfinite(content["facts"][bound]):
                 content["facts"][bound] = None
@@ -76,12 +78,12 @@ class Manifest:
             raise StoreError(
                 f"{name} has store format {version}, and this oocpi reads formats up to {FORMAT_VERSION}; upgrade oocpi"
             )
-        facts = content["facts"]
-        content["facts"] = Facts(
-            facts["nonnegative"],
-            facts["largest_entry"],
-            -math.inf if facts["lowest"] is None else facts["lowest"],
-            math.inf if facts["highest"] is None else facts["highest"],
+        spectral_bounds = content["facts"]
+        content["spectral_bounds"] = SpectralBounds(
+            spectral_bounds["nonnegative"],
+            spectral_bounds["largest_entry"],
+            -math.inf if spectral_bounds["lowest"] is None else spectral_bounds["lowest"],
+            math.inf if spectral_bounds["highest"] is None else spectral_bounds["highest"],
         )
         content.setdefault("columns", None)
         return cls(**{item.name: content[item.name] for item in fields(cls)})

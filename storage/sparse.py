@@ -22,7 +22,7 @@ TILE_ENTRIES = 2**18
 VALUE_TYPES = tuple(map(np.dtype, ("<f8", "i1", "<i2", "<f4", "<i4", "<f8")))
 
 
-class Part(IntEnum):
+class TileEntries(IntEnum):
     """Where a tile lies in its block, in stored order. All but RIGHT make up the triangle."""
 
     LEFT = 0
@@ -49,25 +49,25 @@ def encode_block(index: int, start: int, stop: int, keys: Array, values: Floats)
     Of the square on the diagonal, only the entries with column <= row are given.
     """
     low, high = np.searchsorted(keys, np.array([start << 16, stop << 16], np.uint64))
-    parts = [(Part.LEFT, slice(0, low)), (Part.FOLDED, slice(low, high))]
-    parts += [(Part.DIAGONAL, slice(low, high)), (Part.RIGHT, slice(high, None))]
+    parts = [(TileEntries.LEFT, slice(0, low)), (TileEntries.FOLDED, slice(low, high))]
+    parts += [(TileEntries.DIAGONAL, slice(low, high)), (TileEntries.RIGHT, slice(high, None))]
     return [
         _encode_tile(index, part, *run) for part, span in parts for run in _runs(part, start, keys[span], values[span])
     ]
 
 
-def _runs(part: Part, start: int, keys: Array, values: Floats) -> Iterator[tuple[Array, Floats]]:
+def _runs(part: TileEntries, start: int, keys: Array, values: Floats) -> Iterator[tuple[Array, Floats]]:
     """Cut a part into tiles, and tell the diagonal from the entries below it."""
     for first in range(0, len(keys), TILE_ENTRIES):
         run = keys[first : first + TILE_ENTRIES], values[first : first + TILE_ENTRIES]
-        if part in (Part.FOLDED, Part.DIAGONAL):
-            keep = ((run[0] >> 16) == (run[0] & 0xFFFF) + start) == (part == Part.DIAGONAL)
+        if part in (TileEntries.FOLDED, TileEntries.DIAGONAL):
+            keep = ((run[0] >> 16) == (run[0] & 0xFFFF) + start) == (part == TileEntries.DIAGONAL)
             run = run[0][keep], run[1][keep]
         if len(run[0]):
             yield run
 
 
-def _encode_tile(index: int, part: Part, keys: Array, values: Floats) -> tuple[Tile, Bytes]:
+def _encode_tile(index: int, part: TileEntries, keys: Array, values: Floats) -> tuple[Tile, Bytes]:
     halves = keys.view("<u4").reshape(-1, 2)
     windows = halves[:, 1]
     ends = np.append(np.flatnonzero(windows[1:] != windows[:-1]) + 1, len(keys))
@@ -120,7 +120,7 @@ class SparseWriter:
         self._stream.flush()
         table = np.concatenate(self._tiles)
         parts, entries = table[:, 1], table[:, 2]
-        return table, int(entries.sum() + entries[parts == Part.FOLDED].sum())
+        return table, int(entries.sum() + entries[parts == TileEntries.FOLDED].sum())
 
 
 class SparseReader:
@@ -130,14 +130,15 @@ class SparseReader:
         blocks, parts, sizes = (table[:, column].astype(np.int64) for column in (0, 1, 5))
         self._offsets = np.append(0, np.cumsum(sizes))
         # The table is sorted by (block, part), so each block's tiles and each part's are one run.
-        order, numbers = blocks * len(Part) + parts, np.arange(len(bounds) - 1) * len(Part)
+        order, numbers = blocks * len(TileEntries) + parts, np.arange(len(bounds) - 1) * len(TileEntries)
         self._first = np.searchsorted(order, numbers)
         self._last = {
-            whole: np.searchsorted(order, numbers + (len(Part) if whole else Part.RIGHT)) for whole in (False, True)
+            whole: np.searchsorted(order, numbers + (len(TileEntries) if whole else TileEntries.RIGHT))
+            for whole in (False, True)
         }
         self._stream = StreamReader(container, "entries", int(self._offsets[-1]))
         self.scratch = self._stream.scratch
-        self.triangle_entries = int(table[parts != Part.RIGHT, 2].sum())
+        self.triangle_entries = int(table[parts != TileEntries.RIGHT, 2].sum())
 
     def sizes(self, whole: bool) -> Integers:
         return self._offsets[self._last[whole]] - self._offsets[self._first]
@@ -146,7 +147,7 @@ class SparseReader:
         start, stop = map(int, self.bounds[index : index + 2])
         first, last = self._first[index], self._last[whole][index]
         data = self._stream.read(int(self._offsets[first]), int(self._offsets[last]), buffer)
-        pieces: list[list[SparsePiece]] = [[] for _ in Part]
+        pieces: list[list[SparsePiece]] = [[] for _ in TileEntries]
         for number, tile in enumerate(map(Tile._make, self._table[first:last].tolist())):
             content, data = data[: tile.size], data[tile.size :]
             check_tile(content, tile.checksum, number)

@@ -19,11 +19,11 @@ from .backends import Container, backend_for_content
 from .checksums import Damage, checksum, running_checksum, text_checksum
 from .dense import DenseReader
 from .files import buffer_sizes
-from .manifest import LAYERED_VERSION, Manifest
+from .manifest import LEVELLED_VERSION, Manifest
 from .panels import PanelReader
+from .quantised.copy import QuantisedReader
+from .quantised.levels import LevelReader, level_readers
 from .remote import is_url, reaching, storage_options
-from .sketches.layers import LayerReader, layer_readers
-from .sketches.sketch import SketchReader
 from .sparse import SparseReader
 from .staging import remove_leftovers
 from .writer import TABLE_CHUNK
@@ -101,9 +101,9 @@ class Store:
                     f"{path} was converted with --general, and is not known to be symmetric; "
                     "use `oocpi svd` or `oocpi pca`, or convert its source without that flag"
                 )
-            # Layers do not change the matrix, so a checkpoint from before an upgrade must still know it.
-            is_layered = self.manifest.version == LAYERED_VERSION
-            self.identity = text_checksum(self.manifest.without_layers().to_json() if is_layered else text)
+            # Levels do not change the matrix, so a checkpoint from before an upgrade must still know it.
+            is_levelled = self.manifest.version == LEVELLED_VERSION
+            self.identity = text_checksum(self.manifest.without_levels().to_json() if is_levelled else text)
             self._open_readers()
             cleanup.pop_all()
 
@@ -117,15 +117,15 @@ class Store:
         else:
             self.decoder = SparseReader(self._container, bounds, tiles)
         self.matrix: BlockReader = _NamingReader(self, self.decoder, "block")
-        self.sketch: BlockReader | None = None
+        self.quantised: BlockReader | None = None
         if "sketch_checksums" in self.manifest.tables:
-            sketch = SketchReader(self._container, bounds, self.table("sketch_checksums"))
-            self.sketch = _NamingReader(self, sketch, "sketch of block")
-        # Reader n gives the first n + 1 layers.
-        self.layers: list[BlockReader] = []
+            quantised = QuantisedReader(self._container, bounds, self.table("sketch_checksums"))
+            self.quantised = _NamingReader(self, quantised, "quantised copy of block")
+        # Reader n gives the first n + 1 levels.
+        self.levels: list[BlockReader] = []
         if "layer_checksums" in self.manifest.tables:
-            readers = layer_readers(self._container, bounds, self.table("layer_checksums"))
-            self.layers = [_NamingReader(self, reader, "layers of block") for reader in readers]
+            readers = level_readers(self._container, bounds, self.table("layer_checksums"))
+            self.levels = [_NamingReader(self, reader, "levels of block") for reader in readers]
         # The tables, and about as much again for the chunk offsets and the lists made from them.
         self.table_bytes = 4 * tiles.nbytes + 1024 * len(bounds)
         names = [name for name in _NAME_TABLES if name in self.manifest.tables]
@@ -184,7 +184,7 @@ class _NamingReader:
     """A reader whose failures name the store and the block."""
 
     def __init__(
-        self, store: Store, reader: DenseReader | SparseReader | PanelReader | SketchReader | LayerReader, noun: str
+        self, store: Store, reader: DenseReader | SparseReader | PanelReader | QuantisedReader | LevelReader, noun: str
     ) -> None:
         self._store, self._reader, self._noun = store, reader, noun
         self.bounds, self.scratch = reader.bounds, reader.scratch

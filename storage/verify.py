@@ -14,7 +14,7 @@ def find_damage(path: str, listener: Listener) -> list[str]:
         return [error.problem]
     problems = []
     with store:
-        readers = [store.matrix, store.sketch, *store.layers[-1:]] if store.sketch else [store.matrix]
+        readers = [store.matrix, store.quantised, *store.levels[-1:]] if store.quantised else [store.matrix]
         done, total = 0, sum(int(reader.sizes(True).sum()) for reader in readers)
         for reader in readers:
             sizes = reader.sizes(True)

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 
 from oocpi.core.arrays import Array
 from oocpi.core.sizes import MIB
-from oocpi.matrix.bounds import Facts
+from oocpi.matrix.bounds import SpectralBounds
 from oocpi.matrix.labels import Labels
 
 from .backends import Builder, backend_for_name
@@ -32,12 +32,12 @@ class StoreWriter:
     def __init__(self, path: str, layout: str) -> None:
         self.builder = backend_for_name("any.zarr" if is_url(path) else path).create_container(path)
         self.layout = layout
-        self._facts = Facts()
+        self._spectral_bounds = SpectralBounds()
         self._unsettled = 0
 
-    def record(self, facts: Facts, size: int) -> None:
+    def record(self, spectral_bounds: SpectralBounds, size: int) -> None:
         """Account for one block that has been written."""
-        self._facts = self._facts.merge(facts)
+        self._spectral_bounds = self._spectral_bounds.merge(spectral_bounds)
         self._unsettled += size
         if self._unsettled >= SETTLE_BYTES:
             self.builder.settle()
@@ -58,7 +58,7 @@ class StoreWriter:
         tables = {**tables, "labels": labels.data} if labels is not None else tables
         sums = {name: write_table(self.builder, name, table) for name, table in tables.items()}
         rows = int(tables["bounds"][-1])
-        manifest = Manifest(kind, rows, self.layout, dtype, entries, tile_width, self._facts, sums, [*notes])
+        manifest = Manifest(kind, rows, self.layout, dtype, entries, tile_width, self._spectral_bounds, sums, [*notes])
         if general_shape:
             rows, columns = general_shape
             manifest = dataclasses.replace(manifest, rows=rows, columns=columns, version=GENERAL_VERSION)

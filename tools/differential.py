@@ -1,8 +1,8 @@
 """The default solver against LAPACK, on seeded problems of many kinds.
 
-It fails if an answer is wrong yet converged, or if a run fails on a problem that SciPy's eigsh solves.
-Problems are small, so a third of them are made to take the narrow steps that a large matrix would get.
-Another third get a sketch with finer layers, as if they did not fit the budget, and some of those layers are noise.
+It fails if an answer is wrong yet converged, or if a run fails on a problem that SciPy's eigsh solves. Problems are
+small, so a third of them are made to take the narrow steps that a large matrix would get. Another third get a quantised
+copy with finer levels, as if they did not fit the budget, and some of those levels are noise.
 
 With --graded the problems are badly scaled ones for solve, svd, pca and project, and the truth is computed in long
 decimals. A run may then refuse a value that rounding swamps, but must keep to its error bounds if it converges.
@@ -34,9 +34,9 @@ from scipy.sparse.linalg import ArpackError, aslinearoperator, eigsh
 from threadpoolctl import threadpool_limits
 
 import oocpi
-from oocpi.solvers.default import memory as needs
+from oocpi.solvers.default import memory as memory_model
 from oocpi.solvers.default.costs import StepCosts
-from oocpi.storage.sketches import layers
+from oocpi.storage.quantised import levels as levels
 
 _FAULTS = ("wrong", "failed", "crashed")
 # A run of this many steps goes on only if eigsh can solve its problem.
@@ -77,8 +77,8 @@ def fault(problem: Problem, result: oocpi.Result) -> str:
     residuals = np.linalg.norm(problem.matrix @ vectors - vectors * values, axis=0)
     if (error := value_error(problem, values)) > 1:
         return f"a value is off by {error:.3g} times what is allowed"
-    if (excess := bound_excess(problem, values, result.error_bounds / problem.scale)) > 1:
-        return f"a value is off by {excess:.3g} times its error bound"
+    if (residual_ratio := bound_excess(problem, values, result.error_bounds / problem.scale)) > 1:
+        return f"a value is off by {residual_ratio:.3g} times its error bound"
     if (residuals > 1.01 * problem.options["tol"] * np.abs(values) + 3e-14 * norm).any():
         return f"a residual is {residuals.max() / norm:.1e} of the norm"
     if np.abs(vectors.T @ vectors - np.eye(len(values))).max() > 1e-10:
@@ -111,20 +111,22 @@ def in_smallest_budget(job: Callable[..., Any]) -> Any:
 def narrow_steps(seed: int, on_disk: bool) -> Iterator[None]:
     """Plan as for a large matrix, with passes that cost from a fraction of a vector to many."""
     costs = StepCosts((0.5, 2, 8)[seed % 7 % 3], 1)
-    choose = (lambda self, room, costs: self._on_disk()) if on_disk else needs.DavidsonNeeds._choose_narrow
+    choose = (lambda self, room, costs: self._on_disk()) if on_disk else memory_model.DavidsonMemory._choose_lanczos
     with (
-        mock.patch.multiple(needs, NARROW_MIN_ROWS=0, _WIDE_RATIO=np.inf, _PERRON_RATIO=np.inf, _SKETCH_PAIRS=0),
+        mock.patch.multiple(
+            memory_model, LANCZOS_MIN_ROWS=0, _DAVIDSON_RATIO=np.inf, _PERRON_RATIO=np.inf, _QUANTISED_PAIRS=0
+        ),
         mock.patch.object(StepCosts, "of", return_value=costs),
-        mock.patch.object(needs.DavidsonNeeds, "_choose_narrow", choose),
+        mock.patch.object(memory_model.DavidsonMemory, "_choose_lanczos", choose),
     ):
         yield
 
 
 @contextlib.contextmanager
-def with_layers(seed: int) -> Iterator[None]:
-    """Give even a small matrix one to three layers. For a fifth of the seeds they are random codes."""
+def with_levels(seed: int) -> Iterator[None]:
+    """Give even a small matrix one to three levels. For a fifth of the seeds they are random codes."""
     rng = np.random.default_rng([seed, 12])
-    count, true_refine = int(rng.choice([1, 2, 3, 3])), layers._refine
+    count, true_refine = int(rng.choice([1, 2, 3, 3])), levels._refine
 
     def scramble(*arguments: Any) -> None:
         true_refine(*arguments)
@@ -132,15 +134,15 @@ def with_layers(seed: int) -> Iterator[None]:
         codes[codes != 0] = rng.integers(-127, 128, np.count_nonzero(codes))
 
     with (
-        mock.patch("oocpi.loaders.conversion.dense.SKETCH_MIN_ROWS", 16),
-        mock.patch("oocpi.sources.in_place.SKETCH_MIN_ROWS", 16),
-        mock.patch.object(needs, "useful_layers", lambda shape, spare: min(count, len(shape.layers))),
-        mock.patch.object(layers, "_refine", scramble if rng.random() < 0.2 else true_refine),
+        mock.patch("oocpi.loaders.conversion.dense.QUANTISED_MIN_ROWS", 16),
+        mock.patch("oocpi.sources.in_place.QUANTISED_MIN_ROWS", 16),
+        mock.patch.object(memory_model, "useful_levels", lambda shape, spare: min(count, len(shape.levels))),
+        mock.patch.object(levels, "_refine", scramble if rng.random() < 0.2 else true_refine),
     ):
         yield
 
 
-def solve(problem: Problem, folder: Path, on_disk: bool, is_layered: bool) -> oocpi.Result:
+def solve(problem: Problem, folder: Path, on_disk: bool, is_levelled: bool) -> oocpi.Result:
     def give_up_if_too_hard(step: oocpi.Step) -> None:
         if step.number == _LONG_RUN and not scipy_solves(problem):
             raise _TooHard
@@ -149,26 +151,26 @@ def solve(problem: Problem, folder: Path, on_disk: bool, is_layered: bool) -> oo
     source = sp.csr_array(source) if problem.is_sparse else source
     if problem.is_stored or problem.is_sparse:
         oocpi.convert(source, source := folder / "matrix.h5", block_rows=options.pop("block_rows")).close()
-    elif is_layered:
-        # An array in memory gets no layers.
+    elif is_levelled:
+        # An array in memory gets no levels.
         np.save(folder / "matrix.npy", source)
         source = folder / "matrix.npy"
-    is_narrow = on_disk or (problem.seed % 3 == 0 and not is_layered)
-    with narrow_steps(problem.seed, on_disk) if is_narrow else contextlib.nullcontext():
+    is_lanczos = on_disk or (problem.seed % 3 == 0 and not is_levelled)
+    with narrow_steps(problem.seed, on_disk) if is_lanczos else contextlib.nullcontext():
         job = functools.partial(oocpi.solve, source, callback=give_up_if_too_hard, **options)
         return in_smallest_budget(job) if problem.is_tight and not on_disk else job(memory="1G")
 
 
-def judge(seed: int, on_disk: bool = False, all_layered: bool = False) -> tuple[str, str, float]:
+def judge(seed: int, on_disk: bool = False, all_levelled: bool = False) -> tuple[str, str, float]:
     """The outcome, a line about it, and the seconds that it took."""
     began = time.process_time()
     with tempfile.TemporaryDirectory() as folder, threadpool_limits(1), warnings.catch_warnings(action="error"):
         problem = draw(seed)
         try:
-            is_layered = all_layered or (seed % 3 == 1 and not on_disk)
-            problem = dataclasses.replace(problem, is_sparse=False) if all_layered else problem
-            with with_layers(seed) if is_layered else contextlib.nullcontext():
-                result = solve(problem, Path(folder), on_disk, is_layered)
+            is_levelled = all_levelled or (seed % 3 == 1 and not on_disk)
+            problem = dataclasses.replace(problem, is_sparse=False) if all_levelled else problem
+            with with_levels(seed) if is_levelled else contextlib.nullcontext():
+                result = solve(problem, Path(folder), on_disk, is_levelled)
         except _TooHard:
             return "given up, as eigsh fails", str(problem), time.process_time() - began
         except Exception:
@@ -242,7 +244,7 @@ def main() -> int:
     counts: collections.Counter[str] = collections.Counter()
     with multiprocessing.get_context("spawn").Pool(given.processes) as pool:
         seeds = given.seeds or range(given.first, given.first + given.count)
-        judging = functools.partial(judge, on_disk=given.on_disk, all_layered=given.layers)
+        judging = functools.partial(judge, on_disk=given.on_disk, all_levelled=given.levels)
         for outcome, line, seconds in pool.imap_unordered(judge_graded if given.graded else judging, seeds, 4):
             counts[outcome] += 1
             if outcome != "right" or seconds > given.slow:

@@ -14,9 +14,9 @@ from workloads import graph, planted
 
 import oocpi
 from oocpi.operators.cache import BlockCache
-from oocpi.operators.lanes import Lanes
 from oocpi.operators.protocols import Counters
 from oocpi.operators.streaming import StreamingOperator
+from oocpi.operators.threads import WorkerThreads
 from oocpi.storage.files import PAGE, allocate
 from oocpi.storage.store import Store
 
@@ -38,8 +38,8 @@ def pass_seconds(path: Path) -> tuple[float, float | None]:
     with Store(path) as store:
         size, sizes = int(store.matrix.footprints(False).max()), store.matrix.sizes(False)
         plan = oocpi.plan(path, method="power", memory="400M")
-        lanes = Lanes(plan.threads, max(2, plan.buffers // plan.threads), size, lambda done, total: None)
-        operator = StreamingOperator(BlockCache(store.matrix), lanes, store.manifest.facts, Counters())
+        threads = WorkerThreads(plan.threads, max(2, plan.buffers // plan.threads), size, lambda done, total: None)
+        operator = StreamingOperator(BlockCache(store.matrix), threads, store.manifest.spectral_bounds, Counters())
         x, out = np.ones((2, 1, store.manifest.rows))
         operator.product(x, out)
         buffers = [allocate(size) for _ in range(2 * _THREADS)]
@@ -56,7 +56,7 @@ def pass_seconds(path: Path) -> tuple[float, float | None]:
         with ThreadPoolExecutor(len(buffers)) as pool:
             actions = (lambda: operator.product(x, out), lambda: list(pool.map(read, range(len(buffers)))))
             product, plain = zip(*([timed(action, path) for action in actions] for _ in range(_ROUNDS)), strict=True)
-        lanes.close()
+        threads.close()
     return statistics.median(product), statistics.median(plain) if extents else None
 
 

@@ -249,10 +249,10 @@ def run_case(name: str, size: Size, program: tuple[str, ...], first: str) -> Ite
             budget = named[1] if named else first
         is_done = not command.startswith("project") and budget == first
         cost = probe if is_done else measure(*words, "--memory", budget, codes=(0, 1, 3))
-        verdict = "over" if cost.peak > int(budget[:-1]) * 2**20 else "ok"
+        status = "over" if cost.peak > int(budget[:-1]) * 2**20 else "ok"
         if cost.code:
-            verdict = cost.complaint.strip().splitlines()[-1]
-        yield [name, command, budget, mebibytes(cost.peak), f"{cost.seconds:.0f}", verdict]
+            status = cost.complaint.strip().splitlines()[-1]
+        yield [name, command, budget, mebibytes(cost.peak), f"{cost.seconds:.0f}", status]
 
 
 def main() -> None:

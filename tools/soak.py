@@ -30,8 +30,8 @@ import oocpi
 import oocpi.engine.checkpoint
 from oocpi.cli import main as command_line
 from oocpi.core.budget import Budget
-from oocpi.solvers.default.memory import DavidsonNeeds
-from oocpi.sources.gram_plan import Closing
+from oocpi.solvers.default.memory import DavidsonMemory
+from oocpi.sources.gram_plan import FinalPass
 from oocpi.storage.store import Store
 
 _METHODS = (("--method", "davidson"), ("--method", "switch", "--fraction", 0.3))
@@ -64,8 +64,8 @@ def _child(folder: Path, command: tuple[object, ...]) -> None:
     oocpi.engine.checkpoint.MIN_INTERVAL, oocpi.engine.checkpoint._SPACING = 0.0, 2
     if "--scratch" in command:
         # A matrix whose basis could not fit any budget would take too long for hundreds of trials.
-        DavidsonNeeds.choose = lambda needs, room: needs._on_disk()
-        Closing.within = lambda extent, count, size, lanes: Closing(extent, count, 1, False, False, False)
+        DavidsonMemory.choose = lambda memory_model, room: memory_model._on_disk()
+        FinalPass.within = lambda extent, count, size, threads: FinalPass(extent, count, 1, False, False, False)
     command_line()
 
 
@@ -103,17 +103,17 @@ def make_sources(folder: Path) -> dict[Path, float]:
     return sources
 
 
-def remove_layers(path: Path) -> None:
+def remove_levels(path: Path) -> None:
     """Make a dense store one of format 1."""
     with Store(path) as store:
-        manifest = store.manifest.without_layers().to_json()
+        manifest = store.manifest.without_levels().to_json()
     with contextlib.nullcontext(zarr.open_group(path)) if path.is_dir() else h5py.File(path, "r+") as root:
         del root["layers"], root["layer_checksums"]
         root.attrs["oocpi"] = manifest
 
 
 def nothing_resident() -> contextlib.AbstractContextManager[object]:
-    """Plan as for a matrix far larger than memory, which takes products from its layers if it has any."""
+    """Plan as for a matrix far larger than memory, which takes products from its levels if it has any."""
     return mock.patch.object(Budget, "spare", return_value=0)
 
 
@@ -175,7 +175,7 @@ class Soak:
 
     def kill_upgrade(self) -> str:
         store, value = self.fresh_copy(".npy")
-        remove_layers(store)
+        remove_levels(store)
         timed = (shutil.copytree if store.is_dir() else shutil.copy)(store, store.with_stem("timed"))
         oocpi.solve(store, checkpoint=store.with_name("run"), max_passes=1)
         killed = self.kill(("upgrade", store), run(self.folder, "upgrade", timed).seconds)
@@ -316,13 +316,13 @@ def main() -> int:
     with scratch(given.scratch) as folder:
         soak = Soak(folder, given.seed)
         on_disk = ScratchSoak(soak)
-        for goal, trials in (
+        for criterion, trials in (
             (given.kills, (soak.kill_conversion, soak.kill_solve, soak.kill_upgrade)),
             (given.corruptions, (soak.corrupt,)),
             (given.on_disk, (on_disk.kill, on_disk.fill_disk, on_disk.damage)),
         ):
-            while goal:
-                trial = trials[goal % len(trials)]
+            while criterion:
+                trial = trials[criterion % len(trials)]
                 try:
                     with (
                         nothing_resident()
@@ -334,7 +334,7 @@ def main() -> int:
                     print(f"FAILED: {failure}", flush=True)
                     outcome = "FAILED"
                 counts[outcome] += 1
-                goal -= outcome != _TOO_LATE
+                criterion -= outcome != _TOO_LATE
     for outcome, count in sorted(counts.items()):
         print(f"{count:5} {outcome}")
     return int("FAILED" in counts)

@@ -12,21 +12,21 @@ import numpy as np
 
 from oocpi.core.arrays import Array, raw_bytes
 from oocpi.core.sizes import ceil_div
-from oocpi.matrix.bounds import Facts
-from oocpi.storage.dense import DenseWriter, Grid, block_height, panel_facts
-from oocpi.storage.sketches.layers import LayerWriter, stored_layers
-from oocpi.storage.sketches.sketch import SKETCH_MIN_ROWS, SketchWriter
+from oocpi.matrix.bounds import SpectralBounds
+from oocpi.storage.dense import DenseWriter, Grid, block_height, panel_bounds
+from oocpi.storage.quantised.copy import QUANTISED_MIN_ROWS, QuantisedWriter
+from oocpi.storage.quantised.levels import LevelWriter, stored_levels
 from oocpi.storage.staging import require_space
 from oocpi.storage.writer import StoreWriter
 
 from ..sources import BLOCK_COPIES, DenseSource, Request
 from ..symmetry import ROUNDING_NOTE, unsymmetric
-from .dense_checks import checked_facts, fingerprint
+from .dense_checks import checked_bounds, fingerprint
 
 # Rows and their mirror images are combined in pieces of this many entries, which stay in the cache.
 _PIECE = 2**15
 
-Panels = Iterator[tuple[Array, Facts]]
+Panels = Iterator[tuple[Array, SpectralBounds]]
 
 
 class _NotExact(Exception):
@@ -36,68 +36,70 @@ class _NotExact(Exception):
 def convert_dense(source: DenseSource, request: Request, begin: Callable[[], StoreWriter], is_temporary: bool) -> None:
     """`begin` starts an empty store, discarding any that it started before.
 
-    A temporary store gets no layers, which take longer to write than they save in one solve.
+    A temporary store gets no levels, which take longer to write than they save in one solve.
     """
     rows, options = source.rows, request.options
     height = min(options.block_rows or block_height(rows, source.dtype.itemsize, request.block_bytes), rows)
     grid = Grid.choose(rows, height, source.dtype, options.layout)
-    layers = 0 if is_temporary else stored_layers(grid.dtype)
+    levels = 0 if is_temporary else stored_levels(grid.dtype)
     if source.triangle is None:
         try:
-            return _write(_exact_panels(source, request, height), source, request, grid, layers, begin())
+            return _write(_exact_panels(source, request, height), source, request, grid, levels, begin())
         except _NotExact:
             pass
-    _write(_Mirroring(source, request, height).panels(), source, request, grid, layers, begin())
+    _write(_Mirroring(source, request, height).panels(), source, request, grid, levels, begin())
 
 
 def _write(
-    panels: Panels, source: DenseSource, request: Request, grid: Grid, layer_count: int, store: StoreWriter
+    panels: Panels, source: DenseSource, request: Request, grid: Grid, level_count: int, store: StoreWriter
 ) -> None:
     matrix = DenseWriter(store.builder, grid)
     row_bytes = grid.rows * grid.dtype.itemsize
-    sketch = layers = None
-    if grid.rows >= SKETCH_MIN_ROWS:
-        sketch = SketchWriter(store.builder, grid.bounds, request.block_bytes // 4)
-    if sketch and layer_count:
-        layers = LayerWriter(store.builder, grid.bounds, layer_count, request.block_bytes // 2)
+    quantised = levels = None
+    if grid.rows >= QUANTISED_MIN_ROWS:
+        quantised = QuantisedWriter(store.builder, grid.bounds, request.block_bytes // 4)
+    if quantised and level_count:
+        levels = LevelWriter(store.builder, grid.bounds, level_count, request.block_bytes // 2)
 
-    def write(index: int, panel: Array, facts: Facts) -> None:
+    def write(index: int, panel: Array, spectral_bounds: SpectralBounds) -> None:
         matrix.write(index, panel)
-        piece = sketch.write(index * grid.height, panel) if sketch else None
-        if piece and layers:
-            layers.write(panel, piece)
-        store.record(facts, panel.nbytes)
+        piece = quantised.write(index * grid.height, panel) if quantised else None
+        if piece and levels:
+            levels.write(panel, piece)
+        store.record(spectral_bounds, panel.nbytes)
 
     def report(blocks: int) -> None:
         request.progress("writing", min(blocks * grid.height, grid.rows) * row_bytes, grid.rows * row_bytes)
 
     _write_behind(panels, write, report)
     tables = {"bounds": grid.bounds, "tiles": matrix.checksums}
-    if sketch:
-        tables["sketch_checksums"] = sketch.finish()
-    if layers:
-        tables["layer_checksums"] = layers.finish()
+    if quantised:
+        tables["sketch_checksums"] = quantised.finish()
+    if levels:
+        tables["layer_checksums"] = levels.finish()
     store.finish("dense", grid.dtype.name, grid.rows**2, grid.width, tables, source.labels, request.notes)
 
 
-def _write_behind(panels: Panels, write: Callable[[int, Array, Facts], None], report: Callable[[int], None]) -> None:
+def _write_behind(
+    panels: Panels, write: Callable[[int, Array, SpectralBounds], None], report: Callable[[int], None]
+) -> None:
     """Write each panel on another thread while the next is read and checked. `report` is told how many are done."""
     # The library writes the first, and its copies take the memory that the spare panel has afterwards.
-    panel, facts = next(panels)
-    write(0, panel, facts)
+    panel, spectral_bounds = next(panels)
+    write(0, panel, spectral_bounds)
     spare, index = np.empty_like(panel), 0
     with ThreadPoolExecutor(1, "oocpi-write") as writer:
         writing = writer.submit(lambda: None)
-        for index, (panel, facts) in enumerate(panels, 1):
+        for index, (panel, spectral_bounds) in enumerate(panels, 1):
             writing.result()
             report(index)
             spare[: len(panel)] = panel
-            writing = writer.submit(write, index, spare[: len(panel)], facts)
+            writing = writer.submit(write, index, spare[: len(panel)], spectral_bounds)
         writing.result()
     report(index + 1)
 
 
-def _finite_panels(source: DenseSource, request: Request, height: int) -> Iterator[tuple[int, Array, Facts]]:
+def _finite_panels(source: DenseSource, request: Request, height: int) -> Iterator[tuple[int, Array, SpectralBounds]]:
     # A chunked source decodes whole chunks, so it is read in bands as tall as they are, if those fit.
     affordable = request.memory // (4 * height * source.rows * source.dtype.itemsize)
     buffer = np.empty((height * max(1, min(source.chunk_rows // height, affordable)), source.rows), source.dtype)
@@ -106,16 +108,16 @@ def _finite_panels(source: DenseSource, request: Request, height: int) -> Iterat
         source.read(first, first + len(band), band)
         for local in range(0, len(band), height):
             panel = band[local : local + height]
-            yield first + local, panel, checked_facts(source, request, panel, first + local)[0]
+            yield first + local, panel, checked_bounds(source, request, panel, first + local)[0]
 
 
 def _exact_panels(source: DenseSource, request: Request, height: int) -> Panels:
     balance = np.zeros(source.rows, np.uint64)
-    for start, panel, facts in _finite_panels(source, request, height):
+    for start, panel, spectral_bounds in _finite_panels(source, request, height):
         fingerprint(panel.view(f"u{panel.itemsize}"), source.rows, start, balance)
         if balance[start : start + len(panel)].any():
             raise _NotExact
-        yield panel, facts
+        yield panel, spectral_bounds
 
 
 class _Mirroring:
@@ -149,7 +151,7 @@ class _Mirroring:
                     file.readinto(raw_bytes(columns).data)
                 self._stripe_file(first).unlink()
             self._combine(panel, columns[:, start - first : start - first + len(panel)].T, start, 0)
-            yield panel, panel_facts(panel, start, rows)[0]
+            yield panel, panel_bounds(panel, start, rows)[0]
         if self.rounded:
             self.request.note(ROUNDING_NOTE)
 
@@ -162,7 +164,7 @@ class _Mirroring:
                 panel, start = band[local : local + height], first + local
                 stop = start + len(panel)
                 source.read(start, stop, panel)
-                self.roots[start:stop] = np.sqrt(checked_facts(source, self.request, panel, start)[1])
+                self.roots[start:stop] = np.sqrt(checked_bounds(source, self.request, panel, start)[1])
                 # The square on the diagonal shows most unsymmetric matrices at once.
                 self._combine(panel[:, start:stop].copy(), panel[:, start:stop].T, start, start)
             for column in range(0, rows, self.stripe):

@@ -4,22 +4,22 @@ import numpy as np
 
 from oocpi.core.arrays import Array, Floats
 from oocpi.core.compiled import compiled
-from oocpi.matrix.bounds import Facts
-from oocpi.storage.dense import panel_facts
+from oocpi.matrix.bounds import SpectralBounds
+from oocpi.storage.dense import panel_bounds
 
 from ..sources import DenseSource, Request
 from ..symmetry import not_finite
 
 
-def checked_facts(source: DenseSource, request: Request, panel: Array, start: int) -> tuple[Facts, Floats]:
-    """As `panel_facts`, refusing an entry that is not finite."""
-    facts, peaks = panel_facts(panel, start, source.rows)
+def checked_bounds(source: DenseSource, request: Request, panel: Array, start: int) -> tuple[SpectralBounds, Floats]:
+    """As `panel_bounds`, refusing an entry that is not finite."""
+    spectral_bounds, peaks = panel_bounds(panel, start, source.rows)
     if not np.isfinite(peaks).all():
         row = int(np.argmin(np.isfinite(peaks)))
         column = int(np.argmin(np.isfinite(panel[row])))
         place = (column, start + row) if source.transposed else (start + row, column)
         raise not_finite(request, source, *place, float(panel[row, column]))
-    return facts, peaks
+    return spectral_bounds, peaks
 
 
 @compiled

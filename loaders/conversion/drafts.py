@@ -6,7 +6,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 from oocpi.core.errors import StoreError
-from oocpi.storage.sketches.layers import stored_layers
+from oocpi.storage.quantised.levels import stored_levels
 from oocpi.storage.staging import require_space
 from oocpi.storage.store import is_store
 from oocpi.storage.writer import StoreWriter
@@ -37,8 +37,8 @@ def write_draft(
     """Write the store in the request's work folder, and return its path."""
     draft = request.draft_folder / f"draft{suffix}"
     if isinstance(source, DenseSource):
-        # The sketch and each layer take a byte for each entry of the triangle.
-        entry_bytes = source.dtype.itemsize + (1 if is_temporary else 1 + stored_layers(source.dtype)) / 2
+        # The quantised copy and each level take a byte for each entry of the triangle.
+        entry_bytes = source.dtype.itemsize + (1 if is_temporary else 1 + stored_levels(source.dtype)) / 2
         require_space(draft.parent, int(source.rows**2 * entry_bytes))
     elif isinstance(source, Data):
         require_space(draft.parent, int(source.reader.sizes(True).sum()))

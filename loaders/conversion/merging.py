@@ -8,7 +8,7 @@ import numpy as np
 from oocpi.core.arrays import Array, Floats, Integers
 from oocpi.core.compiled import compiled
 from oocpi.core.errors import InputError
-from oocpi.matrix.bounds import Facts
+from oocpi.matrix.bounds import SpectralBounds
 
 from ..sources import SYMMETRIZE_RULES
 from ..symmetry import not_finite, unsymmetric
@@ -25,7 +25,7 @@ class Merged:
 
     keys: Array
     values: Floats
-    facts: Facts
+    spectral_bounds: SpectralBounds
     tally: Integers
 
 
@@ -128,7 +128,7 @@ def merge_block(spill: Spill, block: int, start: int, stop: int) -> Merged:
     if kept < 0:
         raise Conflict(*conflict)  # type: ignore[arg-type]
     out = out[:kept]
-    return Merged(keys[:kept], out, Facts.of_rows(out.min(initial=0), out.max(initial=0), *sums), tally)
+    return Merged(keys[:kept], out, SpectralBounds.of_rows(out.min(initial=0), out.max(initial=0), *sums), tally)
 
 
 def _sorted_together(keys: Array, values: Floats) -> tuple[Array, Floats]:

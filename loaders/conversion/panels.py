@@ -6,7 +6,7 @@ import numpy as np
 
 from oocpi.core.arrays import Bytes, Integers
 from oocpi.matrix.blocks import SparsePiece
-from oocpi.matrix.bounds import Facts
+from oocpi.matrix.bounds import SpectralBounds
 from oocpi.matrix.labels import Labels
 from oocpi.matrix.panels import DensePanel, PackedPanel, PanelBlock, SparsePanel, copied_to, panel_block, sparse_size
 from oocpi.matrix.pedigree import Pedigree, words_in
@@ -37,7 +37,7 @@ def write_general(data: Data, request: Request, store: StoreWriter) -> None:
         largest = data.largest_entry(panel, range(block.start, block.stop), range(data.width))
         if not isinstance(panel, PackedPanel):
             dtype, nonnegative = panel.values.dtype.name, bool(panel.values.min(initial=0) >= 0)
-        store.record(Facts(nonnegative, largest), writer.write(panel))
+        store.record(SpectralBounds(nonnegative, largest), writer.write(panel))
         request.progress("writing", int(done[index]), int(done[-1]))
     tables = {"bounds": reader.bounds, "tiles": writer.finish()}
     if data.column_labels is not None:

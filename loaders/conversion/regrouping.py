@@ -18,7 +18,7 @@ _RECORD = np.dtype([("line", "<u4"), ("place", "<u4"), ("value", "<f8")])
 _SORTING = 80
 
 
-class RegroupedLines:
+class RegroupedPanelReader:
     """Reads the whole source when it is made. Each block is sorted when it is read, so read it once."""
 
     scratch = 0

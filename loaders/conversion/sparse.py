@@ -7,7 +7,7 @@ import numpy as np
 from oocpi.core.arrays import Bytes, Integers
 from oocpi.core.errors import InputError
 from oocpi.core.sizes import ceil_div
-from oocpi.matrix.bounds import Facts
+from oocpi.matrix.bounds import SpectralBounds
 from oocpi.storage.dense import MIN_BLOCKS, even_bounds
 from oocpi.storage.sparse import MAX_HEIGHT, SparseWriter, Tile, encode_block
 from oocpi.storage.staging import require_space
@@ -74,16 +74,16 @@ def balanced_bounds(counts: Integers, width: int, rows: int, most: int) -> Integ
 def _write(spill: Spill, bounds: Integers, store: StoreWriter, chunk: int, workers: int) -> None:
     source, request = spill.source, spill.request
 
-    def prepare(index: int) -> tuple[list[tuple[Tile, Bytes]], Facts, Integers]:
+    def prepare(index: int) -> tuple[list[tuple[Tile, Bytes]], SpectralBounds, Integers]:
         start, stop = map(int, bounds[index : index + 2])
         merged = merge_block(spill, index, start, stop)
-        return encode_block(index, start, stop, merged.keys, merged.values), merged.facts, merged.tally
+        return encode_block(index, start, stop, merged.keys, merged.values), merged.spectral_bounds, merged.tally
 
     matrix = SparseWriter(store.builder, chunk)
     tally, done = np.zeros(3, np.int64), 8 * np.cumsum(spill.sizes)
-    for index, (tiles, facts, counts) in enumerate(map_ahead(prepare, range(len(bounds) - 1), workers)):
+    for index, (tiles, spectral_bounds, counts) in enumerate(map_ahead(prepare, range(len(bounds) - 1), workers)):
         matrix.write(tiles)
-        store.record(facts, sum(tile.size for tile, _ in tiles))
+        store.record(spectral_bounds, sum(tile.size for tile, _ in tiles))
         tally += counts
         request.progress("writing", int(done[index]), int(done[-1]))
     if tally[ROUNDED]:

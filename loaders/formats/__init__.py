@@ -1,7 +1,7 @@
 """The input formats. Each is one module and one line in `FORMATS`.
 
-A module has `recognises(probe)` and `load(probe, request)`. They are asked in the table's order.
-Its `OPTIONS` name those of `_FORMAT_OPTIONS` that it takes. An archive loads as the probe of its member.
+A module has `recognises(preview)` and `load(preview, request)`. They are asked in the table's order.
+Its `OPTIONS` name those of `_FORMAT_OPTIONS` that it takes. An archive loads as the preview of its member.
 """
 
 import importlib
@@ -19,7 +19,7 @@ from ..frames import is_frame
 from ..sources import DenseSource, InputOptions, Request, SparseSource
 from . import data_frame
 from .foreign import refuse_adjacency_list, refuse_foreign_binary, refuse_foreign_text
-from .probe import Probe
+from .preview import Preview
 
 _FORMAT_OPTIONS = ("dataset", "nodes", "weight", "skip", "header", "decimal", "drop", "chr_set", "nonfounders")
 FORMATS = {
@@ -87,52 +87,52 @@ def open_source(source: Any, request: Request) -> DenseSource | SparseSource:
         path = _module("hdf5").split_uri(path, request)
     try:
         path = _rereadable(path, request)
-        probe = Probe(path, request)
-        if not probe.magic and not os.path.isdir(path):
+        preview = Preview(path, request)
+        if not preview.magic and not os.path.isdir(path):
             raise request.error("is empty; check how it was written")
     except FileNotFoundError as error:
         raise request.error("does not exist; check the name") from error
     except (PermissionError, NotADirectoryError) as error:
         raise request.error(f"cannot be read ({error.strerror}); check its name and permissions") from error
-    return open_file(probe, request.options.format)
+    return open_file(preview, request.options.format)
 
 
-def open_file(probe: Probe, chosen: str | None) -> DenseSource | SparseSource:
-    request = probe.request
-    if chosen in ("table", "edges") and _module("parquet").recognises(probe):
-        probe = _module("parquet").load(probe, request)
+def open_file(preview: Preview, chosen: str | None) -> DenseSource | SparseSource:
+    request = preview.request
+    if chosen in ("table", "edges") and _module("parquet").recognises(preview):
+        preview = _module("parquet").load(preview, request)
     if chosen == "edges":
-        refuse_adjacency_list(probe)
-    chosen = chosen or _recognised(probe)
-    if chosen is None or (not probe.magic and chosen not in ("zarr", "10x")):
+        refuse_adjacency_list(preview)
+    chosen = chosen or _recognised(preview)
+    if chosen is None or (not preview.magic and chosen not in ("zarr", "10x")):
         raise request.error(
             f"is not a store, nor in a format that oocpi recognises; if it is one of {', '.join(FORMATS)}, "
             "name it with --format"
         )
     module = _module(chosen)
-    in_archive = ("dataset",) if probe.magic.startswith(b"PK") or probe.is_member else ()
+    in_archive = ("dataset",) if preview.magic.startswith(b"PK") or preview.is_member else ()
     for option in set(_FORMAT_OPTIONS) - {*module.OPTIONS, *in_archive}:
         if getattr(request.options, option) != getattr(InputOptions, option):
             flag = option.replace("_", "-")
             raise request.error(f"is in the format '{chosen}', to which --{flag} does not apply; drop it")
-    request.description.kind = _KINDS.get(chosen, "an array") + " in Parquet" * bool(probe.schema.rows)
+    request.description.kind = _KINDS.get(chosen, "an array") + " in Parquet" * bool(preview.schema.rows)
     if chosen == "mtx":
-        module.warn_of_10x_folder(probe)
-    loaded = module.load(probe, request)
+        module.warn_of_10x_folder(preview)
+    loaded = module.load(preview, request)
     if chosen in _GRAPHS:
         arcs = request.general and not loaded.mirrored
         request.description.rows.name = "source nodes" if arcs else "nodes"
         request.description.columns.name = "target nodes" if arcs else "nodes"
-    return open_file(loaded, None) if isinstance(loaded, Probe) else loaded
+    return open_file(loaded, None) if isinstance(loaded, Preview) else loaded
 
 
-def _recognised(probe: Probe) -> str | None:
+def _recognised(preview: Preview) -> str | None:
     for name in FORMATS:
         if name == _FIRST_UNPACKED:
-            refuse_foreign_binary(probe)
+            refuse_foreign_binary(preview)
         if name == _FIRST_OF_TEXT:
-            refuse_foreign_text(probe)
-        if _module(name).recognises(probe):
+            refuse_foreign_text(preview)
+        if _module(name).recognises(preview):
             return name
     return None
 

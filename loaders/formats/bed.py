@@ -15,7 +15,7 @@ from ..panel_sources import GenotypeSource
 from ..sources import Request
 from ..text.files import TextFile
 from .chromosomes import choose_chromosomes
-from .probe import Probe
+from .preview import Preview
 
 OPTIONS = ("chr_set", "nonfounders")
 _MAGIC, _BY_VARIANT = b"\x6c\x1b", b"\x6c\x1b\x01"
@@ -24,19 +24,19 @@ _EXCLUDED = -1
 _NO_ID = {b".", b"-", b"NA"}
 
 
-def recognises(probe: Probe) -> bool:
-    return probe.magic.startswith(_MAGIC) and (probe.magic.startswith(_BY_VARIANT) or probe.name.endswith(".bed"))
+def recognises(preview: Preview) -> bool:
+    return preview.magic.startswith(_MAGIC) and (preview.magic.startswith(_BY_VARIANT) or preview.name.endswith(".bed"))
 
 
-def load(probe: Probe, request: Request) -> GenotypeSource:
-    if not probe.magic.startswith(_BY_VARIANT):
+def load(preview: Preview, request: Request) -> GenotypeSource:
+    if not preview.magic.startswith(_BY_VARIANT):
         raise request.error("is not a .bed file with a variant in each row; write it again with `plink2 --make-bed`")
     if not request.general:
         raise request.error("holds genotypes, not a symmetric matrix; use `oocpi pca`, or `oocpi svd`")
-    stem = os.path.splitext(probe.path)[0]
+    stem = os.path.splitext(preview.path)[0]
     pedigree, variants = _pedigree(stem, request)
     samples, count = len(pedigree.founders), len(pedigree.autosomal)
-    row_bytes, size = ceil_div(samples, 4), os.path.getsize(probe.path)
+    row_bytes, size = ceil_div(samples, 4), os.path.getsize(preview.path)
     if size != (expected := len(_BY_VARIANT) + count * row_bytes):
         raise request.error(
             f"has {size:,} bytes, but the {samples:,} samples of {stem}.fam and the {count:,} variants of {stem}.bim "
@@ -46,7 +46,7 @@ def load(probe: Probe, request: Request) -> GenotypeSource:
     request.description.rows.name, request.description.columns.name = "individuals", "variants"
 
     def read(start: int, stop: int, out: Array) -> None:
-        codes = np.fromfile(probe.path, np.uint8, (stop - start) * row_bytes, offset=3 + start * row_bytes)
+        codes = np.fromfile(preview.path, np.uint8, (stop - start) * row_bytes, offset=3 + start * row_bytes)
         out[:] = DOSAGES[PackedPanel(codes.reshape(-1, row_bytes), out.shape[1]).unpacked(0, stop - start)]
 
     return GenotypeSource(
@@ -58,7 +58,7 @@ def load(probe: Probe, request: Request) -> GenotypeSource:
         dtype=np.dtype(np.float32),
         read=read,
         transposed=True,
-        path=probe.path,
+        path=preview.path,
         offset=len(_BY_VARIANT),
         pedigree=pedigree,
     )

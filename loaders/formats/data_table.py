@@ -18,7 +18,7 @@ from ..table_columns import drop_flag, listed
 from ..text.files import shown
 from ..text.records import BadField, is_missing, read_records
 from ..text.scanner import ANY_COMMENT, NAME, SKIP, SPACED_COMMENT, TRUTH, VALUE, WORD
-from .probe import Probe
+from .preview import Preview
 from .table_layout import TableLayout
 
 MARGIN = re.compile(rb"\(?(all|sum|(grand )?totals?)\)?", re.IGNORECASE)
@@ -112,20 +112,20 @@ def _with_remedy(error: BadField, table: TableLayout, request: Request) -> Input
     return request.error(problem, error.line)
 
 
-def load(probe: Probe, request: Request) -> DenseSource:
-    assert probe.sample
-    table = TableLayout(probe.sample, probe.schema)
+def load(preview: Preview, request: Request) -> DenseSource:
+    assert preview.sample
+    table = TableLayout(preview.sample, preview.schema)
     header, columns = table.header, len(table.features)
     path, rows, names = _spill(table, request)
     # The scanner passes over a line of empty fields.
-    if probe.schema.rows not in (None, rows):
+    if preview.schema.rows not in (None, rows):
         raise request.error("has rows in which every value is missing; remove them, or fill them in")
     request.declare((rows, columns), 8)
     last_names = bytes(names[names.rfind(b"\0", 0, -1) + 1 : -1]), header[table.features[-1]] if header else b""
     for axis, (noun, last) in enumerate(zip(("row", "column"), last_names, strict=True)):
         if not request.options.format and MARGIN.fullmatch(last) and _ends_with_total(path, (rows, columns), axis):
             remedy = (
-                f"pass {drop_flag(table.features[-1:], table.names, request, probe.schema.index)}"
+                f"pass {drop_flag(table.features[-1:], table.names, request, preview.schema.index)}"
                 if axis
                 else "remove it"
             )
@@ -143,8 +143,8 @@ def load(probe: Probe, request: Request) -> DenseSource:
             out[:] = data[:, : out.shape[1]]
 
     labels = Labels(np.frombuffer(names, np.uint8)) if table.naming else None
-    if labels is None and probe.schema.labels and request.options.nodes is None:
-        labels = probe.schema.labels()
+    if labels is None and preview.schema.labels and request.options.nodes is None:
+        labels = preview.schema.labels()
     elif labels is not None and table.genotypes == "raw" and request.options.nodes is None:
         labels = _individuals(labels, request)
     source = DenseSource(

@@ -13,7 +13,7 @@ from ..text.files import TextFile, shown
 from ..text.ragged import no_such_node, node_numbers
 from ..text.records import Grammar, read_records
 from ..text.scanner import INDEX, NAME, SKIP, VALUE
-from .probe import Probe
+from .preview import Preview
 
 OPTIONS = ("weight", "decimal")
 _PROBLEM = re.compile(rb"p\s+\S+\s+(\d{1,18})\s+(\d{1,18})(\s.*)?")
@@ -22,21 +22,21 @@ _OTHER_TAGS = b"cndvx"
 _OTHER_LINE = re.compile(rb"\n[ \t]*[%s]" % _OTHER_TAGS)
 
 
-def _lines(probe: Probe) -> Iterator[tuple[int, bytes]]:
+def _lines(preview: Preview) -> Iterator[tuple[int, bytes]]:
     """The problem line and the edges."""
-    for number, line in TextFile(probe.path, probe.request).lines():
+    for number, line in TextFile(preview.path, preview.request).lines():
         if (line := line.strip(b" \t\x1a")) and line[0] not in _OTHER_TAGS + b"%#":
             yield number, line
 
 
-def recognises(probe: Probe) -> bool:
+def recognises(preview: Preview) -> bool:
     """Bare pairs below a problem line, as PACE has them, are left to be read as an edge list."""
-    options = probe.request.options
+    options = preview.request.options
     if options.nodes is not None or options.skip is not None:
         return False
-    if not re.search(rb"(?:\A|[\r\n])[ \t]*p[ \t]+\S+[ \t]+\d+[ \t]+\d", probe.text):
+    if not re.search(rb"(?:\A|[\r\n])[ \t]*p[ \t]+\S+[ \t]+\d+[ \t]+\d", preview.text):
         return False
-    lines = _lines(probe)
+    lines = _lines(preview)
     problem, edge = (next(lines, (0, b""))[1] for _ in range(2))
     return bool(_PROBLEM.fullmatch(problem) and (not edge or re.match(rb"[ae]\s+\d+\s+\d", edge)))
 
@@ -55,8 +55,8 @@ def _weight_column(request: Request, width: int, line: int) -> int | None:
     return int(str(asked)) - 1
 
 
-def load(probe: Probe, request: Request) -> SparseSource:
-    lines = _lines(probe)
+def load(preview: Preview, request: Request) -> SparseSource:
+    lines = _lines(preview)
     number, line = next(lines, (1, b""))
     if not (problem := _PROBLEM.fullmatch(line)):
         raise request.error(f"expected a DIMACS problem line such as 'p edge 5 7' but found {shown(line)}", number)
@@ -73,7 +73,7 @@ def load(probe: Probe, request: Request) -> SparseSource:
         on_comma="if that is a decimal comma, pass --decimal comma",
     )
     file = Excerpt(
-        TextFile(probe.path, request), number + 1, rewrite=lambda text: _OTHER_LINE.sub(b"\n#", b"\n" + text)[1:]
+        TextFile(preview.path, request), number + 1, rewrite=lambda text: _OTHER_LINE.sub(b"\n#", b"\n" + text)[1:]
     )
 
     def batches() -> Iterator[Entries]:

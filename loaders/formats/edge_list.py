@@ -8,20 +8,20 @@ from ..text.delimited import Sample, is_integer, is_number
 from ..text.edges import read_edges
 from ..text.files import TextFile
 from ..text.headers import named_ends
-from ..text.layout import Layout, find_layout
-from .probe import Probe
+from ..text.layout import EdgeLayout, find_layout
+from .preview import Preview
 
 OPTIONS = ("nodes", "weight", "skip", "header", "decimal")
 _LGL_SOURCE = re.compile(rb"# (\S+)\s*")
 
 
-def recognises(probe: Probe) -> bool:
-    return probe.sample is not None
+def recognises(preview: Preview) -> bool:
+    return preview.sample is not None
 
 
-def announces_edges(probe: Probe) -> bool:
+def announces_edges(preview: Preview) -> bool:
     """Whether the file's name, comments or header, or an option, says that it is an edge list."""
-    sample, options = probe.sample, probe.request.options
+    sample, options = preview.sample, preview.request.options
     assert sample
     headers = [line.fields for line in sample.lines[:3] if len(line.fields) < 50]
     headers += [comment.split() for comment in sample.comments]
@@ -31,11 +31,11 @@ def announces_edges(probe: Probe) -> bool:
     return bool(
         options.weight is not None
         or (options.nodes is not None and (not isinstance(options.nodes, str) or "," in options.nodes))
-        or re.search(r"\.(edges|edgelist|el|ncol|sif|lgl|kin0)(\.\w+)?$", probe.name)
+        or re.search(r"\.(edges|edgelist|el|ncol|sif|lgl|kin0)(\.\w+)?$", preview.name)
         or sample.konect
         or any(re.match(rb"(Und|D)irected graph|Nodes: \d+ Edges: \d+", comment) for comment in sample.comments)
         or any(_names_nodes(sample, fields) and firsts.isdisjoint(fields) for fields in headers)
-        or _looks_like_lgl(probe)
+        or _looks_like_lgl(preview)
     )
 
 
@@ -48,30 +48,30 @@ def _names_nodes(sample: Sample, header: list[bytes]) -> bool:
     return 4 * sum(is_number(cell) and not is_integer(cell) for cell in cells) <= len(cells)
 
 
-def _looks_like_lgl(probe: Probe) -> bool:
+def _looks_like_lgl(preview: Preview) -> bool:
     """Whether lines like "# name" head several runs of lines of one or two fields."""
-    assert probe.sample
-    lines = probe.text.splitlines()
+    assert preview.sample
+    lines = preview.text.splitlines()
     marks = [bool(_LGL_SOURCE.fullmatch(line)) for line in lines if line.strip()]
     runs = sum(marked for marked, _ in itertools.groupby(marks))
-    return probe.sample.width <= 2 and marks[:1] == [True] and runs > 2
+    return preview.sample.width <= 2 and marks[:1] == [True] and runs > 2
 
 
-def load(probe: Probe, request: Request) -> SparseSource:
-    sample = probe.sample
+def load(preview: Preview, request: Request) -> SparseSource:
+    sample = preview.sample
     if sample is None:
         raise request.error("is not text, so it is not an edge list; check --format")
     if request.options.nodes is None:
-        named = re.search(r"\.lgl(\.\w+)?$", probe.name)
-        if named or (_looks_like_lgl(probe) and sample.numeric in ([True], [False], [False, True])):
+        named = re.search(r"\.lgl(\.\w+)?$", preview.name)
+        if named or (_looks_like_lgl(preview) and sample.numeric in ([True], [False], [False, True])):
             return _read_lgl(sample.file)
-        if _looks_like_lgl(probe):
+        if _looks_like_lgl(preview):
             raise sample.refusal(
                 "may be in the LGL format, where a line with # names the source of those below; if so, give it a "
                 "name that ends in .lgl",
                 [("--nodes 1,2", "those lines are comments")],
             )
-    return read_edges(sample, find_layout(sample, probe.name))
+    return read_edges(sample, find_layout(sample, preview.name))
 
 
 def _read_lgl(file: TextFile) -> SparseSource:
@@ -94,4 +94,4 @@ def _read_lgl(file: TextFile) -> SparseSource:
     sample = Sample.of(TextFile(str(path), request))
     if not sample.lines:
         raise request.error("has no edges; check how it was written")
-    return read_edges(sample, Layout([b"", b"", b"weight"], sample.lines, ((0,), (1,)), 2, 3))
+    return read_edges(sample, EdgeLayout([b"", b"", b"weight"], sample.lines, ((0,), (1,)), 2, 3))

@@ -5,7 +5,7 @@ import itertools
 import re
 from typing import NamedTuple
 
-from .probe import Probe
+from .preview import Preview
 from .sample_ids import COMPRESSED
 
 
@@ -137,32 +137,32 @@ _COMMENTS = re.compile(rb"(\s+|(#|%|//)[^\r\n]*|/\*.*?\*/)*+", re.DOTALL)
 _START = 8192
 
 
-def refuse_foreign_binary(probe: Probe) -> None:
-    _refuse(probe, _among(_BINARY, probe.magic, probe.name))
-    if not probe.magic and glob.glob("*.parquet", root_dir=probe.path):
-        _refuse(probe, _PARQUET_PARTS)
-    _refuse(probe, _among((_PGEN, *_GENOTYPES), probe.content, probe.name))
-    if re.search(rf"\.(bim|fam){COMPRESSED}", probe.name):
-        raise probe.request.error("only lists the variants or the samples of a PLINK fileset; give its .bed")
+def refuse_foreign_binary(preview: Preview) -> None:
+    _refuse(preview, _among(_BINARY, preview.magic, preview.name))
+    if not preview.magic and glob.glob("*.parquet", root_dir=preview.path):
+        _refuse(preview, _PARQUET_PARTS)
+    _refuse(preview, _among((_PGEN, *_GENOTYPES), preview.content, preview.name))
+    if re.search(rf"\.(bim|fam){COMPRESSED}", preview.name):
+        raise preview.request.error("only lists the variants or the samples of a PLINK fileset; give its .bed")
 
 
-def refuse_foreign_text(probe: Probe) -> None:
-    text = _COMMENTS.sub(b"", probe.text, count=1)[:_START]
-    _refuse(probe, _among(_TEXT, text, probe.name))
-    refuse_adjacency_list(probe)
-    if re.search(rf"\.adjlist{COMPRESSED}", probe.name) and _lists_neighbours(text):
-        _refuse(probe, _ADJACENCY)
-    if probe.request.options.skip is None and _is_tgf(probe):
-        _refuse(probe, _TGF)
+def refuse_foreign_text(preview: Preview) -> None:
+    text = _COMMENTS.sub(b"", preview.text, count=1)[:_START]
+    _refuse(preview, _among(_TEXT, text, preview.name))
+    refuse_adjacency_list(preview)
+    if re.search(rf"\.adjlist{COMPRESSED}", preview.name) and _lists_neighbours(text):
+        _refuse(preview, _ADJACENCY)
+    if preview.request.options.skip is None and _is_tgf(preview):
+        _refuse(preview, _TGF)
 
 
-def refuse_adjacency_list(probe: Probe) -> None:
+def refuse_adjacency_list(preview: Preview) -> None:
     """Refuse those that networkx wrote, whose lines could pass for edges."""
-    text = _COMMENTS.sub(b"", probe.text, count=1)
+    text = _COMMENTS.sub(b"", preview.text, count=1)
     if _is_multiline(text):
-        _refuse(probe, _MULTILINE)
-    if _NETWORKX_COMMENTS.match(probe.text) and _lists_neighbours(text + b"\n"):
-        _refuse(probe, _ADJACENCY)
+        _refuse(preview, _MULTILINE)
+    if _NETWORKX_COMMENTS.match(preview.text) and _lists_neighbours(text + b"\n"):
+        _refuse(preview, _ADJACENCY)
 
 
 def _is_multiline(text: bytes) -> bool:
@@ -181,23 +181,23 @@ def _is_multiline(text: bytes) -> bool:
     return neighbours > 0 and (nodes > 1 or b"{" in text)
 
 
-def _is_tgf(probe: Probe) -> bool:
+def _is_tgf(preview: Preview) -> bool:
     """Whether a line for each node is followed by a lone #, and by edges between those nodes."""
-    rows = [fields for line in probe.text.splitlines() if (fields := line.split())]
+    rows = [fields for line in preview.text.splitlines() if (fields := line.split())]
     cut = rows.index([b"#"]) if [b"#"] in rows else len(rows)
     nodes = {fields[0] for fields in rows[:cut]}
-    named = re.search(rf"\.tgf{COMPRESSED}", probe.name)
+    named = re.search(rf"\.tgf{COMPRESSED}", preview.name)
     if len(nodes) < max(2, cut) or any(node.startswith((b"#", b"%")) for node in nodes):
         return False
     if cut == len(rows):
         # The nodes may go on beyond what is looked at.
-        return bool(named and probe.sample and not probe.sample.complete)
+        return bool(named and preview.sample and not preview.sample.complete)
     return bool(named) or (cut + 1 < len(rows) and all(nodes.issuperset(fields[:2]) for fields in rows[cut + 1 :]))
 
 
-def _refuse(probe: Probe, found: _Foreign | None) -> None:
+def _refuse(preview: Preview, found: _Foreign | None) -> None:
     if found:
-        raise probe.request.error(f"is {found.what}, which oocpi does not read. To convert it: {found.remedy}")
+        raise preview.request.error(f"is {found.what}, which oocpi does not read. To convert it: {found.remedy}")
 
 
 def _lists_neighbours(text: bytes) -> bool:

@@ -20,7 +20,7 @@ from ..text.files import TextFile
 from ..text.ragged import Opening
 from ..text.records import Grammar, Records, read_records
 from ..text.scanner import INDEX, SKIP, VALUE
-from .probe import Probe
+from .preview import Preview
 from .sample_ids import COMPRESSED, id_file, point_to_solve, read_ids, require_match
 
 OPTIONS = ("header", "decimal")
@@ -36,48 +36,48 @@ def _triangle_rows(entries: float) -> int | None:
     return rows if rows * (rows + 1) == 2 * entries else None
 
 
-def _is_listed(probe: Probe) -> bool:
+def _is_listed(preview: Preview) -> bool:
     """Lines of four numbers. A few of them may be a small square, unless they start as a triangle's do."""
-    rows = Opening.of(probe.text, probe.request).rows
+    rows = Opening.of(preview.text, preview.request).rows
     if rows and [row[:2] for row in rows[:3]] == [[b"1", b"1"], [b"2", b"1"], [b"2", b"2"]][: len(rows)]:
         return len(rows[0]) == 4
     return sum(len(row) == 4 and row[0][:1].isdigit() for row in rows) > max(4, len(rows) // 2)
 
 
-def _is_sparse(probe: Probe) -> bool:
-    return re.search(rf"\.grm\.sp{COMPRESSED}", probe.name) is not None
+def _is_sparse(preview: Preview) -> bool:
+    return re.search(rf"\.grm\.sp{COMPRESSED}", preview.name) is not None
 
 
-def recognises(probe: Probe) -> bool:
+def recognises(preview: Preview) -> bool:
     """No form has a signature: the name gives it away, or the content together with the file beside it."""
-    if probe.name.endswith((".grm.bin", ".grm.n.bin")):
+    if preview.name.endswith((".grm.bin", ".grm.n.bin")):
         return True
-    if not probe.magic or probe.name.endswith(".id"):
+    if not preview.magic or preview.name.endswith(".id"):
         return False
-    options, has_ids = probe.request.options, os.path.isfile(id_file(probe.path))
+    options, has_ids = preview.request.options, os.path.isfile(id_file(preview.path))
     # With these flags, the text forms are read as the tables of pairs that they are.
     as_pairs = options.header or any(flag is not None for flag in (options.nodes, options.weight, options.skip))
-    if _is_sparse(probe):
-        opening = Opening.of(probe.text, probe.request)
+    if _is_sparse(preview):
+        opening = Opening.of(preview.text, preview.request)
         return has_ids and not as_pairs and not opening.titles and {len(row) for row in opening.rows[:3]} == {3}
-    if re.search(rf"\.grm(\.txt)?{COMPRESSED}", probe.name) and _is_listed(probe):
+    if re.search(rf"\.grm(\.txt)?{COMPRESSED}", preview.name) and _is_listed(preview):
         return not as_pairs
-    beside = os.path.isfile(_binary_ids(probe.path)) and not probe.name.endswith((".gz", ".zst"))
-    return beside and max(probe.magic) > 127 and _triangle_rows(os.path.getsize(probe.path) / 4) is not None
+    beside = os.path.isfile(_binary_ids(preview.path)) and not preview.name.endswith((".gz", ".zst"))
+    return beside and max(preview.magic) > 127 and _triangle_rows(os.path.getsize(preview.path) / 4) is not None
 
 
-def load(probe: Probe, request: Request) -> DenseSource | SparseSource:
-    if probe.name.endswith(".grm.n.bin") and not request.options.format:
+def load(preview: Preview, request: Request) -> DenseSource | SparseSource:
+    if preview.name.endswith(".grm.n.bin") and not request.options.format:
         raise request.error("holds the numbers of markers, not the relationships; pass the .grm.bin file")
     point_to_solve(request)
-    if _is_sparse(probe):
-        return _sparse(probe, request)
-    if not probe.name.endswith(".bin") and _is_listed(probe):
-        return _listed(probe, request)
-    rows, ids = _triangle_rows(os.path.getsize(probe.path) / 4), _binary_ids(probe.path)
+    if _is_sparse(preview):
+        return _sparse(preview, request)
+    if not preview.name.endswith(".bin") and _is_listed(preview):
+        return _listed(preview, request)
+    rows, ids = _triangle_rows(os.path.getsize(preview.path) / 4), _binary_ids(preview.path)
     if rows is None:
         raise request.error("is not a whole triangle of float32 values; it is cut short, so write or copy it again")
-    return _triangle(probe.path, rows, np.dtype("<f4"), ids, request)
+    return _triangle(preview.path, rows, np.dtype("<f4"), ids, request)
 
 
 def _triangle(path: str, rows: int, dtype: np.dtype[np.floating], ids: str, request: Request) -> DenseSource:
@@ -89,18 +89,18 @@ def _triangle(path: str, rows: int, dtype: np.dtype[np.floating], ids: str, requ
     return source
 
 
-def _records(probe: Probe, roles: tuple[int, ...], description: str) -> Iterator[Records]:
-    opening = Opening.of(probe.text, probe.request)
-    last, punctuation = probe.text.rstrip().rpartition(b"\n")[2], opening.punctuation
+def _records(preview: Preview, roles: tuple[int, ...], description: str) -> Iterator[Records]:
+    opening = Opening.of(preview.text, preview.request)
+    last, punctuation = preview.text.rstrip().rpartition(b"\n")[2], opening.punctuation
     separator = next((mark for mark in (b";", b",") if mark in last and mark in punctuation.separators), b"\0")
     grammar = Grammar(
         roles, description, separator, punctuation.decimal, on_comma="pass --decimal comma if that is meant"
     )
-    return read_records(opening.body(TextFile(probe.path, probe.request)), 0, grammar)
+    return read_records(opening.body(TextFile(preview.path, preview.request)), 0, grammar)
 
 
-def _listed(probe: Probe, request: Request) -> DenseSource:
-    chunks = _records(probe, (INDEX, INDEX, SKIP, VALUE), "a row, a column, a number of markers and a value")
+def _listed(preview: Preview, request: Request) -> DenseSource:
+    chunks = _records(preview, (INDEX, INDEX, SKIP, VALUE), "a row, a column, a number of markers and a value")
     seen = 0
 
     def values() -> Iterator[Floats]:
@@ -123,15 +123,15 @@ def _listed(probe: Probe, request: Request) -> DenseSource:
     path = spill_values(request, values())
     if (rows := _triangle_rows(seen)) is None:
         raise request.error(f"ends within a row, after {seen:,} pairs; it is cut short, so write or copy it again")
-    return _triangle(path, rows, np.dtype(np.float64), id_file(probe.path), request)
+    return _triangle(path, rows, np.dtype(np.float64), id_file(preview.path), request)
 
 
-def _sparse(probe: Probe, request: Request) -> SparseSource:
-    ids = id_file(probe.path)
+def _sparse(preview: Preview, request: Request) -> SparseSource:
+    ids = id_file(preview.path)
     if (labels := read_ids(ids, request)) is None:
         raise request.error(f"needs {ids} for its number of rows. {_AS_PAIRS} 3 --format edges")
     rows = request.declare((len(labels),) * 2)
-    chunks = _records(probe, (INDEX, INDEX, VALUE), "a row, a column and a value")
+    chunks = _records(preview, (INDEX, INDEX, VALUE), "a row, a column and a value")
 
     def batches() -> Iterator[Entries]:
         digits = 0

@@ -17,7 +17,7 @@ from ..text.files import TextFile, shown
 from ..text.records import Grammar, scan_text
 from ..text.scanner import INDEX, VALUE
 from .fortran import Format, parse_formats
-from .probe import Probe
+from .preview import Preview
 
 OPTIONS = ()
 
@@ -26,8 +26,8 @@ _TYPE_LINE = re.compile(rb"\s*([rcpiq][suhzr][ae])\s+(\d{1,19})\s+(\d{1,19})\s+(
 _BARE_EXPONENT = re.compile(rb"(?<=[0-9.])(?=[+-])")
 
 
-def recognises(probe: Probe) -> bool:
-    lines = [line for line in probe.text.splitlines()[:80] if line.strip()]
+def recognises(preview: Preview) -> bool:
+    lines = [line for line in preview.text.splitlines()[:80] if line.strip()]
     return any(_TYPE_LINE.fullmatch(a) and b.lstrip().startswith(b"(") for a, b in itertools.pairwise(lines[1:]))
 
 
@@ -89,7 +89,7 @@ class _Section:
 
 
 @dataclass(frozen=True)
-class _Pairs:
+class _PairedValues:
     """Complex numbers, from a section in which real and imaginary parts alternate."""
 
     parts: _Section
@@ -104,8 +104,8 @@ def _lines(file: TextFile) -> Iterator[tuple[int, bytes]]:
     return ((number, line) for number, line in enumerate(lines, 1) if number == 1 or line.strip(b" \t\x1a"))
 
 
-def load(probe: Probe, request: Request) -> SparseSource:
-    file = TextFile(probe.path, request)
+def load(preview: Preview, request: Request) -> SparseSource:
+    file = TextFile(preview.path, request)
     header = list(itertools.islice(_lines(file), 40))
     place = next((place for place, (_, line) in enumerate(header[:-1]) if place > 1 and _TYPE_LINE.fullmatch(line)), 0)
     match = _TYPE_LINE.fullmatch(header[place][1]) if place else None
@@ -131,7 +131,7 @@ def load(probe: Probe, request: Request) -> SparseSource:
     numbers = _Section(file, skip, parts * entries, forms[2], "values", VALUE) if parts else None
 
     def batches() -> Iterator[Entries]:
-        values = _Pairs(numbers) if numbers and parts == 2 else numbers
+        values = _PairedValues(numbers) if numbers and parts == 2 else numbers
         yield from compressed_batches(request, shape, pointers, indices, values, by_columns=True, origin=1)
         source.tolerance = tolerance_of_text(numbers.digits) if numbers else 0.0
 

@@ -6,7 +6,7 @@ from oocpi.storage.backends import has_hdf5_signature
 
 from ..candidates import load_chosen, reading_as
 from ..sources import DenseSource, Request, SparseSource
-from .probe import Probe
+from .preview import Preview
 
 OPTIONS = ("dataset", "weight")
 # These share the suffixes of netCDF-4 and HDF5, and so are refused by name.
@@ -16,8 +16,8 @@ _PREDECESSORS = {
 }
 
 
-def recognises(probe: Probe) -> bool:
-    return any(map(probe.magic.startswith, _PREDECESSORS)) or has_hdf5_signature(probe.path)
+def recognises(preview: Preview) -> bool:
+    return any(map(preview.magic.startswith, _PREDECESSORS)) or has_hdf5_signature(preview.path)
 
 
 def split_uri(uri: str, request: Request) -> str:
@@ -29,17 +29,17 @@ def split_uri(uri: str, request: Request) -> str:
     return path
 
 
-def load(probe: Probe, request: Request) -> DenseSource | SparseSource:
+def load(preview: Preview, request: Request) -> DenseSource | SparseSource:
     from oocpi.storage.backends.hdf5_store import open_file
 
     from .hierarchy import find_matrices
 
     for signatures, (name, remedy) in _PREDECESSORS.items():
-        if probe.magic.startswith(signatures):
+        if preview.magic.startswith(signatures):
             raise request.error(
                 f"is {name} file, which oocpi does not read. To convert it: {remedy}. "
                 "A variable of more than two dimensions must also be reshaped to samples × features"
             )
     with reading_as("HDF5", request):
-        candidates = find_matrices(request.cleanup.enter_context(open_file(probe.path)), request)
+        candidates = find_matrices(request.cleanup.enter_context(open_file(preview.path)), request)
     return load_chosen(candidates, "HDF5", request)

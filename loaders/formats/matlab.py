@@ -16,7 +16,7 @@ from ..arrays import compressed_batches, load_array, sliced_source, sparse_sourc
 from ..candidates import Candidate, load_chosen, reading_as
 from ..datasets import streamed
 from ..sources import DenseSource, Request, SparseSource
-from .probe import Probe
+from .preview import Preview
 
 OPTIONS = ("dataset",)
 _NUMERIC = {
@@ -34,11 +34,11 @@ _HEADER_BYTES = 128
 _COPIES = 3
 
 
-def recognises(probe: Probe) -> bool:
-    return probe.magic.startswith(b"MATLAB 5.0") or probe.magic[124:128] in (b"\0\1IM", b"\1\0MI")
+def recognises(preview: Preview) -> bool:
+    return preview.magic.startswith(b"MATLAB 5.0") or preview.magic[124:128] in (b"\0\1IM", b"\1\0MI")
 
 
-def load(probe: Probe, request: Request) -> DenseSource | SparseSource:
+def load(preview: Preview, request: Request) -> DenseSource | SparseSource:
     from scipy.io import loadmat
 
     @functools.cache
@@ -48,7 +48,7 @@ def load(probe: Probe, request: Request) -> DenseSource | SparseSource:
             f"for the {format_size(size)} of '{name}': this version of MATLAB file cannot be streamed "
             "(one saved with -v7.3 can)",
         )
-        return loadmat(probe.path, variable_names=[name])[name]
+        return loadmat(preview.path, variable_names=[name])[name]
 
     def load_matrix(name: str, size: int, field: str | None) -> DenseSource | SparseSource:
         source = load_array(variable(name, size)[0, 0][field] if field else variable(name, size), request, origin=1)
@@ -60,7 +60,7 @@ def load(probe: Probe, request: Request) -> DenseSource | SparseSource:
 
     candidates, sizes, unopened = [], {}, []
     with reading_as("a MATLAB file", request):
-        for name, shape, kind, size in _variables(probe):
+        for name, shape, kind, size in _variables(preview):
             wanted = (request.options.dataset or "Problem").replace(".", "/").split("/")[0]
             sizes[name] = size
             if kind in _NUMERIC:
@@ -88,14 +88,14 @@ def load(probe: Probe, request: Request) -> DenseSource | SparseSource:
     return source
 
 
-def _variables(probe: Probe) -> Iterator[tuple[str, tuple[int, ...], str, int]]:
+def _variables(preview: Preview) -> Iterator[tuple[str, tuple[int, ...], str, int]]:
     """The name, shape, class and uncompressed size of each variable but objects, from its first bytes alone."""
     from scipy.io import whosmat
 
-    order = "<" if probe.magic[126:128] == b"IM" else ">"
-    with open(probe.path, "rb") as file:
+    order = "<" if preview.magic[126:128] == b"IM" else ">"
+    with open(preview.path, "rb") as file:
         position = _HEADER_BYTES
-        while position < os.path.getsize(probe.path):
+        while position < os.path.getsize(preview.path):
             file.seek(position)
             start = file.read(4096)
             kind, stored = struct.unpack_from(f"{order}II", start)
@@ -104,7 +104,7 @@ def _variables(probe: Probe) -> Iterator[tuple[str, tuple[int, ...], str, int]]:
             _, size, _, _, flags = struct.unpack_from(f"{order}5I", start)
             # SciPy fails on an object, so it is shown one variable at a time.
             if flags & 0xFF != _OPAQUE:
-                name, shape, class_name = whosmat(io.BytesIO(probe.magic[:_HEADER_BYTES] + start))[0]
+                name, shape, class_name = whosmat(io.BytesIO(preview.magic[:_HEADER_BYTES] + start))[0]
                 # That is SciPy's name for the bytes in which MATLAB keeps the objects' contents.
                 if name != "__function_workspace__":
                     yield name, shape, class_name, size

@@ -16,7 +16,7 @@ from ..symmetry import complex_matrix, tolerance_of_text
 from ..text.files import TextFile, shown
 from ..text.records import Grammar, Records, read_records
 from ..text.scanner import INDEX, VALUE
-from .probe import Probe
+from .preview import Preview
 
 OPTIONS = ()
 _EXAMPLE = "'%%MatrixMarket matrix coordinate real symmetric'"
@@ -28,10 +28,10 @@ _WORDS = {
 }
 
 
-def recognises(probe: Probe) -> bool:
+def recognises(preview: Preview) -> bool:
     """A banner below a title counts too: as an edge list, the file would get its size line for an edge."""
-    banner = re.search(rb"\A\s*%%|%matrixmarket\s", probe.text[:4096], re.IGNORECASE)
-    return bool(banner or re.search(r"\.mtx(\.\w+)?$", probe.name))
+    banner = re.search(rb"\A\s*%%|%matrixmarket\s", preview.text[:4096], re.IGNORECASE)
+    return bool(banner or re.search(r"\.mtx(\.\w+)?$", preview.name))
 
 
 @dataclass(frozen=True)
@@ -60,24 +60,24 @@ class Header:
         return self.rows - (ends[columns] - numbers), columns
 
 
-def load(probe: Probe, request: Request) -> DenseSource | SparseSource:
-    file = TextFile(probe.path, request)
+def load(preview: Preview, request: Request) -> DenseSource | SparseSource:
+    file = TextFile(preview.path, request)
     header = _read_header(file, request)
     if header.coordinate:
         return _coordinate_source(file, header, request)
     return (_skew_array_source if header.symmetry == "skew-symmetric" else _array_source)(file, header, request)
 
 
-def warn_of_10x_folder(probe: Probe) -> None:
+def warn_of_10x_folder(preview: Preview) -> None:
     """The matrix in Cell Ranger's folder is genes × cells, the other way round from what pca takes."""
-    request, path = probe.request, re.fullmatch(r"(.*)matrix\.mtx(\.gz)?", probe.path)
+    request, path = preview.request, re.fullmatch(r"(.*)matrix\.mtx(\.gz)?", preview.path)
     if not request.general or not path or not any(os.path.isfile(f"{path[1]}barcodes.tsv{end}") for end in ("", ".gz")):
         return
     request.description.rows.name, request.description.columns.name = "genes", "cells"
     if not getattr(request.options, "transpose", False):
         request.warn(
             "this file of a 10x folder has genes for rows, so they are the samples; for cells as samples, with their "
-            f"names, give the folder {os.path.dirname(os.path.abspath(probe.path))}, or add --transpose"
+            f"names, give the folder {os.path.dirname(os.path.abspath(preview.path))}, or add --transpose"
         )
 
 

@@ -16,14 +16,14 @@ from ..text.delimited import Sample
 from ..text.excerpts import Excerpt
 from ..text.files import TextFile, shown
 from ..text.ragged import Punctuation, no_such_node, node_numbers, read_rows
-from .probe import Probe
+from .preview import Preview
 from .sample_ids import COMPRESSED
 
 OPTIONS = ()
 _HEADER = re.compile(rb"(\d{1,18}) (\d{1,18})(?: 0*([01]{1,3})(?: (\d{1,9}))?)?")
 
 
-class _Header(NamedTuple):
+class _MetisHeader(NamedTuple):
     """Each line starts with `leading` numbers about its node: a size and weights, which are no part of the matrix."""
 
     line: int
@@ -34,41 +34,41 @@ class _Header(NamedTuple):
     multigraph: bool = False
 
 
-def _first_line(probe: Probe) -> tuple[int, bytes]:
+def _first_line(preview: Preview) -> tuple[int, bytes]:
     """The first that is not a comment, with one blank between its fields."""
-    split = Punctuation.of(probe.text[:4096], probe.request).fields
-    for number, line in TextFile(probe.path, probe.request).lines():
+    split = Punctuation.of(preview.text[:4096], preview.request).fields
+    for number, line in TextFile(preview.path, preview.request).lines():
         if (fields := split(line)) and not fields[0].startswith((b"%", b"#")):
             return number, b" ".join(fields)
     return 1, b""
 
 
-def _readings(number: int, line: bytes) -> list[_Header]:
+def _readings(number: int, line: bytes) -> list[_MetisHeader]:
     if not (match := _HEADER.fullmatch(line)):
         return []
     sized, node_weights, weighted = (digit == ord("1") for digit in (match[3] or b"").rjust(3, b"0"))
     leading = sized + node_weights * max(1, int(match[4] or 1))
-    header = _Header(number, int(match[1]), int(match[2]), leading, weighted)
+    header = _MetisHeader(number, int(match[1]), int(match[2]), leading, weighted)
     # The tenth DIMACS challenge gave the code 100 to multigraphs, and METIS 5 gave it to node sizes.
     return [header, header._replace(leading=0, multigraph=True)] if match[3] == b"100" else [header]
 
 
-def recognises(probe: Probe) -> bool:
+def recognises(preview: Preview) -> bool:
     """The name is enough if the lines are uneven, as an edge list's are not. Otherwise the counts must prove it."""
-    options = probe.request.options
-    if options.nodes is not None or options.skip is not None or probe.sample is None:
+    options = preview.request.options
+    if options.nodes is not None or options.skip is not None or preview.sample is None:
         return False
-    readings = [header for header in _readings(*_first_line(probe)) if 0 < header.nodes <= MAX_ROWS]
-    if re.search(rf"\.(metis|chaco){COMPRESSED}", probe.name) and not _is_edge_list(probe.sample, readings):
+    readings = [header for header in _readings(*_first_line(preview)) if 0 < header.nodes <= MAX_ROWS]
+    if re.search(rf"\.(metis|chaco){COMPRESSED}", preview.name) and not _is_edge_list(preview.sample, readings):
         return True
-    if readings and re.search(rf"\.m?graph{COMPRESSED}", probe.name):
-        lines = [line.split() for line in probe.text.splitlines()[readings[0].line :]]
+    if readings and re.search(rf"\.m?graph{COMPRESSED}", preview.name):
+        lines = [line.split() for line in preview.text.splitlines()[readings[0].line :]]
         if len({len(fields) for fields in lines if fields and fields[0].isdigit()}) > 1:
             return True
-    return any(header.edges and _is_proved(probe, header) for header in readings)
+    return any(header.edges and _is_proved(preview, header) for header in readings)
 
 
-def _is_edge_list(sample: Sample, readings: list[_Header]) -> bool:
+def _is_edge_list(sample: Sample, readings: list[_MetisHeader]) -> bool:
     """Whether the lines are as even as edges, and the first cannot be the count of the nodes in the others."""
     if min(sample.width, len(sample.lines)) < 2 or any(len(line.fields) != sample.width for line in sample.lines):
         return False
@@ -76,13 +76,13 @@ def _is_edge_list(sample: Sample, readings: list[_Header]) -> bool:
     return all(max(map(int, ids), default=0) > header.nodes and not header.leading for header in readings)
 
 
-def _is_proved(probe: Probe, header: _Header) -> bool:
+def _is_proved(preview: Preview, header: _MetisHeader) -> bool:
     """Whether the file has the header's nodes and edges, with each edge listed at both its ends."""
     if not header.multigraph and 2 * header.edges > header.nodes * (header.nodes - 1):
         return False
     balance = 0
     try:
-        for (rows, columns, _), _ in _neighbours(probe, header, None):
+        for (rows, columns, _), _ in _neighbours(preview, header, None):
             if not header.multigraph and np.any(rows == columns):
                 return False
             balance += _checksum(rows, columns) - _checksum(columns, rows)
@@ -100,8 +100,8 @@ def _checksum(rows: Integers, columns: Integers) -> int:
     return int((mixed * mixed).sum())
 
 
-def load(probe: Probe, request: Request) -> SparseSource:
-    number, line = _first_line(probe)
+def load(preview: Preview, request: Request) -> SparseSource:
+    number, line = _first_line(preview)
     readings = _readings(number, line)
     if not readings:
         raise request.error(
@@ -111,12 +111,12 @@ def load(probe: Probe, request: Request) -> SparseSource:
         )
     rows = request.declare((readings[0].nodes,) * 2)
     header = readings[0]
-    if len(readings) > 1 and not _is_proved(probe, header) and _is_proved(probe, readings[1]):
+    if len(readings) > 1 and not _is_proved(preview, header) and _is_proved(preview, readings[1]):
         header = readings[1]
 
     def batches() -> Iterator[Entries]:
         most = 0
-        for entries, digits in _neighbours(probe, header, "reading"):
+        for entries, digits in _neighbours(preview, header, "reading"):
             most = max(most, digits)
             yield entries
         source.tolerance = tolerance_of_text(most)
@@ -125,12 +125,12 @@ def load(probe: Probe, request: Request) -> SparseSource:
     return source
 
 
-def _neighbours(probe: Probe, header: _Header, task: str | None) -> Iterator[tuple[Entries, int]]:
+def _neighbours(preview: Preview, header: _MetisHeader, task: str | None) -> Iterator[tuple[Entries, int]]:
     """Entries and the most digits among their weights, checked against the header's counts."""
-    request, step = probe.request, 1 + header.weighted
-    file = Excerpt(TextFile(probe.path, request), header.line + 1)
+    request, step = preview.request, 1 + header.weighted
+    file = Excerpt(TextFile(preview.path, request), header.line + 1)
     nodes = listed = loops = 0
-    for part in read_rows(file, Punctuation.of(probe.text, request), task):
+    for part in read_rows(file, Punctuation.of(preview.text, request), task):
         left = max(0, header.nodes - nodes)
         if part.counts[left:].any():
             raise request.error(

@@ -7,13 +7,13 @@ import numpy as np
 
 from ..raw import raw_source, stored_type
 from ..sources import DenseSource, Request
-from .probe import Probe
+from .preview import Preview
 
 OPTIONS = ()
 
 
-def recognises(probe: Probe) -> bool:
-    return probe.magic.startswith(b"\x93NUMPY")
+def recognises(preview: Preview) -> bool:
+    return preview.magic.startswith(b"\x93NUMPY")
 
 
 def read_header(file: IO[bytes], request: Request) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:
@@ -26,8 +26,8 @@ def read_header(file: IO[bytes], request: Request) -> tuple[tuple[int, ...], boo
         raise request.error(f"does not have a valid .npy header ({error}); save it again") from error
 
 
-def load(probe: Probe, request: Request) -> DenseSource:
-    return load_file(probe.path, request)
+def load(preview: Preview, request: Request) -> DenseSource:
+    return load_file(preview.path, request)
 
 
 def load_file(path: str, request: Request) -> DenseSource:

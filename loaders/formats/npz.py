@@ -16,7 +16,7 @@ from ..arrays import batch_size, compressed_batches, coordinate_batches, load_ar
 from ..candidates import Candidate, load_chosen, reading_as
 from ..sources import DenseSource, Request, SparseSource
 from .npy import load_file, read_header
-from .probe import Probe
+from .preview import Preview
 
 OPTIONS = ("dataset",)
 # The parts of one sparse matrix share a prefix, as in adj_data and adj_indptr, or have none.
@@ -32,10 +32,10 @@ _PARTS = {
 }
 
 
-def recognises(probe: Probe) -> bool:
-    if not probe.magic.startswith(b"PK\x03\x04"):
+def recognises(preview: Preview) -> bool:
+    if not preview.magic.startswith(b"PK\x03\x04"):
         return False
-    with reading_as("a zip archive", probe.request), zipfile.ZipFile(probe.path) as archive:
+    with reading_as("a zip archive", preview.request), zipfile.ZipFile(preview.path) as archive:
         return all(name.endswith(".npy") for name in archive.namelist())
 
 
@@ -55,9 +55,9 @@ class _Member:
         return np.frombuffer(self._file.read((last - first) * self.dtype.itemsize), self.dtype, last - first)
 
 
-def load(probe: Probe, request: Request) -> DenseSource | SparseSource:
+def load(preview: Preview, request: Request) -> DenseSource | SparseSource:
     with reading_as("a .npz file", request):
-        archive = request.cleanup.enter_context(zipfile.ZipFile(probe.path))
+        archive = request.cleanup.enter_context(zipfile.ZipFile(preview.path))
         members = {name[:-4]: _Member(archive, name[:-4], request) for name in archive.namelist()}
         candidates = []
         for prefix, parts in _sparse_parts(members).items():

@@ -17,7 +17,7 @@ from ..text.files import TextFile, shown
 from ..text.ragged import Punctuation, no_such_node, node_numbers, read_rows
 from ..text.records import Grammar, read_records
 from ..text.scanner import INDEX, VALUE
-from .probe import Probe
+from .preview import Preview
 
 OPTIONS = ("dataset", "weight", "decimal")
 _START = re.compile(rb"(?:\A|[\r\n])[ \t]*\*vertices[ \t]+\d", re.IGNORECASE)
@@ -33,7 +33,7 @@ _EXTRAS = ("partition", "vector", "permutation", "cluster", "hierarchy")
 
 
 @dataclass
-class _Section:
+class _PajekSection:
     """`rest` follows the keyword on line `line`, and `stop` is the line of the next keyword."""
 
     keyword: str
@@ -42,14 +42,14 @@ class _Section:
     stop: int | None = None
 
 
-def recognises(probe: Probe) -> bool:
-    options = probe.request.options
-    return options.nodes is None and options.skip is None and _START.search(probe.text) is not None
+def recognises(preview: Preview) -> bool:
+    options = preview.request.options
+    return options.nodes is None and options.skip is None and _START.search(preview.text) is not None
 
 
-def _sections(file: TextFile) -> list[_Section]:
+def _sections(file: TextFile) -> list[_PajekSection]:
     """Those of the network, starting with its vertices."""
-    found: list[_Section] = []
+    found: list[_PajekSection] = []
     line = 0
     for text in Excerpt(file, 1).chunks(task="counting"):
         text, at = b"\n" + text[:-1], 0
@@ -57,7 +57,7 @@ def _sections(file: TextFile) -> list[_Section]:
             line, at = line + text.count(b"\n", at, match.end()), match.end()
             if found:
                 found[-1].stop = line
-            found.append(_Section(match[1].decode().lower(), match[2], line))
+            found.append(_PajekSection(match[1].decode().lower(), match[2], line))
         line += text.count(b"\n", at)
     sections, inside = [], True
     for section in found:
@@ -77,7 +77,7 @@ def _sections(file: TextFile) -> list[_Section]:
     return sections
 
 
-def _one_relation(sections: list[_Section], request: Request) -> list[_Section]:
+def _one_relation(sections: list[_PajekSection], request: Request) -> list[_PajekSection]:
     """A network may have several kinds of link, marked as in `*Arcs :2 "likes"`."""
     marks = [_RELATION.match(section.rest) for section in sections]
     numbers = [mark[1].decode() if mark else "0" for mark in marks]
@@ -97,7 +97,7 @@ def _one_relation(sections: list[_Section], request: Request) -> list[_Section]:
     return [section for section, number in zip(sections, numbers, strict=True) if number == chosen[0]]
 
 
-def _names(file: TextFile, section: _Section, nodes: int) -> list[bytes] | None:
+def _names(file: TextFile, section: _PajekSection, nodes: int) -> list[bytes] | None:
     """Vertices may be listed in any order, or not at all."""
     request, names, number = file.request, None, 0
     for text in Excerpt(file, section.line + 1, section.stop).chunks():
@@ -146,7 +146,7 @@ class _Network:
     first_mode: int
     digits: int = 0
 
-    def links(self, section: _Section) -> Iterator[Entries]:
+    def links(self, section: _PajekSection) -> Iterator[Entries]:
         if section.keyword == "matrix":
             return self._matrix(section)
         return self._lists(section) if section.keyword.endswith("list") else self._pairs(section)
@@ -155,7 +155,7 @@ class _Network:
     def _punctuation(self) -> Punctuation:
         return Punctuation(decimal=b"," if self.file.request.options.decimal == "comma" else b".")
 
-    def _pairs(self, section: _Section) -> Iterator[Entries]:
+    def _pairs(self, section: _PajekSection) -> Iterator[Entries]:
         grammar = Grammar(
             (INDEX, INDEX, VALUE),
             "two vertices and perhaps a value",
@@ -172,7 +172,7 @@ class _Network:
             self.digits = max(self.digits, records.digits)
             yield Entries(pairs[:, 0], pairs[:, 1], records.values[:, 0])
 
-    def _lists(self, section: _Section) -> Iterator[Entries]:
+    def _lists(self, section: _PajekSection) -> Iterator[Entries]:
         for part in read_rows(Excerpt(self.file, section.line + 1, section.stop), self._punctuation):
             (nodes, bad), (rows, places) = node_numbers(part.values, self.nodes), part.places()
             if bad is not None:
@@ -180,7 +180,7 @@ class _Network:
             later = np.flatnonzero(places)
             yield Entries(nodes[later - places[later]], nodes[later], None)
 
-    def _matrix(self, section: _Section) -> Iterator[Entries]:
+    def _matrix(self, section: _PajekSection) -> Iterator[Entries]:
         height, width, seen = self.first_mode or self.nodes, self.nodes - self.first_mode, 0
         for part in read_rows(Excerpt(self.file, section.line + 1, section.stop), self._punctuation):
             present = np.flatnonzero(part.values)
@@ -196,7 +196,7 @@ class _Network:
                 section.line,
             )
 
-    def between_modes(self, entries: Entries, section: _Section) -> Entries:
+    def between_modes(self, entries: Entries, section: _PajekSection) -> Entries:
         """As entries of the table of the first mode by the second."""
         rows, columns = np.minimum(entries.rows, entries.columns), np.maximum(entries.rows, entries.columns)
         within: Array = (rows >= self.first_mode) | (columns < self.first_mode)
@@ -210,8 +210,8 @@ class _Network:
         return Entries(rows, columns - self.first_mode, entries.values)
 
 
-def load(probe: Probe, request: Request) -> SparseSource:
-    file, weight = TextFile(probe.path, request), request.options.weight
+def load(preview: Preview, request: Request) -> SparseSource:
+    file, weight = TextFile(preview.path, request), request.options.weight
     if weight is not None and str(weight).lower() not in ("none", "3"):
         raise request.error(f"has no weight column {weight!r}; --weight can be 3 or none")
     vertices, *sections = _sections(file)

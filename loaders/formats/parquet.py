@@ -17,7 +17,7 @@ from oocpi.matrix.labels import Labels
 from ..candidates import reading_as
 from ..sources import MIN_WORKING, Request
 from ..table_columns import INDEX_NAME, dropped_columns
-from .probe import Probe, Schema
+from .preview import Preview, Schema
 
 OPTIONS = ("nodes", "weight", "drop")
 # What pyarrow's libraries and its allocator keep resident, which the process never gets back.
@@ -33,20 +33,20 @@ _BATCH, _BATCH_TEXT = 2**16, 2 * MIB
 _CODES = re.compile("string|dictionary|duration")
 
 
-def recognises(probe: Probe) -> bool:
-    return probe.magic.startswith(b"PAR1\x15") or (probe.magic.startswith(b"PAR1") and b"\0" in probe.magic)
+def recognises(preview: Preview) -> bool:
+    return preview.magic.startswith(b"PAR1\x15") or (preview.magic.startswith(b"PAR1") and b"\0" in preview.magic)
 
 
-def load(probe: Probe, request: Request) -> Probe:
+def load(preview: Preview, request: Request) -> Preview:
     if importlib.util.find_spec("pyarrow") is None:
         raise request.error("is a Parquet file, and reading it needs pyarrow: pip install 'oocpi[parquet]'")
     request.budget.require(_LIBRARY + MIN_WORKING + request.held, "to load pyarrow")
     request.budget = dataclasses.replace(request.budget, reserved=request.budget.reserved + _LIBRARY)
     copy = request.folder / "columns.spill"
     with reading_as("a Parquet file", request):
-        schema = _write_text(probe.path, copy, request)
+        schema = _write_text(preview.path, copy, request)
     request.options = dataclasses.replace(request.options, header=True)
-    return Probe(str(copy), request, f"{probe.name}.csv", schema)
+    return Preview(str(copy), request, f"{preview.name}.csv", schema)
 
 
 def _write_text(path: str, copy: Path, request: Request) -> Schema:

@@ -22,7 +22,7 @@ from ..sources import DenseSource, Request
 from ..symmetry import tolerance_of_text
 from ..text.files import TextFile, decompressed
 from ..text.ragged import Opening, read_rows
-from .probe import Probe
+from .preview import Preview
 from .sample_ids import COMPRESSED, id_file, point_to_solve, read_ids
 
 OPTIONS = ("header", "decimal")
@@ -47,24 +47,24 @@ _NAME = re.compile(rf"\.({'|'.join(_KINDS)})(\.bin)?{COMPRESSED}")
 _NUMBER = re.compile(rb"([-+]|\xe2\x88\x92)?([\d.,]+(e[-+]?\d+)?|nan|inf)", re.IGNORECASE)
 
 
-class _Layout(NamedTuple):
+class _Triangle(NamedTuple):
     shape: str
     rows: int
     dtype: np.dtype[Any]
 
 
-def recognises(probe: Probe) -> bool:
+def recognises(preview: Preview) -> bool:
     """Other programs use these suffixes too, so text must also look the part."""
-    name, options = _NAME.search(probe.name), probe.request.options
-    if not name or not probe.magic or name[2]:
-        return bool(name and probe.magic)
+    name, options = _NAME.search(preview.name), preview.request.options
+    if not name or not preview.magic or name[2]:
+        return bool(name and preview.magic)
     if options.header or any(flag is not None for flag in (options.nodes, options.weight, options.skip)):
         return False
-    opening = Opening.of(probe.text, probe.request)
+    opening = Opening.of(preview.text, preview.request)
     lines = opening.rows[:4]
     if not lines or not all(_NUMBER.fullmatch(field) for line in lines for field in line):
         return False
-    widths, has_ids = list(map(len, lines)), os.path.isfile(id_file(probe.path))
+    widths, has_ids = list(map(len, lines)), os.path.isfile(id_file(preview.path))
     if widths == [1, 2, 3, 4][: len(widths)]:
         # Without ids, a .dist may be another program's, with a count on its first line.
         return has_ids or name[1] != "dist"
@@ -73,38 +73,38 @@ def recognises(probe: Probe) -> bool:
     return len(set(widths)) == 1 and (has_ids or padded) and not opening.titles
 
 
-def load(probe: Probe, request: Request) -> DenseSource:
-    name = _NAME.search(probe.name)
+def load(preview: Preview, request: Request) -> DenseSource:
+    name = _NAME.search(preview.name)
     if name is None:
         suffixes = ", ".join(f".{kind}" for kind in _KINDS)
         raise request.error(f"must keep PLINK's suffix, which says what its diagonal is: {suffixes}, or one with .bin")
-    kind, ids = _KINDS[name[1]], id_file(probe.path)
+    kind, ids = _KINDS[name[1]], id_file(preview.path)
     point_to_solve(request, distances=kind.diagonal == 0)
     labels, tolerance = read_ids(ids, request), None
     if name[2]:
-        path = _unpacked(probe) if name[3] else probe.path
+        path = _unpacked(preview) if name[3] else preview.path
         size = os.path.getsize(path)
         shapes = [(shape, np.dtype(code)) for shape in (_SQUARE, *kind.triangles) for code in ("<f8", "<f4")]
-        layouts = [_Layout(shape, rows, dtype) for shape, dtype in shapes if (rows := _rows(shape, size, dtype))]
+        layouts = [_Triangle(shape, rows, dtype) for shape, dtype in shapes if (rows := _rows(shape, size, dtype))]
         if not layouts:
             raise request.error(
                 f"has {size:,} bytes, which make no square or triangle of float32 or float64 values; it is cut "
                 "short, or is one of the pieces that --parallel writes, which must be joined first"
             )
     else:
-        path, layouts, tolerance = _parse(probe, kind, request)
+        path, layouts, tolerance = _parse(preview, kind, request)
     layout = _settled(layouts, labels, ids, request)
     request.declare((layout.rows,) * 2, layout.dtype.itemsize)
     source = _source(path, layout, kind, request)
     source.origin, source.labels = 1, labels
     source.tolerance = source.tolerance if tolerance is None else tolerance
-    source.lasting = path == probe.path and source.triangle is None
+    source.lasting = path == preview.path and source.triangle is None
     return source
 
 
-def _unpacked(probe: Probe) -> str:
-    copy = probe.request.folder / "values.spill"
-    with decompressed(probe.path, probe.request) as (stream, _), open(copy, "wb") as file:
+def _unpacked(preview: Preview) -> str:
+    copy = preview.request.folder / "values.spill"
+    with decompressed(preview.path, preview.request) as (stream, _), open(copy, "wb") as file:
         shutil.copyfileobj(stream, file)
     return str(copy)
 
@@ -116,7 +116,7 @@ def _rows(shape: str, size: int, dtype: np.dtype[Any]) -> int | None:
     return side + (shape == _STRICT) if entries * dtype.itemsize == size else None
 
 
-def _settled(layouts: list[_Layout], labels: Labels | None, ids: str, request: Request) -> _Layout:
+def _settled(layouts: list[_Triangle], labels: Labels | None, ids: str, request: Request) -> _Triangle:
     fitting = [layout for layout in layouts if labels is None or layout.rows == len(labels)]
     if len(fitting) == 1:
         return fitting[0]
@@ -130,14 +130,14 @@ def _settled(layouts: list[_Layout], labels: Labels | None, ids: str, request: R
     )
 
 
-def _parse(probe: Probe, kind: _Kind, request: Request) -> tuple[str, list[_Layout], float]:
+def _parse(preview: Preview, kind: _Kind, request: Request) -> tuple[str, list[_Triangle], float]:
     """Text as a file of float64 values, with the layouts that it may have and its tolerance."""
-    opening = Opening.of(probe.text, request)
+    opening = Opening.of(preview.text, request)
     lines = width = digits = 0
 
     def values() -> Iterator[Floats]:
         nonlocal lines, width, digits
-        for rows in read_rows(opening.body(TextFile(probe.path, request)), opening.punctuation):
+        for rows in read_rows(opening.body(TextFile(preview.path, request)), opening.punctuation):
             counts, numbers = rows.counts[rows.counts > 0], rows.lines[rows.counts > 0]
             width = width or int(counts[:1].sum())
             expected = np.full(len(counts), width) if width > 1 else lines + 1 + np.arange(len(counts))
@@ -158,11 +158,11 @@ def _parse(probe: Probe, kind: _Kind, request: Request) -> tuple[str, list[_Layo
             "that --parallel writes, which must be joined first"
         )
     shapes = (_SQUARE,) if width > 1 else kind.triangles
-    layouts = [_Layout(shape, lines + (shape == _STRICT), np.dtype(float)) for shape in shapes]
+    layouts = [_Triangle(shape, lines + (shape == _STRICT), np.dtype(float)) for shape in shapes]
     return path, layouts, tolerance_of_text(digits)
 
 
-def _source(path: str, layout: _Layout, kind: _Kind, request: Request) -> DenseSource:
+def _source(path: str, layout: _Triangle, kind: _Kind, request: Request) -> DenseSource:
     shape, rows, dtype = layout
     if shape == _TRIANGLE:
         return raw_source(request, path, 0, rows, dtype, "lower")

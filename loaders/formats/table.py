@@ -20,7 +20,7 @@ from ..text.scanner import NAME, SKIP, SPACED_COMMENT, VALUE
 from ..text.table_header import are_truths, has_doubtful_header
 from . import data_table
 from .edge_list import announces_edges
-from .probe import Probe
+from .preview import Preview
 from .table_layout import plink_export
 
 OPTIONS = ("nodes", "skip", "header", "decimal", "drop")
@@ -29,15 +29,15 @@ _WIDEST_EDGE = 4
 _IF_EDGES = "If it is an edge list, pass --format edges; if it is a data matrix, use `oocpi svd` or `oocpi pca`"
 
 
-def recognises(probe: Probe) -> bool:
+def recognises(preview: Preview) -> bool:
     """Whether this is a table rather than an edge list, which is asked next and takes any other text."""
-    sample, request = probe.sample, probe.request
+    sample, request = preview.sample, preview.request
     if sample is None or not sample.width:
         return False
     drops = request.options.drop is not None
     if plink_export(sample.lines[0].fields) or (drops and sample.width > _WIDEST_EDGE):
         return True
-    if announces_edges(probe):
+    if announces_edges(preview):
         return False
     refuse_other_kinds(sample)
     if request.options.nodes is not None or drops:
@@ -105,10 +105,10 @@ def _split(sample: Sample) -> tuple[list[Line], list[Line]]:
     return before, sample.lines[len(before) :]
 
 
-def load(probe: Probe, request: Request) -> DenseSource:
-    sample = probe.sample
+def load(preview: Preview, request: Request) -> DenseSource:
+    sample = preview.sample
     if request.general and sample and sample.width:
-        return data_table.load(probe, request)
+        return data_table.load(preview, request)
     if sample and sample.lines and plink_export(sample.lines[0].fields):
         raise request.error("holds genotypes, not a symmetric matrix; use `oocpi pca`, or `oocpi svd`")
     before, body = _split(sample) if sample else ([], [])

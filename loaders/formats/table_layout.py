@@ -10,7 +10,7 @@ from ..text.delimited import Sample, is_integer, is_number
 from ..text.files import shown
 from ..text.records import is_missing
 from ..text.table_header import ROW_NAMES, are_truths, counts_upwards, split_header
-from .probe import Schema
+from .preview import Schema
 
 # The columns before the genotypes in what PLINK writes for --export A or AD, and for --export Av.
 _PLINK = {

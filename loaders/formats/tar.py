@@ -11,16 +11,16 @@ from oocpi.storage.staging import require_space
 from ..sources import Request
 from ..text.files import decompressed
 from . import hdf5, matlab, npz
-from .probe import Probe
+from .preview import Preview
 
 OPTIONS = ("dataset", "nodes", "weight", "skip", "header", "decimal")
 
 
-def recognises(probe: Probe) -> bool:
-    return probe.content[257:262] == b"ustar" and not probe.is_member
+def recognises(preview: Preview) -> bool:
+    return preview.content[257:262] == b"ustar" and not preview.is_member
 
 
-def load(probe: Probe, request: Request) -> Probe:
+def load(preview: Preview, request: Request) -> Preview:
     wanted, copy = request.options.dataset, request.folder / "member.spill"
 
     def is_main(name: PurePosixPath) -> bool:
@@ -28,14 +28,14 @@ def load(probe: Probe, request: Request) -> Probe:
             return wanted in (str(name), name.name)
         return (name.stem == name.parent.name and name.suffix in (".mtx", ".rb")) or name.name.startswith("out.")
 
-    names, found = _extract(probe, is_main, copy)
+    names, found = _extract(preview, is_main, copy)
     data = [name for name in names if not name.name.lower().startswith((".", "readme", "meta."))]
     if found:
         # --dataset has been used up, and does not name a matrix inside the file as well.
         request.options = dataclasses.replace(request.options, dataset=None)
     elif len(data) == 1:
-        found = _extract(probe, data[0].__eq__, copy)[1]
-        if wanted and not any(module.recognises(Probe(str(copy), request, found)) for module in (hdf5, matlab, npz)):
+        found = _extract(preview, data[0].__eq__, copy)[1]
+        if wanted and not any(module.recognises(Preview(str(copy), request, found)) for module in (hdf5, matlab, npz)):
             found = None
     if not found:
         problem = f"has no file {wanted!r}" if wanted else "holds several files" if names else "holds no file"
@@ -47,7 +47,7 @@ def load(probe: Probe, request: Request) -> Probe:
             "unpack the archive and name the folder, or add --transpose"
         )
     request.name += f" ({found})"
-    return Probe(str(copy), request, found)
+    return Preview(str(copy), request, found)
 
 
 def _has_barcodes(names: list[PurePosixPath]) -> bool:
@@ -55,12 +55,12 @@ def _has_barcodes(names: list[PurePosixPath]) -> bool:
 
 
 def _extract(
-    probe: Probe, matches: Callable[[PurePosixPath], bool], copy: Path
+    preview: Preview, matches: Callable[[PurePosixPath], bool], copy: Path
 ) -> tuple[list[PurePosixPath], str | None]:
     """Copy out the first file that matches. Returns the names of all files, and of that one."""
     names, found = [], None
     try:
-        with decompressed(probe.path, probe.request) as (stream, _):
+        with decompressed(preview.path, preview.request) as (stream, _):
             with tarfile.open(fileobj=stream, mode="r|") as archive:
                 for member in filter(tarfile.TarInfo.isfile, archive):
                     names.append(PurePosixPath(member.name))
@@ -73,5 +73,5 @@ def _extract(
             while stream.read(2**20):
                 pass
     except tarfile.TarError as error:
-        raise probe.request.error(f"is not a sound tar archive ({error}); copy or download it again") from error
+        raise preview.request.error(f"is not a sound tar archive ({error}); copy or download it again") from error
     return names, found

@@ -19,7 +19,7 @@ from ..description import Axis
 from ..sources import Entries, Request, SparseSource
 from ..text.files import TextFile
 from . import matrix_market
-from .probe import Probe
+from .preview import Preview
 
 OPTIONS = ()
 # Cell Ranger 2 wrote genes.tsv, and Cell Ranger ATAC writes the last two.
@@ -37,14 +37,14 @@ def _files(folder: str, *patterns: str) -> list[str]:
     return [path for paths in found for path in sorted(paths)]
 
 
-def recognises(probe: Probe) -> bool:
-    return os.path.isdir(probe.path) and bool(_files(probe.path, "*matrix.mtx"))
+def recognises(preview: Preview) -> bool:
+    return os.path.isdir(preview.path) and bool(_files(preview.path, "*matrix.mtx"))
 
 
-def load(probe: Probe, request: Request) -> SparseSource:
+def load(preview: Preview, request: Request) -> SparseSource:
     if not request.general:
         raise request.error(_NOT_SYMMETRIC)
-    matrices = _files(probe.path, "*matrix.mtx")
+    matrices = _files(preview.path, "*matrix.mtx")
     prefixes = {os.path.basename(path).rpartition("matrix.mtx")[0] for path in matrices}
     if not prefixes:
         raise request.error("is not a folder with a matrix.mtx; check the name and --format")
@@ -52,12 +52,12 @@ def load(probe: Probe, request: Request) -> SparseSource:
         raise request.error(f"holds {len(prefixes)} files named matrix.mtx; give each sample a folder of its own")
     sample = prefixes.pop()
     prefix = glob.escape(sample)
-    source = matrix_market.load(Probe(matrices[0], request), request)
+    source = matrix_market.load(Preview(matrices[0], request), request)
     if not isinstance(source, SparseSource) or source.mirrored:
         raise request.error(f"is not a 10x folder: {matrices[0]} is not a general coordinate matrix; name that file")
-    listing = next((name for name in _FEATURE_FILES if _files(probe.path, prefix + name)), "features.tsv")
-    genes = _names(probe.path, prefix + listing, source.rows, request)
-    cells = _names(probe.path, f"{prefix}barcodes.tsv", source.columns, request)
+    listing = next((name for name in _FEATURE_FILES if _files(preview.path, prefix + name)), "features.tsv")
+    genes = _names(preview.path, prefix + listing, source.rows, request)
+    cells = _names(preview.path, f"{prefix}barcodes.tsv", source.columns, request)
     request.description.kind = "a Cell Ranger folder"
     request.description.rows, request.description.columns = Axis("cells"), Axis(sample + listing)
     return dataclasses.replace(

@@ -20,13 +20,13 @@ def open_node(path: Path) -> Any:
     if (path / "zarr.json").is_file():
         metadata = json.loads((path / "zarr.json").read_bytes())
         if metadata["node_type"] == "group":
-            return _Group(path, metadata.get("attributes", {}))
+            return _ZarrGroup(path, metadata.get("attributes", {}))
         if metadata["chunk_grid"]["name"] == "rectilinear":
             return _RectilinearArray(path, metadata)
     return zarr.open(path, mode="r")
 
 
-class _Group:
+class _ZarrGroup:
     def __init__(self, path: Path, attributes: dict[str, Any]) -> None:
         self._path, self.attrs = path, attributes
 

@@ -19,7 +19,7 @@ from .delimited import Sample, is_integer, is_number, split
 from .excerpts import lines_from
 from .files import shown
 from .headers import named_ends, names_mutual_pairs, plain
-from .layout import Layout
+from .layout import EdgeLayout
 from .nodes import IntegerNodes, NamedNodes, Nodes
 from .preamble import check_size_line
 from .printouts import is_drawing
@@ -39,7 +39,7 @@ class DirectedGraph(SparseSource):
     """Edges that their file calls directed, so that mirroring them deserves a warning."""
 
 
-def read_edges(sample: Sample, layout: Layout) -> SparseSource:
+def read_edges(sample: Sample, layout: EdgeLayout) -> SparseSource:
     try:
         return _with_any_nodes(sample, layout)
     except BadField as error:
@@ -54,7 +54,7 @@ def read_edges(sample: Sample, layout: Layout) -> SparseSource:
     return _with_any_nodes(sample, replace(layout, weight=2, width=4, counted=True))
 
 
-def _with_any_nodes(sample: Sample, layout: Layout) -> SparseSource:
+def _with_any_nodes(sample: Sample, layout: EdgeLayout) -> SparseSource:
     request, (source, target) = sample.file.request, layout.ends
     two_spaces, order = bool(sample.konect and sample.konect[0] == b"bip"), sorted({*source, *target})
     weight = COUNT if layout.counted else VALUE
@@ -82,7 +82,7 @@ def _with_any_nodes(sample: Sample, layout: Layout) -> SparseSource:
     return _read(sample, layout, grammar.with_names(), named, len(source) == 1 and source > target)
 
 
-def _read(sample: Sample, layout: Layout, grammar: Grammar, nodes: Nodes, swapped: bool) -> SparseSource:
+def _read(sample: Sample, layout: EdgeLayout, grammar: Grammar, nodes: Nodes, swapped: bool) -> SparseSource:
     file, request, skip = sample.file, sample.file.request, layout.body[0].number - 1
     weighted, digits, edges, path = layout.weight is not None, 0, 0, request.folder / "edges.spill"
     with open(path, "wb") as spill:
@@ -148,7 +148,7 @@ def _read(sample: Sample, layout: Layout, grammar: Grammar, nodes: Nodes, swappe
     )
 
 
-def _is_directed(sample: Sample, layout: Layout) -> bool:
+def _is_directed(sample: Sample, layout: EdgeLayout) -> bool:
     """Whether the file says so: in KONECT's or SNAP's comments, or in Gephi's column of types."""
     if sample.konect:
         return sample.konect[0] == b"asym"
@@ -156,12 +156,12 @@ def _is_directed(sample: Sample, layout: Layout) -> bool:
     return said or b"directed" in _types(layout)
 
 
-def _types(layout: Layout) -> set[bytes]:
+def _types(layout: EdgeLayout) -> set[bytes]:
     columns = [column for column, name in enumerate(plain(layout.header)) if name == b"type"]
     return {cell.lower() for line in layout.body for c in columns[:1] for cell in line.fields[c : c + 1]}
 
 
-def _is_undirected(sample: Sample, layout: Layout) -> bool:
+def _is_undirected(sample: Sample, layout: EdgeLayout) -> bool:
     """Whether the file says so: in KONECT's or SNAP's comments, in Gephi's column of types, or by its header."""
     if sample.konect:
         return sample.konect[0] == b"sym"
@@ -185,7 +185,7 @@ def _fields_at(sample: Sample, number: int, columns: tuple[int, ...]) -> list[li
     return [[row[column] for column in columns] for row in rows if len(row) > max(columns)]
 
 
-def _check_late_numbers(sample: Sample, layout: Layout, column: int, error: BadField) -> None:
+def _check_late_numbers(sample: Sample, layout: EdgeLayout, column: int, error: BadField) -> None:
     """Refuse an ignored column that turns out to hold weights. A stray number among words is one more word."""
     before = [cell for line in layout.body for cell in line.fields[column : column + 1] if not is_number(cell)]
     after = [cell for (cell,) in _fields_at(sample, error.line, (column,))]
@@ -197,7 +197,7 @@ def _check_late_numbers(sample: Sample, layout: Layout, column: int, error: BadF
         ) from error
 
 
-def _check_late_names(sample: Sample, layout: Layout, error: BadField) -> None:
+def _check_late_names(sample: Sample, layout: EdgeLayout, error: BadField) -> None:
     """Refuse a header, or a list of the nodes' labels, that follows edges between numbers."""
     (source,), (target,) = layout.ends
     if sample.file.request.options.nodes is not None:
@@ -223,7 +223,7 @@ def _check_footer(sample: Sample, line: bytes, number: int) -> None:
         raise sample.file.request.error(f"{shown(line)} is a footer or a rule, and no edge; remove it", number)
 
 
-def _check_last_edge(sample: Sample, layout: Layout, records: Records) -> None:
+def _check_last_edge(sample: Sample, layout: EdgeLayout, records: Records) -> None:
     """Where the nodes are names, any two words pass for an edge."""
     line = records.text[int(records.starts[-1]) :].splitlines()[0].strip()
     number = records.line_of(len(records) - 1)
@@ -236,7 +236,7 @@ def _check_last_edge(sample: Sample, layout: Layout, records: Records) -> None:
             )
 
 
-def _check_repeated_header(layout: Layout, labels: Labels, request: Request) -> None:
+def _check_repeated_header(layout: EdgeLayout, labels: Labels, request: Request) -> None:
     """Files that were joined end to end have their headers among the edges."""
     names = [layout.header[end[0]] for end in layout.ends] if layout.header else []
     if names and not any(map(is_integer, names)) and request.options.header is None:

@@ -16,7 +16,7 @@ _UNWEIGHTED = ("--weight none", "the graph is unweighted")
 
 
 @dataclass(frozen=True)
-class Layout:
+class EdgeLayout:
     """`body` is the sample from the first edge on. With `counted`, a line without a weight has the weight 1.
 
     `words` are the columns that are ignored only because the sample has no numbers in them.
@@ -87,7 +87,7 @@ def refuse_other_kinds(sample: Sample) -> None:
             )
 
 
-def find_layout(sample: Sample, name: str) -> Layout:
+def find_layout(sample: Sample, name: str) -> EdgeLayout:
     options = sample.file.request.options
     refuse_other_kinds(sample)
     header, body = find_body(sample)
@@ -114,7 +114,7 @@ def find_layout(sample: Sample, name: str) -> Layout:
         ends = named
     others = [column for column in range(start, width) if column not in ends[0] + ends[1]]
     if options.weight is not None:
-        return Layout(header, body, ends, _asked_weight(sample, header, others), width)
+        return EdgeLayout(header, body, ends, _asked_weight(sample, header, others), width)
     weight = _find_weight(sample, header, columns, ends, others)
     names = plain(header) + [b""] * width
     words = [c for c in others if weight is None and not columns.numeric[c] and not NO_WEIGHT.fullmatch(names[c])]
@@ -123,10 +123,10 @@ def find_layout(sample: Sample, name: str) -> Layout:
             f"has numbers with a currency or a unit in column {column + 1}; if they are weights, write them bare",
             [_UNWEIGHTED],
         )
-    return Layout(header, body, ends, weight, width, words=tuple(words))
+    return EdgeLayout(header, body, ends, weight, width, words=tuple(words))
 
 
-def _konect_layout(sample: Sample, body: list[Line]) -> Layout:
+def _konect_layout(sample: Sample, body: list[Line]) -> EdgeLayout:
     """Two nodes, a weight or a number of edges, and a time."""
     assert sample.konect
     kind, width = sample.konect[1], max(len(line.fields) for line in body)
@@ -135,7 +135,7 @@ def _konect_layout(sample: Sample, body: list[Line]) -> Layout:
     else:
         weight = None if kind == b"unweighted" and width == 2 else 2
     counted = weight == 2 and (kind in (b"unweighted", b"positive") or width == 2)
-    return Layout([], body, ((0,), (1,)), weight, width if weight is None else max(width, 4), counted)
+    return EdgeLayout([], body, ((0,), (1,)), weight, width if weight is None else max(width, 4), counted)
 
 
 def _flag(ends: Ends) -> str:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..core.errors import printable
-from ..linalg.disk_array import Spool
+from ..linalg.disk_array import DiskArray
 from ..solvers.accuracy.bounds import in_words, known_digits
 from ..sources.features import kept_labels
 from .decomposition_options import PcaOptions, SvdOptions
@@ -42,7 +42,7 @@ def why_imprecise(found: Found, subject: Subject, options: SvdOptions) -> str:
     return f"component {place + 1} has {digits}: {cause}"
 
 
-def _peak(vectors: Spool, dwarfed: float) -> tuple[int, float]:
+def _peak(vectors: DiskArray, dwarfed: float) -> tuple[int, float]:
     """The place and the square of the first vector's largest entry. The square is 0 if many entries are as large."""
     peaks, medians = [], []
     for start, stop in vectors.runs():

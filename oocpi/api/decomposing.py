@@ -10,12 +10,12 @@ import numpy as np
 from ..core.arrays import Floats
 from ..core.blas import limit_blas
 from ..engine.loop import Engine
-from ..linalg.disk_array import Spool
-from ..operators.gram.standard import Standard
+from ..linalg.disk_array import DiskArray
+from ..operators.gram.standardisation import Standardisation
 from ..planning.plan import Plan
 from ..planning.resources import peak_memory, vector_folder
 from ..sources.features import kept_labels
-from ..sources.gram_plan import DataLayout
+from ..sources.gram_plan import DataAllocation
 from ..storage.checksums import checksum
 from .causes import why_imprecise
 from .decomposition_options import PcaOptions, SvdOptions
@@ -61,7 +61,7 @@ def _announce(subject: Subject, options: SvdOptions) -> str:
     return request.announce(request.description.of_data(*subject.shape, bool(options.transpose)))
 
 
-def _shown(planned: DataLayout, subject: Subject) -> Plan:
+def _shown(planned: DataAllocation, subject: Subject) -> Plan:
     """The plan, with the data's rows and not the Gram matrix's."""
     return dataclasses.replace(planned.layout.plan, rows=subject.shape[0])
 
@@ -69,13 +69,13 @@ def _shown(planned: DataLayout, subject: Subject) -> Plan:
 def decompose(source: Any, options: SvdOptions) -> Decomposition:
     started = time.perf_counter()
     checkpoint = open_checkpoint(source, options)
-    # The lanes are the threads, and each calls BLAS on a block of its own.
+    # The threads are the threads, and each calls BLAS on a block of its own.
     with contextlib.ExitStack() as cleanup, limit_blas(1):
         subject = find_subject(source, options, cleanup)
         line, options = _announce(subject, options), options.fitted(subject.shape)
         if checkpoint:
             checkpoint.require_same(_signature(subject))
-        planned = plan_search(subject, options, checkpoint.choices if checkpoint else None)
+        planned = plan_search(subject, options, checkpoint.configuration if checkpoint else None)
         if size := planned.layout.plan.scratch_bytes:
             vector_folder(options.scratch, size)
         engine = Engine(options, solver_for(options).default_pass_limit, started)
@@ -83,18 +83,18 @@ def decompose(source: Any, options: SvdOptions) -> Decomposition:
         if checkpoint:
             blocks = f"{checksum(opened.factor.bounds):016x}" if options.is_sampled else None
             checkpoint.require_same({"matrix": opened.identity, "blocks": blocks})
-            checkpoint.choices = planned.layout.choices
+            checkpoint.configuration = planned.layout.configuration
         decomposer = Decomposer(subject, options, planned, opened, engine)
         found = decomposer.run(checkpoint)
-        standard, total, steps, cluster = opened.standard, opened.total, decomposer.steps, opened.report()
+        standardisation, total, steps, cluster = opened.standardisation, opened.total, decomposer.steps, opened.report()
         remainders = decomposer.remainders
         del decomposer, opened
     sides, counters = subject.sides, engine.counters
     # This looks at the vectors while they still have unit length.
-    reason = why_imprecise(found, subject, options) if found.verdict.status == "imprecise" else found.verdict.reason
-    fields = _findings(subject, options, found, standard, total)
+    reason = why_imprecise(found, subject, options) if found.status.name == "imprecise" else found.status.reason
+    fields = _findings(subject, options, found, standardisation, total)
     if isinstance(options, PcaOptions) and fields["_tables"]:
-        _shift_to_rounded_means(fields["_tables"], remainders, standard)
+        _shift_to_rounded_means(fields["_tables"], remainders, standardisation)
     result = (PcaResult if isinstance(options, PcaOptions) else SvdResult)(
         source=line,
         dataset=subject.request.description.variable,
@@ -103,7 +103,7 @@ def decompose(source: Any, options: SvdOptions) -> Decomposition:
         column_labels=kept_labels(sides.feature_labels, subject.kept),
         feature_mask=subject.kept,
         features_reordered=subject.is_reordered,
-        status=found.verdict.status,
+        status=found.status.name,
         reason=reason,
         method=planned.layout.plan.method,
         steps=steps,
@@ -131,11 +131,13 @@ def _signature(subject: Subject) -> dict[str, Any]:
     }
 
 
-def _findings(subject: Subject, options: SvdOptions, found: Found, standard: Standard, total: float) -> dict[str, Any]:
+def _findings(
+    subject: Subject, options: SvdOptions, found: Found, standardisation: Standardisation, total: float
+) -> dict[str, Any]:
     """The fields of the result that come from the triplets, in the data's own units."""
     (samples, features), pedigree, is_pca = subject.shape, subject.sides.pedigree, isinstance(options, PcaOptions)
     with np.errstate(over="ignore"):
-        values = found.values if standard.scale else found.values / standard.unit
+        values = found.values if standardisation.scale else found.values / standardisation.unit
         variances = values * (values / max(samples - 1, 1))
     if np.isinf(variances if is_pca else values).any():
         raise subject.request.error("has components beyond the range of a 64-bit float; scale it down")
@@ -151,10 +153,10 @@ def _findings(subject: Subject, options: SvdOptions, found: Found, standard: Sta
     triplets, is_zero = found.triplets, found.errors.is_zero | (found.values == 0)
     residuals = fields["residuals"] = triplets.errors / np.where(is_zero, found.accuracy.norm or 1.0, found.values)
     with np.errstate(over="ignore"):
-        bounds = found.errors.bounds if standard.scale else found.errors.bounds / standard.unit
+        bounds = found.errors.bounds if standardisation.scale else found.errors.bounds / standardisation.unit
         divisor = features if "eigenvalues" in fields else max(samples - 1, 1)
         fields["error_bounds"] = bounds * ((2 * values + bounds) / divisor) if is_pca else bounds
-    if found.verdict.status == "converged":
+    if found.status.name == "converged":
         noun = "eigenvalue" if "eigenvalues" in fields else "variance" if is_pca else "singular value"
         shown = fields.get("eigenvalues", variances if is_pca else values)
         note_digits(noun, shown, fields["error_bounds"], residuals, options.tol, subject.request)
@@ -163,26 +165,28 @@ def _findings(subject: Subject, options: SvdOptions, found: Found, standard: Sta
     right.mix(signs)
     left.mix(signs * values if is_pca else signs)
     if is_pca:
-        mean, scale = _standardising(found, standard)
+        mean, scale = _standardising(found, standardisation)
         fields["_tables"] = {"scores": left, "components": right, "mean": mean, "scale": scale}
     else:
         fields["_tables"] = {"left_vectors": left, "right_vectors": right}
     return fields
 
 
-def _shift_to_rounded_means(tables: dict[str, Spool], remainders: Spool | None, standard: Standard) -> None:
+def _shift_to_rounded_means(
+    tables: dict[str, DiskArray], remainders: DiskArray | None, standardisation: Standardisation
+) -> None:
     """The model can hold only rounded means, and its scores must be those that `project` gives with them."""
-    if standard.remainder is not None:
-        (remainders := Spool(len(standard.remainder), 1)).take(standard.remainder[None])
+    if standardisation.remainder is not None:
+        (remainders := DiskArray(len(standardisation.remainder), 1)).take(standardisation.remainder[None])
     if remainders is None:
         return
     scores, components, scale = (tables[name] for name in ("scores", "components", "scale"))
     shift = sum((remainders.read(*run) / scale.read(*run)).T @ components.read(*run) for run in components.runs())
     for start, stop in scores.runs():
-        scores.write(start, scores.read(start, stop) + shift / standard.unit)
+        scores.write(start, scores.read(start, stop) + shift / standardisation.unit)
 
 
-def _signs(vectors: Spool, ties: Floats) -> Floats:
+def _signs(vectors: DiskArray, ties: Floats) -> Floats:
     """`stable_sign` of each vector, from two looks at runs of their rows."""
     peaks, signs = np.zeros((2, vectors.count))
     for run in vectors.runs():
@@ -195,18 +199,18 @@ def _signs(vectors: Spool, ties: Floats) -> Floats:
     return signs
 
 
-def _standardising(found: Found, standard: Standard) -> tuple[Spool, Spool]:
+def _standardising(found: Found, standardisation: Standardisation) -> tuple[DiskArray, DiskArray]:
     """What was taken off each feature, and what it was divided by."""
     if found.statistics:
         mean, scale = found.statistics
     else:
-        assert standard.mean is not None
-        assert standard.deviation is not None
-        mean, scale = Spool(len(standard.mean), 1), Spool(len(standard.mean), 1)
-        mean.take(standard.mean[None])
-        scale.take(standard.deviation[None])
+        assert standardisation.mean is not None
+        assert standardisation.deviation is not None
+        mean, scale = DiskArray(len(standardisation.mean), 1), DiskArray(len(standardisation.mean), 1)
+        mean.take(standardisation.mean[None])
+        scale.take(standardisation.deviation[None])
     for start, stop in mean.runs():
-        mean.write(start, mean.read(start, stop) / standard.unit)
+        mean.write(start, mean.read(start, stop) / standardisation.unit)
         deviation = scale.read(start, stop)
-        scale.write(start, np.where((deviation > 0) & standard.scale, deviation / standard.unit, 1.0))
+        scale.write(start, np.where((deviation > 0) & standardisation.scale, deviation / standardisation.unit, 1.0))
     return mean, scale

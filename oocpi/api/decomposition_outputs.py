@@ -13,7 +13,7 @@ import numpy as np
 
 from ..core.arrays import Floats, raw_bytes
 from ..core.errors import InputError, printable
-from ..linalg.disk_array import Spool
+from ..linalg.disk_array import DiskArray
 from ..loaders.writing import write_member
 from ..storage.staging import staged_file
 from .outputs import csv_cell, require_output, write_label_dataset, write_label_member
@@ -27,11 +27,11 @@ class Contents:
 
     arrays: dict[str, Any]
     counts: dict[str, Any]
-    tables: dict[str, Spool]
+    tables: dict[str, DiskArray]
     names: dict[str, Sequence[str]]
 
     @property
-    def samples(self) -> Spool:
+    def samples(self) -> DiskArray:
         return next(iter(self.tables.values()))
 
     @property
@@ -44,28 +44,28 @@ class Contents:
         return [f"{stem}{number + 1}" for number in range(self.samples.count)]
 
 
-def _shape(name: str, spool: Spool) -> tuple[int, ...]:
+def _shape(name: str, disk_array: DiskArray) -> tuple[int, ...]:
     if name in ("mean", "scale"):
-        return (spool.rows,)
-    return (spool.count, spool.rows) if name == "components" else (spool.rows, spool.count)
+        return (disk_array.rows,)
+    return (disk_array.count, disk_array.rows) if name == "components" else (disk_array.rows, disk_array.count)
 
 
-def _pieces(name: str, spool: Spool) -> Iterator[tuple[Any, Floats]]:
-    """(place, values) of the array that a spool stands for, in C order."""
+def _pieces(name: str, disk_array: DiskArray) -> Iterator[tuple[Any, Floats]]:
+    """(place, values) of the array that a disk array stands for, in C order."""
     if name != "components":
-        for start, stop in spool.runs():
-            rows = np.ascontiguousarray(spool.read(start, stop))
-            yield slice(start, stop), rows.reshape(-1, *_shape(name, spool)[1:])
+        for start, stop in disk_array.runs():
+            rows = np.ascontiguousarray(disk_array.read(start, stop))
+            yield slice(start, stop), rows.reshape(-1, *_shape(name, disk_array)[1:])
         return
-    for number, start, entries in spool.pieces():
+    for number, start, entries in disk_array.pieces():
         yield (number, slice(start, start + len(entries))), entries
 
 
-def _write_table(file: IO[bytes], name: str, spool: Spool) -> None:
+def _write_table(file: IO[bytes], name: str, disk_array: DiskArray) -> None:
     np.lib.format.write_array_header_1_0(
-        file, {"descr": np.dtype(np.float64).str, "fortran_order": False, "shape": _shape(name, spool)}
+        file, {"descr": np.dtype(np.float64).str, "fortran_order": False, "shape": _shape(name, disk_array)}
     )
-    for _, values in _pieces(name, spool):
+    for _, values in _pieces(name, disk_array):
         file.write(raw_bytes(values).data)
 
 
@@ -76,9 +76,9 @@ def _write_npz(contents: Contents, path: Path) -> None:
         for name, count in contents.counts.items():
             with archive.open(f"{name}.npy", "w") as member:
                 np.save(member, count)
-        for name, spool in contents.tables.items():
+        for name, disk_array in contents.tables.items():
             with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
-                _write_table(member, name, spool)
+                _write_table(member, name, disk_array)
         for name, labels in contents.names.items():
             write_label_member(archive, name, labels)
 
@@ -96,9 +96,9 @@ def _write_hdf5(contents: Contents, path: Path) -> None:
         file.attrs.update(contents.counts)
         for name, array in contents.arrays.items():
             file[name] = np.asarray(array)
-        for name, spool in contents.tables.items():
-            dataset = file.create_dataset(name, _shape(name, spool), np.float64)
-            for place, values in _pieces(name, spool):
+        for name, disk_array in contents.tables.items():
+            dataset = file.create_dataset(name, _shape(name, disk_array), np.float64)
+            for place, values in _pieces(name, disk_array):
                 dataset[place] = values
         for name, labels in contents.names.items():
             write_label_dataset(file, name, labels)

@@ -9,7 +9,7 @@ from typing import Any, ClassVar
 from ..core.arrays import Array, Floats
 from ..core.errors import OocpiError
 from ..engine.steps import Step
-from ..linalg.disk_array import Spool
+from ..linalg.disk_array import DiskArray
 from ..planning.plan import Plan
 from .decomposition_outputs import Contents, save
 from .decomposition_plots import plot_components
@@ -31,7 +31,7 @@ class _Report:
     seconds: float
     labels: Sequence[str] | None = field(repr=False)
     plan: Plan = field(repr=False)
-    _tables: dict[str, Spool] = field(repr=False)
+    _tables: dict[str, DiskArray] = field(repr=False)
     source: str = field(default="", repr=False)
 
     # The fields that have a number for each component, those that are counts, and those that are names.
@@ -47,7 +47,7 @@ class _Report:
         if not self._tables:
             raise OocpiError("the run was interrupted within its first pass, so it has no vectors")
 
-    def _spool(self, name: str) -> Spool:
+    def _disk_array(self, name: str) -> DiskArray:
         self._require_vectors()
         return self._tables[name]
 
@@ -120,12 +120,12 @@ class SvdResult(Decomposition):
     @property
     def left_vectors(self) -> Floats:
         """(rows, k)"""
-        return self._spool("left_vectors").array()
+        return self._disk_array("left_vectors").array()
 
     @property
     def right_vectors(self) -> Floats:
         """(columns, k)"""
-        return self._spool("right_vectors").array()
+        return self._disk_array("right_vectors").array()
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -151,21 +151,21 @@ class PcaResult(Decomposition):
     @property
     def scores(self) -> Floats:
         """(samples, k)"""
-        return self._spool("scores").array()
+        return self._disk_array("scores").array()
 
     @property
     def components(self) -> Floats:
         """(k, features)"""
-        return self._spool("components").array().T
+        return self._disk_array("components").array().T
 
     @property
     def mean(self) -> Floats:
-        return self._spool("mean").array()[:, 0]
+        return self._disk_array("mean").array()[:, 0]
 
     @property
     def scale(self) -> Floats:
         """Ones unless the features were scaled, and 1 for a feature without spread."""
-        return self._spool("scale").array()[:, 0]
+        return self._disk_array("scale").array()[:, 0]
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -183,4 +183,4 @@ class Projection(_Report):
     @property
     def scores(self) -> Floats:
         """(samples, k)"""
-        return self._spool("scores").array()
+        return self._disk_array("scores").array()

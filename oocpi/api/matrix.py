@@ -57,11 +57,11 @@ class Matrix:
             "largest_block_bytes": int(sizes.max()),
             "matrix_bytes": int(sizes.sum()),
             "triangle_bytes": int(store.matrix.sizes(False).sum()),
-            "sketch_bytes": int(store.sketch.sizes(False).sum()) if store.sketch else 0,
-            "layer_bytes": int(store.layers[-1].sizes(False).sum()) if store.layers else 0,
+            "sketch_bytes": int(store.quantised.sizes(False).sum()) if store.quantised else 0,
+            "layer_bytes": int(store.levels[-1].sizes(False).sum()) if store.levels else 0,
             "disk_bytes": self._disk_bytes(),
-            "nonnegative": manifest.facts.nonnegative,
-            "largest_entry": manifest.facts.largest_entry,
+            "nonnegative": manifest.spectral_bounds.nonnegative,
+            "largest_entry": manifest.spectral_bounds.largest_entry,
             "labelled": "labels" in manifest.tables,
             "notes": manifest.notes,
         }
@@ -78,11 +78,11 @@ class Matrix:
 
     def matmat(self, vectors: Any) -> Any:
         """A @ vectors, for an array of shape (N,) or (N, m)."""
-        from .products import Products, general_product
+        from .products import StoreProducts, general_product
 
         if self._store.manifest.is_general:
             return general_product(self._store, vectors, transposed=False)
-        self._multiply = self._multiply or Products(self._store, self._memory, self._cleanup)
+        self._multiply = self._multiply or StoreProducts(self._store, self._memory, self._cleanup)
         return self._multiply(vectors)
 
     def rmatmat(self, vectors: Any) -> Any:

@@ -51,7 +51,7 @@ def open_model(model: Any, cleanup: contextlib.ExitStack) -> Model:
             return _saved(path, file, file.attrs.get)
         archive = cleanup.enter_context(zipfile.ZipFile(path))
         names = (name for name in archive.namelist() if name.endswith(".npy"))
-        members = {name.removesuffix(".npy"): _Member(archive, name) for name in names}
+        members = {name.removesuffix(".npy"): _ModelArray(archive, name) for name in names}
         return _saved(path, members, lambda name: members[name][()] if name in members else None)
 
 
@@ -60,11 +60,13 @@ def _spans(features: int) -> Iterator[slice]:
 
 
 def _in_hand(model: PcaResult) -> Model:
-    features = model._spool("components").rows
+    features = model._disk_array("components").rows
 
     def runs(name: str) -> Iterator[Floats]:
-        spool = model._spool(name)
-        return (spool.read(s.start, s.stop, group)[:, 0] for group in spool.groups(1) for s in _spans(features))
+        disk_array = model._disk_array(name)
+        return (
+            disk_array.read(s.start, s.stop, group)[:, 0] for group in disk_array.groups(1) for s in _spans(features)
+        )
 
     values = {name: getattr(model, name) for name in _VALUES if getattr(model, name) is not None}
     names = model.column_labels, model.alleles
@@ -84,7 +86,7 @@ def _reading(path: str) -> Iterator[None]:
         ) from error
 
 
-class _Member:
+class _ModelArray:
     """An array in a .npz, with as much of h5py's interface as a model needs. It is read from its start, in order."""
 
     def __init__(self, archive: zipfile.ZipFile, name: str) -> None:

@@ -12,27 +12,29 @@ from ..core.events import log_notes
 from ..loaders.panel_export import stored_panels
 from ..matrix.panels import DensePanel
 from ..operators.cache import BlockCache
-from ..operators.lanes import Lanes
 from ..operators.protocols import Counters
 from ..operators.streaming import StreamingOperator
-from ..planning.needs import Shape
-from ..planning.planner import make_layout
+from ..operators.threads import WorkerThreads
+from ..planning.planner import allocate_budget
+from ..planning.protocols import Workload
 from ..planning.resources import available_threads, make_budget
 from ..storage.store import Store
 from .options import SolveOptions
 
 
-class Products:
+class StoreProducts:
     def __init__(self, store: Store, memory: int | str | None, cleanup: contextlib.ExitStack) -> None:
-        self._rows, facts = store.manifest.rows, store.manifest.facts
-        shape = Shape(store.matrix, facts, store.table_bytes)
-        needs = SolveOptions(method="power").solver.needs(self._rows, facts)
-        layout = make_layout(shape, needs, make_budget(memory, False), available_threads())
+        self._rows, spectral_bounds = store.manifest.rows, store.manifest.spectral_bounds
+        shape = Workload(store.matrix, spectral_bounds, store.table_bytes)
+        memory_model = SolveOptions(method="power").solver.memory_model(self._rows, spectral_bounds)
+        layout = allocate_budget(shape, memory_model, make_budget(memory, False), available_threads())
         plan = layout.plan
-        lanes = Lanes(plan.threads, layout.depth, layout.buffer_bytes, lambda done, total: None)
-        cleanup.callback(lanes.close)
-        self._operator = StreamingOperator(BlockCache(store.matrix, layout.pinned), lanes, facts, Counters())
-        # Vectors in one pass: each is copied in and out, and summed by every lane.
+        threads = WorkerThreads(plan.threads, layout.depth, layout.buffer_bytes, lambda done, total: None)
+        cleanup.callback(threads.close)
+        self._operator = StreamingOperator(
+            BlockCache(store.matrix, layout.pinned), threads, spectral_bounds, Counters()
+        )
+        # Vectors in one pass: each is copied in and out, and summed by every thread.
         room = plan.budget - plan.total + plan.memory["vectors"]
         self._width = max(1, room // (8 * self._rows * (plan.threads + 3)))
         self._lock = threading.Lock()

@@ -18,11 +18,11 @@ from ..engine.loop import Engine
 from ..engine.options import RunOptions
 from ..loaders.data import Data
 from ..loaders.sources import Request
-from ..operators.gram.standard import Standard
+from ..operators.gram.standardisation import Standardisation
 from ..planning.resources import peak_memory
 from ..sources.data_choice import find_data
 from ..sources.gram import PanelData
-from ..sources.gram_plan import DataLayout, projecting_layout
+from ..sources.gram_plan import DataAllocation, projecting_layout
 from ..storage.remote import is_url
 from ..storage.sorting import RUN
 from .decomposition_options import ProjectOptions
@@ -75,10 +75,10 @@ def project(model: Any, source: Any, **options: Any) -> Projection:
                 matching.vector(known.runs("scale"), np.positive),
             )
         )
-        panels = PanelData(data, Standard(sides.along, True, True, matching.kept, mean=mean, deviation=scale))
+        panels = PanelData(data, Standardisation(sides.along, True, True, matching.kept, mean=mean, deviation=scale))
         engine = Engine(RunOptions(listener=settings.listener), 1, started)
         reading = cleanup.enter_context(contextlib.ExitStack())
-        passes = planned.closing.passes(panels.unseen(planned.layout, engine, reading), settings.scratch)
+        passes = planned.final_pass.passes(panels.unseen(planned.layout, engine, reading), settings.scratch)
         components = passes.new_long() if sides.along else passes.new_short()
         runs = known.runs("components")
         for number in range(count):
@@ -117,16 +117,18 @@ def _match(known: Model, source: Any, settings: ProjectOptions, request: Request
 
 def _plan(
     data: Data, sides: Sides, matching: Matching, known: Model, request: Request
-) -> tuple[DataLayout, Path | None]:
+) -> tuple[DataAllocation, Path | None]:
     """With the folder for the means and scales, if they do not fit. Features that are lines use a block's at a time."""
     count = len(known.values["singular_values"])
-    standard = Standard(sides.along, True, True, matching.kept, mean=np.zeros(0))
+    standardisation = Standardisation(sides.along, True, True, matching.kept, mean=np.zeros(0))
     try:
-        return projecting_layout(PanelData(data, standard, held=_FEATURE_BYTES * known.features), count, request), None
+        return projecting_layout(
+            PanelData(data, standardisation, held=_FEATURE_BYTES * known.features), count, request
+        ), None
     except BudgetError:
-        if not standard.along:
+        if not standardisation.along:
             raise
-    return projecting_layout(PanelData(data, standard), count, request), request.place()
+    return projecting_layout(PanelData(data, standardisation), count, request), request.place()
 
 
 def _check_dataset(fitted: str | None, request: Request) -> None:

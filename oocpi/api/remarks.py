@@ -8,7 +8,7 @@ from ..engine.runs import Pairs
 from ..loaders.sources import Request
 from ..operators.transforms.components import Forest
 from ..solvers.accuracy.bounds import FINE_ENOUGH, in_words, known_digits
-from ..solvers.hidden.check import TIE
+from ..solvers.verification.verifier import TIE
 from ..sources.protocol import OpenMatrix
 from .options import SolveOptions
 
@@ -19,7 +19,7 @@ def remark_on(pairs: Pairs, opened: OpenMatrix, options: SolveOptions, request: 
     values, errors = (opened.scale.undone(numbers) for numbers in (pairs.values, pairs.errors))
     first = options.k - len(values) + 1
     note_digits("eigenvalue", values, errors, pairs.residuals, options.tol, request, first)
-    is_graph = opened.operator.facts.nonnegative and options.transform is None and options.which != "SA"
+    is_graph = opened.operator.spectral_bounds.nonnegative and options.transform is None and options.which != "SA"
     is_cut = pairs.unwanted.has_tie and abs(values[-1]) > errors[-1]
     if is_graph and values[0] > errors[0] and _is_first_repeated(pairs, opened):
         # By Perron and Frobenius, a connected graph's largest value is simple.

@@ -16,15 +16,15 @@ from ..core.mapped import fetch, gather
 from ..core.sizes import MIB
 from ..engine.checkpoint import Checkpoint
 from ..engine.loop import Engine
-from ..engine.runs import CONVERGED, Pairs, Run, Verdict
+from ..engine.runs import CONVERGED, Pairs, Run, Status
 from ..loaders.sources import Request
 from ..operators.protocols import Scale, rounding_floor
-from ..planning.plan import Layout, Plan
+from ..planning.plan import Allocation, Plan
 from ..planning.resources import is_in_memory, peak_memory, release_memory, vector_folder
 from ..solvers.accuracy.run import AccuracyRun, Resources
 from ..solvers.accuracy.state import Assessment
+from ..solvers.criterion import Criterion
 from ..solvers.default.solver import DavidsonSolver
-from ..solvers.goal import Goal
 from ..solvers.spectrum import one_ended
 from ..sources.choice import find_source
 from ..sources.embedding import Embedding, KnownPairs
@@ -92,11 +92,11 @@ def solve_with(source: Any, options: SolveOptions) -> Result:
     error_bounds = outcome.scale.undone(pairs.errors)
     # The solver's own vectors make room for the coordinates.
     outcome = dataclasses.replace(outcome, pairs=None)
-    values, embedding, verdict = outcome.scale.undone(pairs.values) + 0.0, outcome.embedding, outcome.verdict
+    values, embedding, status = outcome.scale.undone(pairs.values) + 0.0, outcome.embedding, outcome.status
     if np.isinf(values).any():
         raise request.error("has an eigenvalue beyond the range of a 64-bit float; scale it down")
     pairs = _standardised(pairs, tie_widths(values, pairs.residuals), folder)
-    if embedding and verdict.status == "converged" and (remark := embedding.remark(pairs.values)):
+    if embedding and status.name == "converged" and (remark := embedding.remark(pairs.values)):
         request.note(remark)
     counters = engine.counters
     result = Result(
@@ -104,8 +104,8 @@ def solve_with(source: Any, options: SolveOptions) -> Result:
         eigenvectors=pairs.vectors.T,
         residuals=pairs.residuals,
         error_bounds=error_bounds,
-        status=verdict.status,
-        reason=verdict.reason,
+        status=status.name,
+        reason=status.reason,
         method=options.method_name,
         steps=engine.steps,
         passes=round(counters.passes, 9),
@@ -123,7 +123,7 @@ def solve_with(source: Any, options: SolveOptions) -> Result:
         explained_variance_ratio=embedding.shares(pairs.values) if embedding else None,
         _first_axis=int(bool(embedding and embedding.has_trivial_axis)),
     )
-    if verdict.status == "interrupted":
+    if status.name == "interrupted":
         raise Interrupted(result)
     return result
 
@@ -157,7 +157,7 @@ class _Outcome:
     embedding: Embedding | None
     known: KnownPairs | None
     pairs: Pairs | None
-    verdict: Verdict
+    status: Status
     folder: Path | None
 
 
@@ -168,7 +168,7 @@ def _run(
     with contextlib.ExitStack() as cleanup:
         line = ""
         while True:
-            layout = matrix.layout(checkpoint.choices if checkpoint else None)
+            layout = matrix.layout(checkpoint.configuration if checkpoint else None)
             line = line or request.announce(request.description.of_symmetric(layout.plan.rows))
             folder = _require_disk(layout, options, checkpoint)
             opened = matrix.open(layout, engine, cleanup)
@@ -179,23 +179,23 @@ def _run(
         cleanup.enter_context(limit_blas(layout.plan.threads if options.rule else 1))
         if checkpoint:
             checkpoint.require_same({"matrix": opened.identity})
-            checkpoint.choices = layout.choices
+            checkpoint.configuration = layout.configuration
         cleanup.enter_context(engine.deferring_signals())
-        pairs, verdict = None, CONVERGED
+        pairs, status = None, CONVERGED
         if remaining := _remaining(opened, options):
-            run = _expanding(remaining.solver.begin(layout.choices, opened.operator, opened.sketch), opened)
+            run = _expanding(remaining.solver.begin(layout.configuration, opened.operator, opened.quantised), opened)
             if checkpoint and checkpoint.resume(run, engine.counters):
                 options.listener(Note(f"resuming from step {run.steps} of {checkpoint.path}"))
-            pairs, verdict = engine.drive(run, opened.scale, checkpoint)
+            pairs, status = engine.drive(run, opened.scale, checkpoint)
             del run
-            pairs, verdict = _with_errors(pairs, verdict, opened, layout, remaining, engine)
-        if pairs and verdict.status == "converged":
+            pairs, status = _with_errors(pairs, status, opened, layout, remaining, engine)
+        if pairs and status.name == "converged":
             remark_on(pairs, opened, options, request)
         engine.cluster = opened.report()
-    return _Outcome(matrix, line, layout.plan, opened.scale, opened.embedding, opened.known, pairs, verdict, folder)
+    return _Outcome(matrix, line, layout.plan, opened.scale, opened.embedding, opened.known, pairs, status, folder)
 
 
-def _require_disk(layout: Layout, options: SolveOptions, checkpoint: Checkpoint | None) -> Path | None:
+def _require_disk(layout: Allocation, options: SolveOptions, checkpoint: Checkpoint | None) -> Path | None:
     """The folder for vectors that do not fit the budget. A disk that is too small is refused before the first pass."""
     plan = layout.plan
     if not plan.scratch_bytes:
@@ -220,25 +220,25 @@ def _remaining(opened: OpenMatrix, options: SolveOptions) -> SolveOptions | None
 
 
 def _with_errors(
-    pairs: Pairs, verdict: Verdict, opened: OpenMatrix, layout: Layout, options: SolveOptions, engine: Engine
-) -> tuple[Pairs, Verdict]:
+    pairs: Pairs, status: Status, opened: OpenMatrix, layout: Allocation, options: SolveOptions, engine: Engine
+) -> tuple[Pairs, Status]:
     """Bound the errors. Pairs that the search left short of the tolerance are first measured, and refined."""
     operator, solver, plan = opened.operator, options.solver, layout.plan
-    goal = Goal(options.k, one_ended(options.which, operator.facts, options.k), options.tol)
-    if verdict.status != "converged":
+    criterion = Criterion(options.k, one_ended(options.which, operator.spectral_bounds, options.k), options.tol)
+    if status.name != "converged":
         # Some eigenvalue lies this near, though perhaps not the wanted one.
-        return dataclasses.replace(pairs, errors=pairs.absolute_residuals() + rounding_floor(pairs.norm)), verdict
-    assessment = Assessment.of(pairs, goal)
+        return dataclasses.replace(pairs, errors=pairs.absolute_residuals() + rounding_floor(pairs.norm)), status
+    assessment = Assessment.of(pairs, criterion)
     if not assessment.needs_measuring.any():
-        return dataclasses.replace(pairs, errors=assessment.errors), verdict
+        return dataclasses.replace(pairs, errors=assessment.errors), status
     release_memory()
-    needs = solver.needs(pairs.vectors.shape[1], operator.facts)
-    memory = needs.vector_bytes(layout.choices) + plan.budget - plan.total + _SLACK
-    resources = Resources(solver if isinstance(solver, DavidsonSolver) else None, layout.choices, memory)
+    memory_model = solver.memory_model(pairs.vectors.shape[1], operator.spectral_bounds)
+    memory = memory_model.vector_bytes(layout.configuration) + plan.budget - plan.total + _SLACK
+    resources = Resources(solver if isinstance(solver, DavidsonSolver) else None, layout.configuration, memory)
     known = opened.known.vectors.count if opened.known else 0
-    run = AccuracyRun(operator, goal, assessment, resources, engine.steps, known)
+    run = AccuracyRun(operator, criterion, assessment, resources, engine.steps, known)
     pairs, later = engine.drive(_expanding(run, opened), opened.scale, None)
-    return pairs, verdict if later == CONVERGED else later
+    return pairs, status if later == CONVERGED else later
 
 
 def _expanding(run: Run, opened: OpenMatrix) -> Run:

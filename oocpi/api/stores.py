@@ -27,7 +27,7 @@ from ..storage.remote import is_url
 from ..storage.remote_staging import remove, require_replaceable_url, staged_group
 from ..storage.staging import publish, refuse_overlap, remove_leftovers, staged_file, work_folder
 from ..storage.store import Store, is_store
-from ..storage.upgrade import add_layers, lacks_layers, upgrade_bytes
+from ..storage.upgrade import add_levels, lacks_levels, upgrade_bytes
 from ..storage.verify import find_damage
 from .jobs import begin_job, scratch_for
 from .matrix import Matrix
@@ -105,18 +105,18 @@ def _write_store(source: DenseSource | SparseSource | Data, request: Request, st
 def upgrade(
     store: PathLike, *, memory: int | str | None = None, whole_process: bool = False, listener: Listener = log_notes
 ) -> bool:
-    """Add to a dense store of format 1 the layers that make solving it faster.
+    """Add to a dense store of format 1 the levels that make solving it faster.
 
-    Returns whether the store was changed: one that has layers, or no use for any, is left as it is. If this is
+    Returns whether the store was changed: one that has levels, or no use for any, is left as it is. If this is
     killed, the store is sound in one format or the other. Its checkpoints resume in both.
     """
     if whole_process:
         restrain_allocator()
     budget = make_budget(memory, whole_process, is_url(store))
     with Store(store, general=True) as opened:
-        if is_lacking := lacks_layers(opened):
+        if is_lacking := lacks_levels(opened):
             budget.require(upgrade_bytes(opened), "to upgrade this store")
-            add_layers(opened, listener)
+            add_levels(opened, listener)
     return is_lacking
 
 

@@ -5,12 +5,12 @@ from typing import Any
 
 from ..core.errors import InputError
 from ..loaders.sources import Request
-from ..operators.gram.standard import Standard
+from ..operators.gram.standardisation import Standardisation
 from ..sources.choice import reading_flag
 from ..sources.data_choice import find_data
 from ..sources.features import choose_features
-from ..sources.genotypes import genotype_standard
-from ..sources.gram import GRAM_FACTS, PanelData
+from ..sources.genotypes import genotype_standardisation
+from ..sources.gram import GRAM_BOUNDS, PanelData
 from ..sources.gram_operator import OperatorData
 from ..sources.linear_operator import is_linear_operator
 from .decomposition_options import PcaOptions, SvdOptions
@@ -72,24 +72,24 @@ def _entries(source: Any, options: SvdOptions, request: Request) -> Subject:
             "their principal components come from `oocpi solve --which LA`"
         )
     if pedigree := data.pedigree:
-        standard = genotype_standard(pedigree, kept, request)
-        kept = standard.kept
+        standardisation = genotype_standardisation(pedigree, kept, request)
+        kept = standardisation.kept
         if not isinstance(options, PcaOptions):
             request.note("genotypes are centred and scaled by their allele frequencies, as for pca")
     elif isinstance(options, PcaOptions):
-        standard = Standard(sides.along, centre=True, scale=options.scale, kept=kept)
+        standardisation = Standardisation(sides.along, centre=True, scale=options.scale, kept=kept)
     else:
-        standard = Standard(sides.along, kept=kept)
+        standardisation = Standardisation(sides.along, kept=kept)
     # The result has a copy of the chosen features' names.
     names = (sides.feature_labels, pedigree and pedigree.alleles)
     held = 0 if kept is None else sum(labels.data.nbytes for labels in names if labels)
-    panels = PanelData(data, standard, options.checkpoint is not None, held, request.warn)
-    if wants_smallest and panels.extent.width > panels.extent.lines:
+    panels = PanelData(data, standardisation, options.checkpoint is not None, held, request.warn)
+    if wants_smallest and panels.dimensions.width > panels.dimensions.lines:
         raise request.error("is cut along its short side, and so cannot give its smallest values; pass it as an array")
     if store and options.on_cluster:
         from ..sources.gram_cluster import ClusterData
 
-        vectors = options.solver.needs(max(options.k, data.lines), GRAM_FACTS).width
+        vectors = options.solver.memory_model(max(options.k, data.lines), GRAM_BOUNDS).width
         workers = ClusterData(panels, store, options, vectors, options.is_sampled)
         return Subject(workers, request, sides, kept, chosen.is_reordered)
     return Subject(panels, request, sides, kept, chosen.is_reordered)

@@ -121,10 +121,10 @@ def verify(store: flag.StoreName, quiet: flag.Quiet = False) -> None:
 
 @app.command(epilog=_examples("upgrade kinship.zarr"))
 def upgrade(store: flag.StoreName, memory: flag.Memory = None, quiet: flag.Quiet = False) -> None:
-    """Add to an older dense store the layers that make solving it faster."""
+    """Add to an older dense store the levels that make solving it faster."""
     with reporting(quiet) as listener:
         is_changed = oocpi.upgrade(store, memory=memory, whole_process=True, listener=listener)
-    print(f"{store} now has layers" if is_changed else f"{store} is up to date")
+    print(f"{store} now has finer levels" if is_changed else f"{store} is up to date")
 
 
 @app.command(epilog=_examples("export graph.zarr graph.mtx"))

@@ -23,11 +23,11 @@ def _duration(seconds: float) -> str:
     return f"{minutes // 60}:{minutes % 60:02}:{seconds:02}"
 
 
-class Status:
+class ProgressLine:
     """Turns events into the name of the present task, the share of it that is done, and a line of figures."""
 
     def __init__(self, tolerance: float, steps: int | None) -> None:
-        self._goal, self._steps = math.log(max(tolerance, 1e-15)), steps
+        self._criterion, self._steps = math.log(max(tolerance, 1e-15)), steps
         self.task, self.share, self.text = "", 0.0, ""
         self._began = self._last_event = time.monotonic()
         self._summary = "starting"
@@ -62,8 +62,8 @@ class Status:
                 self._trail.append((elapsed, level))
             then, earlier = self._trail[0]
             if level < earlier:
-                left = max(0.0, level - self._goal) * (elapsed - then) / (earlier - level)
-            self.share = min(1.0, (self._first - level) / max(self._first - self._goal, 1e-9))
+                left = max(0.0, level - self._criterion) * (elapsed - then) / (earlier - level)
+            self.share = min(1.0, (self._first - level) / max(self._first - self._criterion, 1e-9))
         if self._steps:
             self.share = step.number / self._steps
             left = elapsed * (self._steps - step.number) / step.number if step.number else math.inf
@@ -76,7 +76,7 @@ class Status:
 @contextlib.contextmanager
 def reporting(quiet: bool, tolerance: float = 1e-8, steps: int | None = None) -> Iterator[Listener]:
     """A listener that shows notes and warnings, and unless `quiet` what was read and the progress."""
-    status, bar = Status(tolerance, steps), None
+    status, bar = ProgressLine(tolerance, steps), None
     if not quiet and sys.stderr.isatty():
         from rich import progress
         from rich.console import Console

@@ -53,9 +53,9 @@ def describe_result(result: "Result") -> str:
         text = _value(*pair)
         lines.append((name, text if shares is None else f"{text}   {shares[number - 1]:.2%} of the trace"))
     outcome = "converged" if result.converged else "not converged"
-    sketched = f" (and {result.sketch_passes} over the sketch)" if result.sketch_passes else ""
+    on_copy = f" (and {result.sketch_passes} over the quantised copy)" if result.sketch_passes else ""
     lines += [
-        (result.method, f"{outcome} after {result.steps} steps, {result.passes:.4g} passes{sketched}"),
+        (result.method, f"{outcome} after {result.steps} steps, {result.passes:.4g} passes{on_copy}"),
         _cost(result.seconds, result.bytes_read, result.peak_memory),
         *_cluster(result.cluster),
     ]
@@ -86,11 +86,11 @@ def describe_components(details: dict[str, Any]) -> str:
 
 
 def describe_store(details: dict[str, Any]) -> str:
-    sketch = f", with a sketch of {format_size(details['sketch_bytes'])}" if details["sketch_bytes"] else ""
+    quantised = f", with a quantised copy of {format_size(details['sketch_bytes'])}" if details["sketch_bytes"] else ""
     if details["layer_bytes"]:
-        sketch += f" and finer layers of {format_size(details['layer_bytes'])}"
-    elif sketch:
-        sketch += "; `oocpi upgrade` would add finer layers, for faster solves"
+        quantised += f" and finer levels of {format_size(details['layer_bytes'])}"
+    elif quantised:
+        quantised += "; `oocpi upgrade` would add finer levels, for faster solves"
     values = "none negative" if details["nonnegative"] else "some negative"
     kind = f"dense {details['dtype']}" if details["kind"] == "dense" else "sparse"
     size = f"{details['rows']:,} rows"
@@ -105,7 +105,7 @@ def describe_store(details: dict[str, Any]) -> str:
             "blocks",
             f"{details['blocks']:,} of {details['layout']}, at most {format_size(details['largest_block_bytes'])} each",
         ),
-        ("on disk", f"{format_size(details['disk_bytes'])}{sketch}"),
+        ("on disk", f"{format_size(details['disk_bytes'])}{quantised}"),
         ("whole pass", f"reads {format_size(details['triangle_bytes'])}"),
     ]
     if "seconds" in details:

@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 
 from ..core.arrays import Floats, Integers
-from ..matrix.bounds import Facts
+from ..matrix.bounds import SpectralBounds
 from ..operators.protocols import Counters, Scale
 from .rounds import Patience, Rounds
 from .work import COLUMNS, FORMED, ROWS, WHOLE
@@ -17,10 +17,12 @@ _MEMORY, _LEAST_RATE = 50, 0.1
 class ClusterOperator:
     """`patience` is that of partial steps; a whole product always waits for every block."""
 
-    def __init__(self, rounds: Rounds, bounds: Integers, facts: Facts, patience: Patience, counters: Counters) -> None:
+    def __init__(
+        self, rounds: Rounds, bounds: Integers, spectral_bounds: SpectralBounds, patience: Patience, counters: Counters
+    ) -> None:
         self._rounds, self._patience, self._counters = rounds, patience, counters
-        self.scale = Scale.of(facts)
-        self.bounds, self.facts = bounds, self.scale.applied(facts)
+        self.scale = Scale.of(spectral_bounds)
+        self.bounds, self.spectral_bounds = bounds, self.scale.applied(spectral_bounds)
         self._asked, self._arrived = np.ones((2, len(bounds) - 1))
 
     def arrival_rates(self) -> Floats:
@@ -75,7 +77,7 @@ class ClusterFactor(ClusterOperator):
     """The Z of an SVD, as a `Factor`."""
 
     def __init__(self, rounds: Rounds, bounds: Integers, width: int, patience: Patience, counters: Counters) -> None:
-        super().__init__(rounds, bounds, Facts(), patience, counters)
+        super().__init__(rounds, bounds, SpectralBounds(), patience, counters)
         self.width = width
 
     def gram(self, x: Floats, out: Floats) -> None:

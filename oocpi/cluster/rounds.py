@@ -20,7 +20,7 @@ _TICK = 0.01
 
 
 @dataclass
-class Tally:
+class TaskCounts:
     """Tasks that were late, that were started again on another worker, and that were given up."""
 
     late_tasks: int = 0
@@ -29,7 +29,7 @@ class Tally:
 
 
 @dataclass(eq=False)
-class Part:
+class Assignment:
     """The blocks of one owner. `size` is their bytes."""
 
     owner: str
@@ -64,7 +64,7 @@ class Rounds:
 
     def __init__(self, workers: Workers, sizes: Integers, window: int, watch: Callable[[int, int], None]) -> None:
         self._workers, self._sizes, self._window, self._watch = workers, sizes, window, watch
-        self._roster, self.tally = Roster(sizes), Tally()
+        self._roster, self.counts = Roster(sizes), TaskCounts()
         # (seconds, bytes) of the tasks that won the last round of each kind, and of this one.
         self._earlier: dict[str, list[tuple[float, int]]] = {}
         self._times: list[tuple[float, int]] = []
@@ -93,13 +93,13 @@ class Rounds:
             # A deadline that most miss says nothing of any one worker, and moving work would make it worse.
             telling = 2 * sum(part.taken for part in parts) >= len(parts)
             for part in parts:
-                self.tally.late_tasks += part.late or not part.taken
+                self.counts.late_tasks += part.late or not part.taken
                 if telling or part.taken:
                     self._roster.record(part.owner, part.taken and not part.late)
                 self._withdraw(part.live)
         self._earlier[kind] = self._times
 
-    def _divide(self, blocks: Integers, patience: Patience) -> list[Part]:
+    def _divide(self, blocks: Integers, patience: Patience) -> list[Assignment]:
         shares = {owner: np.intersect1d(owned, blocks) for owner, owned in self._roster.shares.items()}
         free = [worker for worker in self._workers.idle() if worker in shares]
         if not patience.is_exact and free:
@@ -109,20 +109,22 @@ class Rounds:
                 for block in shares.pop(owner):
                     lightest = min(free, key=lambda worker: len(shares[worker]))
                     shares[lightest] = np.sort(np.append(shares[lightest], block))
-        return [Part(owner, share, int(self._sizes[share].sum()) + 1) for owner, share in shares.items() if len(share)]
+        return [
+            Assignment(owner, share, int(self._sizes[share].sum()) + 1) for owner, share in shares.items() if len(share)
+        ]
 
-    def _is_over(self, parts: list[Part], patience: Patience, elapsed: float) -> bool:
+    def _is_over(self, parts: list[Assignment], patience: Patience, elapsed: float) -> bool:
         taken = sum(part.taken for part in parts)
         expired = patience.deadline is not None and elapsed >= patience.deadline
         return taken >= math.ceil((patience.quorum or 1) * len(parts)) or (expired and taken > 0)
 
-    def _allowance(self, kind: str, part: Part, count: int) -> float:
+    def _allowance(self, kind: str, part: Assignment, count: int) -> float:
         times = self._times if 2 * len(self._times) >= count else self._times + self._earlier.get(kind, [])
         if not times:
             return _UNKNOWN_SECONDS
         return _LATE * statistics.median(seconds * max(1, part.size / size) for seconds, size in times) + _JITTER
 
-    def _hand_out(self, kind: str, parts: list[Part], x: Floats, patience: Patience) -> None:
+    def _hand_out(self, kind: str, parts: list[Assignment], x: Floats, patience: Patience) -> None:
         roster, now = self._roster, time.monotonic()
         idle = sorted(self._workers.idle(), key=roster.is_benched)
         # Owners first, for their blocks are resident.
@@ -143,11 +145,13 @@ class Rounds:
                 idle.remove(worker)
                 owned = roster.shares.get(worker, np.arange(0))
                 part.tasks.append(self._workers.start(worker, "perform", kind, part.blocks, owned, x))
-                self.tally.repeated_tasks += part.started > 0
+                self.counts.repeated_tasks += part.started > 0
                 part.started += 1
                 part.late |= worker != part.owner
 
-    def _take_in(self, parts: list[Part], patience: Patience, take: Callable[[Integers, Floats, int], None]) -> None:
+    def _take_in(
+        self, parts: list[Assignment], patience: Patience, take: Callable[[Integers, Floats, int], None]
+    ) -> None:
         """Exact sums are made in the order of the parts, so that timing does not change their rounding."""
         in_transit, may_take = 0, True
         for part in (part for part in parts if not part.taken):
@@ -171,5 +175,5 @@ class Rounds:
 
     def _withdraw(self, tasks: list[Task]) -> None:
         for task in tasks:
-            self.tally.dropped_tasks += 1
+            self.counts.dropped_tasks += 1
             self._workers.withdraw(task)

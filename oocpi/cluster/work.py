@@ -5,15 +5,15 @@ from typing import Any, Protocol, TypedDict
 import numpy as np
 
 from ..core.arrays import Floats, Integers
-from ..kernels.symmetric import apply, apply_squared, squared_facts
+from ..kernels.symmetric import apply, apply_squared, squared_bounds
 from ..loaders.conversion.panels import stored_data
 from ..matrix.blocks import BlockReader
 from ..operators.cache import BlockCache
 from ..operators.gram.products import PanelProducts, unchanged
-from ..operators.gram.standard import Standard, Standardiser
-from ..operators.lanes import Lanes
+from ..operators.gram.standardisation import Standardisation, Standardiser
 from ..operators.protocols import Counters
 from ..operators.streaming import StreamingOperator
+from ..operators.threads import WorkerThreads
 from ..storage.store import Store
 
 # What some blocks add to A x, to D A x and to A D x. For Z they stand for ZᵀZ x, D Z x and Zᵀ D x.
@@ -35,20 +35,20 @@ class Job(TypedDict, total=False):
     # For a symmetric matrix: the most vectors in a product, and whether its entries are squared.
     width: int
     squared: bool
-    # For an SVD: the fields of its `Standard`, and the memory beside the read buffers.
-    standard: dict[str, Any]
+    # For an SVD: the fields of its `Standardisation`, and the memory beside the read buffers.
+    standardisation: dict[str, Any]
     shared_bytes: int
-    lane_bytes: int
+    thread_bytes: int
 
 
 class Work(Protocol):
     @property
     def reader(self) -> BlockReader: ...
 
-    def need(self, lanes: int) -> int:
+    def need(self, threads: int) -> int:
         """The bytes beside the read buffers."""
 
-    def begin(self, cache: BlockCache, lanes: Lanes, counters: Counters) -> None: ...
+    def begin(self, cache: BlockCache, threads: WorkerThreads, counters: Counters) -> None: ...
 
     def multiply(self, kind: str, blocks: Integers, x: Floats) -> Floats:
         """The part of the product that is not zero by construction."""
@@ -62,14 +62,16 @@ class SymmetricWork:
     def __init__(self, store: Store, job: Job) -> None:
         self._store, self._job, self.reader = store, job, store.matrix
 
-    def need(self, lanes: int) -> int:
-        # Beside each lane's sums: the vectors that arrive, and the answer on its way out.
-        return self._store.table_bytes + 8 * self._store.manifest.rows * self._job["width"] * (lanes + 4)
+    def need(self, threads: int) -> int:
+        # Beside each thread's sums: the vectors that arrive, and the answer on its way out.
+        return self._store.table_bytes + 8 * self._store.manifest.rows * self._job["width"] * (threads + 4)
 
-    def begin(self, cache: BlockCache, lanes: Lanes, counters: Counters) -> None:
-        facts = self._store.manifest.facts
-        facts, kernel = (squared_facts(facts), apply_squared) if self._job.get("squared") else (facts, apply)
-        self._operator = StreamingOperator(cache, lanes, facts, counters, kernel=kernel)
+    def begin(self, cache: BlockCache, threads: WorkerThreads, counters: Counters) -> None:
+        spectral_bounds = self._store.manifest.spectral_bounds
+        spectral_bounds, kernel = (
+            (squared_bounds(spectral_bounds), apply_squared) if self._job.get("squared") else (spectral_bounds, apply)
+        )
+        self._operator = StreamingOperator(cache, threads, spectral_bounds, counters, kernel=kernel)
 
     def multiply(self, kind: str, blocks: Integers, x: Floats) -> Floats:
         operator, bounds, out = self._operator, self._operator.bounds, np.empty(x.shape)
@@ -80,18 +82,20 @@ class SymmetricWork:
 
 
 class DataWork:
-    """The controller has worked out the job's `standard`, and the memory that it needs."""
+    """The controller has worked out the job's `standardisation`, and the memory that it needs."""
 
     def __init__(self, store: Store, job: Job) -> None:
         data = stored_data(store, job["path"])
         self._job, self.reader = job, data.reader
-        self._standardiser = Standardiser(Standard(**job["standard"]), data.kind, data.reader.bounds, data.width)
+        self._standardiser = Standardiser(
+            Standardisation(**job["standardisation"]), data.kind, data.reader.bounds, data.width
+        )
 
-    def need(self, lanes: int) -> int:
-        return self._job["shared_bytes"] + lanes * self._job["lane_bytes"]
+    def need(self, threads: int) -> int:
+        return self._job["shared_bytes"] + threads * self._job["thread_bytes"]
 
-    def begin(self, cache: BlockCache, lanes: Lanes, counters: Counters) -> None:
-        self._products = PanelProducts(cache, lanes, self._standardiser, counters)
+    def begin(self, cache: BlockCache, threads: WorkerThreads, counters: Counters) -> None:
+        self._products = PanelProducts(cache, threads, self._standardiser, counters)
 
     def multiply(self, kind: str, blocks: Integers, x: Floats) -> Floats:
         products = self._products

@@ -11,10 +11,10 @@ from ..core.arrays import Floats, Integers
 from ..core.blas import limit_blas
 from ..core.budget import Budget
 from ..core.errors import OocpiError, StoreError
-from ..matrix.blocks import MAX_LANES
+from ..matrix.blocks import MAX_THREADS
 from ..operators.cache import BlockCache
-from ..operators.lanes import Cancelled, Lanes
 from ..operators.protocols import Counters
+from ..operators.threads import Cancelled, WorkerThreads
 from ..planning.planner import spread
 from ..planning.resources import available_memory
 from ..storage.store import Store
@@ -31,32 +31,32 @@ class _Share:
     """One job's open store on this worker, with as many of the worker's own blocks resident as fit."""
 
     def __init__(self, job: Job, worker: Any) -> None:
-        self.store = store = Store(job["path"], general="standard" in job)
+        self.store = store = Store(job["path"], general="standardisation" in job)
         if store.identity != job["identity"]:
             store.close()
             raise StoreError(f"{job['path']} is another store here than on the controller, or was replaced")
         limit = worker.memory_manager.memory_limit or available_memory()
         budget = Budget(job["memory"] or limit // 2)
-        self._work: Work = (DataWork if "standard" in job else SymmetricWork)(store, job)
+        self._work: Work = (DataWork if "standardisation" in job else SymmetricWork)(store, job)
         reader = self._work.reader
         self._footprints = reader.footprints(job["whole_blocks"])
         buffer = int(self._footprints.max())
 
-        def need(lanes: int) -> int:
-            return self._work.need(lanes) + 2 * lanes * (buffer + reader.scratch)
+        def need(threads: int) -> int:
+            return self._work.need(threads) + 2 * threads * (buffer + reader.scratch)
 
         budget.require(need(1), "on a worker", flag="--worker-memory")
-        lanes = max(
-            count for count in range(1, min(worker.state.nthreads, MAX_LANES) + 1) if need(count) <= budget.working
+        threads = max(
+            count for count in range(1, min(worker.state.nthreads, MAX_THREADS) + 1) if need(count) <= budget.working
         )
-        self._room, self._owned = budget.spare(need(lanes)), np.arange(0)
+        self._room, self._owned = budget.spare(need(threads)), np.arange(0)
         self.lock = threading.Lock()
         # This one is never started. It is there to be cancelled, until the first task ends.
         self.timer = threading.Timer(0, lambda: None)
         self._is_wanted: Callable[[], bool] = lambda: True
         self._counters, self._cache = Counters(), BlockCache(reader, (), job["whole_blocks"])
-        self._lanes = Lanes(lanes, 2, buffer, self._watch)
-        self._work.begin(self._cache, self._lanes, self._counters)
+        self._threads = WorkerThreads(threads, 2, buffer, self._watch)
+        self._work.begin(self._cache, self._threads, self._counters)
 
     def _watch(self, done: int, total: int) -> None:
         if not self._is_wanted():
@@ -77,7 +77,7 @@ class _Share:
     def close(self) -> None:
         with self.lock:
             self.timer.cancel()
-            self._lanes.close()
+            self._threads.close()
             self.store.close()
 
 

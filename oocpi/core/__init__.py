@@ -1,3 +1,3 @@
-"""What every layer shares and is not about stores: errors, events, sizes, the budget, compiling."""
+"""What every level shares and is not about stores: errors, events, sizes, the budget, compiling."""
 
 __all__: list[str] = []

@@ -13,7 +13,7 @@ PathLike = str | os.PathLike[str]
 
 @dataclass(frozen=True, kw_only=True)
 class Options:
-    """Base of each layer's options. A job's keywords inherit from several, and each checks its own fields."""
+    """Base of each level's options. A job's keywords inherit from several, and each checks its own fields."""
 
     def __post_init__(self) -> None:
         pass

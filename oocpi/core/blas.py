@@ -18,5 +18,5 @@ def blas_threads() -> int:
 
 
 def limit_blas(threads: int) -> contextlib.AbstractContextManager[Any]:
-    """BLAS threads each take buffers of their own, and spin on cores that the lanes need."""
+    """BLAS threads each take buffers of their own, and spin on cores that the threads need."""
     return _thread_pools().limit(limits=threads, user_api="blas")

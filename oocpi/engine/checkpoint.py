@@ -17,12 +17,13 @@ from ..core.errors import OocpiError, StoreError
 from ..core.sizes import MIB
 from ..loaders.writing import write_member
 from ..operators.protocols import Counters
-from ..planning.needs import Choices
+from ..planning.protocols import Configuration
 from ..storage.files import create_file, sync_file
 from ..storage.staging import require_space, staged_file
+from .migration import migrated
 from .runs import Run, Snapshot
 
-CHECKPOINT_VERSION = 2
+CHECKPOINT_VERSION = 3
 _HEADER = "oocpi-checkpoint.json"
 # Saves are at least this many seconds apart, and this many times as far apart as one takes.
 MIN_INTERVAL, _SPACING = 5.0, 40
@@ -34,12 +35,12 @@ class Checkpoint:
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self.path = os.fspath(path)
         self.signature: dict[str, Any] = {}
-        self.choices: Choices | None = None
+        self.configuration: Configuration | None = None
         self._header: dict[str, Any] | None = None
         self._due = time.monotonic() + MIN_INTERVAL
         if os.path.lexists(self.path):
             self._header = self._read_header()
-            self.choices = Choices(**self._header["plan"])
+            self.configuration = Configuration(**self._header["plan"])
 
     @contextlib.contextmanager
     def _reading(self) -> Iterator[zipfile.ZipFile]:
@@ -59,7 +60,7 @@ class Checkpoint:
             header: dict[str, Any] = json.loads(archive.read(_HEADER))
             if header["version"] > CHECKPOINT_VERSION:
                 raise StoreError(f"{self.path} has checkpoint format {header['version']}; upgrade oocpi to resume it")
-        return header
+            return migrated(header)
 
     def require_same(self, signature: dict[str, Any]) -> None:
         """Add to the signature, and refuse a saved run that differs in it."""
@@ -80,9 +81,9 @@ class Checkpoint:
         if self._header is None:
             return False
         with self._reading() as archive:
-            arrays = {name: _Saved(archive, name) for name in self._header["arrays"]}
+            arrays = {name: _Saved(archive, member) for name, member in self._header["arrays"].items()}
             run.restore(self._header["state"] | arrays)
-        if self.choices and self.choices.scratch_bytes:
+        if self.configuration and self.configuration.scratch_bytes:
             with contextlib.suppress(OSError):
                 sync_file(self.path, evict=True)
         surveyed = counters.bytes_read
@@ -94,13 +95,13 @@ class Checkpoint:
         return time.monotonic() >= self._due
 
     def save(self, snapshot: Snapshot, counters: Counters) -> None:
-        assert self.choices
+        assert self.configuration
         began = time.monotonic()
         arrays = {name: value for name, value in snapshot.items() if isinstance(value, np.ndarray) or callable(value)}
         header = {
             "version": CHECKPOINT_VERSION,
             "signature": self.signature,
-            "plan": dataclasses.asdict(self.choices),
+            "plan": dataclasses.asdict(self.configuration),
             "counters": dataclasses.asdict(counters),
             "arrays": list(arrays),
             "state": {name: value for name, value in snapshot.items() if name not in arrays},

@@ -14,7 +14,7 @@ from ..core.events import Note, Progress
 from ..operators.protocols import Counters, Scale
 from .checkpoint import Checkpoint
 from .options import RunOptions
-from .runs import Pairs, Run, Verdict
+from .runs import Pairs, Run, Status
 from .steps import Step
 
 # When the history reaches this length, every second entry is dropped.
@@ -50,7 +50,7 @@ class Engine:
     def passes_left(self) -> float:
         return self._pass_limit - self.counters.passes
 
-    def drive(self, run: Run, scale: Scale, checkpoint: Checkpoint | None) -> tuple[Pairs, Verdict]:
+    def drive(self, run: Run, scale: Scale, checkpoint: Checkpoint | None) -> tuple[Pairs, Status]:
         with self.deferring_signals(), self._driving():
             ending = self._iterate(run, scale, checkpoint)
             if checkpoint:
@@ -66,20 +66,20 @@ class Engine:
         self.steps = run.steps
         if self._stopping:
             advice = "run the same command to resume" if checkpoint else "--checkpoint would let a run resume"
-            return pairs, Verdict("interrupted", f"the run was interrupted; {advice}")
-        if run.verdict and (run.verdict.status == "converged" or not ending or ending.status != "steps"):
-            return pairs, run.verdict
+            return pairs, Status("interrupted", f"the run was interrupted; {advice}")
+        if run.status and (run.status.name == "converged" or not ending or ending.name != "steps"):
+            return pairs, run.status
         assert ending
         return pairs, ending
 
-    def _iterate(self, run: Run, scale: Scale, checkpoint: Checkpoint | None) -> Verdict | None:
+    def _iterate(self, run: Run, scale: Scale, checkpoint: Checkpoint | None) -> Status | None:
         """Advance until the run ends by itself (None), or a limit or a signal ends it."""
         options = self._options
-        while run.verdict is None and not self._stopping:
+        while run.status is None and not self._stopping:
             if options.steps is not None and run.steps >= options.steps:
-                return Verdict("steps", f"it ran the {options.steps} steps asked for")
+                return Status("steps", f"it ran the {options.steps} steps asked for")
             if (cost := run.cost()) and cost > self.passes_left + 1e-9:
-                return Verdict("limit", self._why_limited(run))
+                return Status("limit", self._why_limited(run))
             steps, counted = run.steps, dataclasses.replace(self.counters)
             try:
                 run.advance()

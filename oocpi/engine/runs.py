@@ -32,15 +32,15 @@ class Estimate:
 
 
 @dataclass(frozen=True)
-class Verdict:
-    """`status` is one of those of `Result`."""
+class Status:
+    """`name` is a `Result`'s status."""
 
-    status: str
+    name: str
     reason: str = ""
 
 
-CONVERGED = Verdict("converged")
-STALLED = Verdict("stalled", "rounding errors stop the residual from falling; loosen --tol")
+CONVERGED = Status("converged")
+STALLED = Status("stalled", "rounding errors stop the residual from falling; loosen --tol")
 
 
 @dataclass(frozen=True)
@@ -85,7 +85,7 @@ class Run(Protocol):
     def steps(self) -> int: ...
 
     @property
-    def verdict(self) -> Verdict | None:
+    def status(self) -> Status | None:
         """Set once the run has nothing more to do."""
 
     @property

@@ -21,7 +21,7 @@ _ENTRY_COST, _ROW_COST = 3, 10
 
 
 class GramSum:
-    """One lane's sum. The first sparse panel settles the kernel, and the order of the columns within the tiles."""
+    """One thread's sum. The first sparse panel settles the kernel, and the order of the columns within the tiles."""
 
     def __init__(self, width: int) -> None:
         self._width, self._sums = width, np.empty(0)

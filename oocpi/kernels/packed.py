@@ -116,7 +116,7 @@ def _each_vector(arranged: Floats) -> Iterator[Floats]:
         yield from bundle.T
 
 
-class PackedLines:
+class GenotypeKernel:
     """Dosages less each variant's `mean`, and 0 where a call is missing."""
 
     def __init__(self, panel: PackedPanel, mean: Floats) -> None:

@@ -36,7 +36,7 @@ class InterleavedVectors:
         out[:] = arranged[:, : len(out)].T
 
 
-class DenseLines:
+class DenseKernel:
     def __init__(self, values: Floats) -> None:
         self._values = values
 
@@ -75,7 +75,7 @@ def _sparse(pointers: Integers, indices: Array, values: Array, short: Floats, lo
                 add_multiple(_FOUR, target, to + eights, value, source, at + eights)
 
 
-class SparseLines:
+class SparseKernel:
     def __init__(self, panel: SparsePanel) -> None:
         self._arrays, self._lines = (panel.pointers, panel.indices, panel.values), len(panel.pointers) - 1
         self._panel = panel

@@ -66,8 +66,8 @@ class _Strip:
         self._rows, self._columns, self._places = (cgutils.unpack_tuple(builder, arguments[at]) for at in (2, 3, 6))
         self._vectors = range(len(kinds[0]))
         register_bits = 8 * STEP_BYTES if has_avx512(context) else 256
-        self._lanes = register_bits // kinds[4].dtype.bitwidth
-        self._type = ir.VectorType(context.get_value_type(kinds[4].dtype), self._lanes)
+        self._threads = register_bits // kinds[4].dtype.bitwidth
+        self._type = ir.VectorType(context.get_value_type(kinds[4].dtype), self._threads)
 
     def _address(self, array: tuple[Any, Any], *index: Any) -> Any:
         context, (kind, value) = self._context, array
@@ -79,7 +79,7 @@ class _Strip:
     def _run(self, first: Any, column: Any, element: Any) -> Any:
         """The address of a register's worth of elements."""
         builder = self._builder
-        return builder.bitcast(builder.gep(first, [column]), ir.VectorType(element, self._lanes).as_pointer())
+        return builder.bitcast(builder.gep(first, [column]), ir.VectorType(element, self._threads).as_pointer())
 
     def _entries(self, row: Any, column: Any) -> Any:
         builder, kind = self._builder, self._panel[0].dtype
@@ -94,7 +94,7 @@ class _Strip:
 
     def _repeated(self, address: Any) -> Any:
         first = self._builder.insert_element(self._type(None), self._builder.load(address), cgutils.int32_t(0))
-        return shuffled(self._builder, first, [0] * self._lanes)
+        return shuffled(self._builder, first, [0] * self._threads)
 
     def _total(self, vector: Any) -> Any:
         while half := vector.type.count // 2:
@@ -111,7 +111,7 @@ class _Strip:
         for total in (total for totals in sums for total in totals):
             builder.store(self._type(None), total)
         count = builder.sub(self._columns[1], self._columns[0])
-        with cgutils.for_range_slice(builder, count.type(0), count, count.type(self._lanes)) as (column, _):
+        with cgutils.for_range_slice(builder, count.type(0), count, count.type(self._threads)) as (column, _):
             entries = [self._entries(row, column) for row in rows]
             for v in vectors:
                 if gather:

@@ -10,11 +10,11 @@ import numpy as np
 
 from ..core.arrays import Array, Floats
 from ..core.compiled import inner, vectorised
-from ..matrix.blocks import Block, DensePiece, LayerPiece, Piece, SparsePiece
-from ..matrix.bounds import Facts
+from ..matrix.blocks import Block, DensePiece, LevelPiece, Piece, SparsePiece
+from ..matrix.bounds import SpectralBounds
 from ..storage.files import allocate
-from ..storage.sketches.layers import DIVISORS, RATIOS
-from ..storage.sketches.sketch import MAX_WIDTH
+from ..storage.quantised.copy import MAX_WIDTH
+from ..storage.quantised.levels import DIVISORS, RATIOS
 from .sparse import apply_sparse
 from .strips import MOST_VECTORS, ROWS, STEP_BYTES, multiply_strip
 
@@ -23,7 +23,7 @@ from .strips import MOST_VECTORS, ROWS, STEP_BYTES, multiply_strip
 _SPAN, _BAND = 512, 96
 # Vectors that need only one turn leave the entries to stream from memory, which is fastest in long runs.
 _STREAMING_SPAN = 2048
-# Rows of layers that are decoded at once.
+# Rows of levels that are decoded at once.
 _DECODED_ROWS = 32
 
 # Whether to gather, y += M x, and whether to scatter, y += Mᵀ x. None is both, and compiles apart.
@@ -199,7 +199,7 @@ def _near_one(values: Floats, out: Array) -> float:
 
 
 @vectorised
-def _sketch(
+def _quantised(
     diagonal: Floats,
     scales: Floats,
     codes: Array,
@@ -235,11 +235,11 @@ def _sketch(
 
 
 @inner
-def _decode(codes: Array, layers: Array, tile: int, row: int, scale: float, out: Floats) -> None:
-    """A row of a tile. Pairs of codes are joined in 16 bits, which is fastest. An absent layer has a weight of zero."""
-    count, step = len(layers), scale / DIVISORS[3]
-    c0, c1 = codes[tile, row], layers[0, tile, row]
-    c2, c3 = layers[min(1, count - 1), tile, row], layers[count - 1, tile, row]
+def _decode(codes: Array, levels: Array, tile: int, row: int, scale: float, out: Floats) -> None:
+    """A row of a tile. Pairs of codes are joined in 16 bits, which is fastest. An absent level has a weight of zero."""
+    count, step = len(levels), scale / DIVISORS[3]
+    c0, c1 = codes[tile, row], levels[0, tile, row]
+    c2, c3 = levels[min(1, count - 1), tile, row], levels[count - 1, tile, row]
     w2, w3 = np.int16(RATIOS[2] * (count > 1)), np.int16(count > 2)
     for c in range(len(c0)):
         high, low = np.int16(c0[c] * RATIOS[0] + c1[c]), np.int16(c2[c] * w2 + c3[c] * w3)
@@ -247,11 +247,11 @@ def _decode(codes: Array, layers: Array, tile: int, row: int, scale: float, out:
 
 
 @vectorised
-def _layered(
+def _levelled(
     diagonal: Floats,
     scales: Floats,
     codes: Array,
-    layers: Array,
+    levels: Array,
     start: int,
     x: Floats,
     y: Floats,
@@ -266,7 +266,7 @@ def _layered(
         for first in range(0, height, _DECODED_ROWS):
             rows = (0, min(_DECODED_ROWS, height - first))
             for r in range(rows[1]):
-                _decode(codes, layers, tile, first + r, scales[tile, first + r], decoded[r])
+                _decode(codes, levels, tile, first + r, scales[tile, first + r], decoded[r])
             _rectangle(decoded, rows, columns, start + first, tile * width, x, y, space, None, squared)
     _add_diagonal(diagonal, start, x, y, squared)
 
@@ -283,10 +283,10 @@ def apply_squared(piece: Piece, x: Floats, y: Floats, forward: bool, mirrored: b
     _apply(piece, x, y, forward, mirrored, True)
 
 
-def squared_facts(facts: Facts) -> Facts:
+def squared_bounds(spectral_bounds: SpectralBounds) -> SpectralBounds:
     """Of the matrix whose entries are the squares of these."""
-    reach = facts.largest_entry * max(facts.highest, -facts.lowest)
-    return Facts(True, facts.largest_entry * facts.largest_entry, -reach, reach)
+    reach = spectral_bounds.largest_entry * max(spectral_bounds.highest, -spectral_bounds.lowest)
+    return SpectralBounds(True, spectral_bounds.largest_entry * spectral_bounds.largest_entry, -reach, reach)
 
 
 def _apply(piece: Piece, x: Floats, y: Floats, forward: bool, mirrored: bool, squared: bool | None) -> None:
@@ -297,15 +297,15 @@ def _apply(piece: Piece, x: Floats, y: Floats, forward: bool, mirrored: bool, sq
     elif isinstance(piece, SparsePiece):
         apply_sparse(piece, x, y, forward, mirrored)
     else:
-        assert forward, "a sketch gives only whole products"
-        assert mirrored, "a sketch gives only whole products"
-        if isinstance(piece, LayerPiece):
-            sketch = piece.sketch
-            assert sketch
-            codes, space = (sketch.codes, piece.codes), (_work_space.doubles, _work_space.decoded)
-            _layered(sketch.diagonal, sketch.scales, *codes, sketch.row_offset, x, y, squared, *space)
+        assert forward, "a quantised copy gives only whole products"
+        assert mirrored, "a quantised copy gives only whole products"
+        if isinstance(piece, LevelPiece):
+            quantised = piece.quantised
+            assert quantised
+            codes, space = (quantised.codes, piece.codes), (_work_space.doubles, _work_space.decoded)
+            _levelled(quantised.diagonal, quantised.scales, *codes, quantised.row_offset, x, y, squared, *space)
         else:
-            _sketch(piece.diagonal, piece.scales, piece.codes, piece.row_offset, x, y, squared, _work_space.singles)
+            _quantised(piece.diagonal, piece.scales, piece.codes, piece.row_offset, x, y, squared, _work_space.singles)
 
 
 Kernel = Callable[[Piece, Floats, Floats, bool, bool], None]

@@ -17,7 +17,7 @@ import numpy as np
 
 from ..core.arrays import Floats
 from ..core.blas import limit_blas
-from ..matrix.blocks import MAX_LANES
+from ..matrix.blocks import MAX_THREADS
 from . import kernels
 
 # Numbers in the temporary array of one run of slabs, which is all the memory that a thread adds.
@@ -33,7 +33,7 @@ _LONG, _FEW = 2**14, 8
 @functools.cache
 def _pool(process: int) -> ThreadPoolExecutor:
     """One for each process, since a forked one has none of its parent's threads."""
-    return ThreadPoolExecutor(MAX_LANES - 1, "oocpi-algebra")
+    return ThreadPoolExecutor(MAX_THREADS - 1, "oocpi-algebra")
 
 
 def _slabs(vectors: Floats, columns: slice, width: int) -> Floats:
@@ -118,7 +118,7 @@ class Algebra:
         self._on_threads(lambda part: kernels.combine(*arrays, part.start, part.stop, adds), self._parts(vectors))
 
     def _parts(self, vectors: Floats) -> list[slice]:
-        length, count = vectors.shape[1], 1 if vectors.size < _WORTH_SHARING or self.is_nested else MAX_LANES
+        length, count = vectors.shape[1], 1 if vectors.size < _WORTH_SHARING or self.is_nested else MAX_THREADS
         edges = [length * part // count // 8 * 8 for part in range(count)]
         return [slice(*pair) for pair in itertools.pairwise([*edges, length])]
 
@@ -131,7 +131,9 @@ class Algebra:
         if vectors.size < _WORTH_SHARING or self.is_nested:
             return join(work(columns, width) for columns in runs)
         # Sums are joined within each of a fixed number of parts, and then across the parts.
-        parts = [runs[len(runs) * part // MAX_LANES : len(runs) * (part + 1) // MAX_LANES] for part in range(MAX_LANES)]
+        parts = [
+            runs[len(runs) * part // MAX_THREADS : len(runs) * (part + 1) // MAX_THREADS] for part in range(MAX_THREADS)
+        ]
         with limit_blas(1):
             return join(
                 self._on_threads(lambda part: join(work(run, width) for run in part), list(filter(None, parts)))

@@ -21,10 +21,10 @@ def run_length(count: int) -> int:
     return max(MIB // (8 * count), count)
 
 
-class Spool:
+class DiskArray:
     """A table of (rows, count) float64 that starts as zeros, in a nameless file if there is a `folder` for one.
 
-    It is kept a vector after another, and is read either by whole vectors or by runs of rows. Lanes may share it.
+    It is kept a vector after another, and is read either by whole vectors or by runs of rows. Threads may share it.
     """
 
     def __init__(self, rows: int, count: int, folder: Path | None = None) -> None:

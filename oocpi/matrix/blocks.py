@@ -9,7 +9,7 @@ import numpy as np
 from ..core.arrays import Array, Bytes, Integers
 
 # A sweep can start on a block's first columns while this many earlier blocks are still in work.
-MAX_LANES = 8
+MAX_THREADS = 8
 
 
 @dataclass(frozen=True, slots=True)
@@ -58,7 +58,7 @@ class SparsePiece:
 
 
 @dataclass(frozen=True, slots=True)
-class SketchPiece:
+class QuantisedPiece:
     """Rows from `row_offset` on, up to the diagonal: their exact `diagonal`, and to its left
     codes[t, r, c] × scales[t, r] in column t × width + c."""
 
@@ -73,15 +73,15 @@ class SketchPiece:
 
 
 @dataclass(frozen=True, slots=True)
-class LayerPiece:
-    """codes[n] is the finer layer n + 1 of rows that stop at `end`. A product needs their `sketch` too."""
+class LevelPiece:
+    """codes[n] is the finer level n + 1 of rows that stop at `end`. A product needs their `quantised` too."""
 
     end: int
     codes: Array
-    sketch: SketchPiece | None = None
+    quantised: QuantisedPiece | None = None
 
 
-Piece = DensePiece | SparsePiece | SketchPiece | LayerPiece
+Piece = DensePiece | SparsePiece | QuantisedPiece | LevelPiece
 
 
 @dataclass(frozen=True, slots=True)
@@ -111,7 +111,7 @@ def dense_block(tiles: Array, start: int, stop: int, end: int, transposed: bool 
             if span[0] < span[1]
         )
 
-    settled = max(0, start - MAX_LANES * (stop - start)) // 64 * 64
+    settled = max(0, start - MAX_THREADS * (stop - start)) // 64 * 64
     return Block(start, stop, pieces(0, settled, start), pieces(start, stop), (), pieces(stop, end))
 
 

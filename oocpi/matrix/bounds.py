@@ -9,7 +9,7 @@ from ..core.arrays import Array
 
 
 @dataclass(frozen=True)
-class Facts:
+class SpectralBounds:
     """What one look at every entry tells about a matrix.
 
     Every eigenvalue lies in [lowest, highest] (Gershgorin's bounds; infinite if a row sum overflows).
@@ -21,14 +21,14 @@ class Facts:
     highest: float = -math.inf
 
     @classmethod
-    def of_rows(cls, smallest: float, largest: float, diagonal: Array, radii: Array) -> "Facts":
+    def of_rows(cls, smallest: float, largest: float, diagonal: Array, radii: Array) -> "SpectralBounds":
         """From the extreme entries of some rows, their diagonal, and their off-diagonal absolute sums."""
         with np.errstate(over="ignore"):
             low, high = float((diagonal - radii).min()), float((diagonal + radii).max())
         return cls(bool(smallest >= 0), float(max(-smallest, largest, 0.0)), low, high)
 
-    def merge(self, other: "Facts") -> "Facts":
-        return Facts(
+    def merge(self, other: "SpectralBounds") -> "SpectralBounds":
+        return SpectralBounds(
             self.nonnegative and other.nonnegative,
             max(self.largest_entry, other.largest_entry),
             min(self.lowest, other.lowest),

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..core.arrays import Floats
-from ..matrix.blocks import Block, DensePiece, Piece, SketchPiece, SparsePiece
+from ..matrix.blocks import Block, DensePiece, Piece, QuantisedPiece, SparsePiece
 from .protocols import Scale
 
 
@@ -12,7 +12,7 @@ def fill_diagonal(block: Block, diagonal: Floats) -> None:
     for piece in block.inner:
         copy_diagonal(piece, diagonal)
     for piece in () if block.inner else block.left:
-        if isinstance(piece, SketchPiece):
+        if isinstance(piece, QuantisedPiece):
             diagonal[block.start : block.stop] = piece.diagonal
 
 
@@ -28,8 +28,8 @@ def copy_diagonal(piece: Piece, diagonal: Floats) -> None:
 
 
 def rounding_sums(block: Block, scale: Scale) -> tuple[float, float]:
-    """The largest rounding step in a block of a sketch, and the sum of the squared steps of all its entries."""
+    """The largest rounding step in a block of a quantised copy, and the sum of the squared steps of all its entries."""
     (piece,) = block.left
-    assert isinstance(piece, SketchPiece)
+    assert isinstance(piece, QuantisedPiece)
     steps = piece.scales * scale.before * scale.after
     return float(steps.max()), float(np.square(steps).sum()) * piece.codes.shape[2]

@@ -7,7 +7,7 @@ from typing import Protocol, runtime_checkable
 import numpy as np
 
 from ..core.arrays import Floats, Integers
-from ..matrix.bounds import Facts
+from ..matrix.bounds import SpectralBounds
 
 EPSILON = float(np.finfo(np.float64).eps)
 
@@ -46,7 +46,7 @@ class Operator(Multiplier, Protocol):
     def bounds(self) -> Integers: ...
 
     @property
-    def facts(self) -> Facts: ...
+    def spectral_bounds(self) -> SpectralBounds: ...
 
     def row_product(self, blocks: Integers, x: Floats, out: Floats) -> Integers:
         """out = D A x. Returns the blocks that were used, which on a cluster may be fewer."""
@@ -85,7 +85,7 @@ class HasDiagonal(Protocol):
 
 @dataclass(frozen=True)
 class Rounding:
-    """How a sketch S differs from its matrix A.
+    """How a quantised copy S differs from its matrix A.
 
     Each entry of S − A is independent, has mean zero, and lies in an interval no longer than `step`.
     `noise` is the usual ‖(S − A) x‖ for a unit vector x.
@@ -96,15 +96,18 @@ class Rounding:
 
 
 @runtime_checkable
-class Sketch(Multiplier, Protocol):
+class QuantisedCopy(Multiplier, Protocol):
     def rounding(self) -> Rounding:
         """Known once a product has been taken."""
 
 
 @runtime_checkable
-class Layered(Sketch, Protocol):
-    def refined(self, layers: int) -> Sketch:
-        """The sketch with this many of its finer layers, at most `Choices.layers`. Its products are still not exact."""
+class Refinable(QuantisedCopy, Protocol):
+    def refined(self, levels: int) -> QuantisedCopy:
+        """The quantised copy with this many of its finer levels, at most `Configuration.levels`.
+
+        Its products are still not exact.
+        """
 
 
 @dataclass(frozen=True)
@@ -118,14 +121,14 @@ class Scale:
     exponent: int = 0
 
     @classmethod
-    def of(cls, facts: Facts) -> "Scale":
-        exponent = math.frexp(facts.largest_entry)[1]
+    def of(cls, spectral_bounds: SpectralBounds) -> "Scale":
+        exponent = math.frexp(spectral_bounds.largest_entry)[1]
         return cls(exponent if abs(exponent) > 100 else 0)
 
     @classmethod
-    def may_apply(cls, facts: Facts | None) -> bool:
+    def may_apply(cls, spectral_bounds: SpectralBounds | None) -> bool:
         """Whether a product may need a scaled copy of its vectors."""
-        return facts is None or cls.of(facts).exponent != 0
+        return spectral_bounds is None or cls.of(spectral_bounds).exponent != 0
 
     @property
     def before(self) -> float:
@@ -135,9 +138,9 @@ class Scale:
     def after(self) -> float:
         return math.ldexp(1.0, self.exponent // 2 - self.exponent)
 
-    def applied(self, facts: Facts) -> Facts:
-        numbers = (facts.largest_entry, facts.lowest, facts.highest)
-        return Facts(facts.nonnegative, *(number * self.before * self.after for number in numbers))
+    def applied(self, spectral_bounds: SpectralBounds) -> SpectralBounds:
+        numbers = (spectral_bounds.largest_entry, spectral_bounds.lowest, spectral_bounds.highest)
+        return SpectralBounds(spectral_bounds.nonnegative, *(number * self.before * self.after for number in numbers))
 
     def undone(self, values: Floats) -> Floats:
         with np.errstate(over="ignore"):

@@ -7,12 +7,12 @@ import numpy as np
 from ..core.arrays import Floats, Integers
 from ..kernels.symmetric import Kernel, apply, apply_square
 from ..matrix.blocks import Block, Piece, SparsePiece
-from ..matrix.bounds import Facts
+from ..matrix.bounds import SpectralBounds
 from .cache import BlockCache
 from .inspection import fill_diagonal
-from .lanes import Lanes, Work
 from .protocols import Counters, Scale
 from .sums import Group, Reserve, Sums
+from .threads import Work, WorkerThreads
 
 # Steps towards the solution within a block's own square, during a sweep. A second saves no passes on a mesh.
 _REFINEMENTS = 1
@@ -24,17 +24,17 @@ class StreamingOperator:
     def __init__(
         self,
         cache: BlockCache,
-        lanes: Lanes,
-        facts: Facts,
+        threads: WorkerThreads,
+        spectral_bounds: SpectralBounds,
         counters: Counters,
         kernel: Kernel = apply,
     ) -> None:
-        self._cache, self._lanes, self._counters = cache, lanes, counters
+        self._cache, self._threads, self._counters = cache, threads, counters
         self._kernel, self._reserve = kernel, Reserve()
         # Learnt from the first pass. Interleaving changes no bit of a product, only its time.
         self._is_sparse = False
-        self.scale = Scale.of(facts)
-        self.facts = self.scale.applied(facts)
+        self.scale = Scale.of(spectral_bounds)
+        self.spectral_bounds = self.scale.applied(spectral_bounds)
         self.bounds = cache.reader.bounds
         self._all = np.arange(len(self.bounds) - 1)
 
@@ -60,16 +60,16 @@ class StreamingOperator:
         whole = forward != mirrored
         x = x * self.scale.before if self.scale.exponent else x
 
-        def work(lane: int, block: Block) -> None:
+        def work(thread: int, block: Block) -> None:
             if block.left and isinstance(block.left[0], SparsePiece):
                 self._is_sparse = True
             for group in sums.groups:
                 for piece in block.left + block.right if whole else block.left:
-                    self._kernel(piece, group.x, group.sums[lane], forward, mirrored)
-                apply_square(block, group.x, group.sums[lane], self._kernel)
+                    self._kernel(piece, group.x, group.sums[thread], forward, mirrored)
+                apply_square(block, group.x, group.sums[thread], self._kernel)
 
         sums = Sums(
-            self._lanes,
+            self._threads,
             self._reserve,
             x,
             out,
@@ -80,11 +80,11 @@ class StreamingOperator:
         self._finish(sums, out, blocks)
 
     def _interleaves(self, x: Floats, out: Floats) -> bool:
-        """One lane is the mark of a small matrix or a tight budget, and neither has a use for more sums."""
-        return self._is_sparse and len(x) > 1 and self._lanes.count > 1 and out.flags.c_contiguous
+        """One thread is the mark of a small matrix or a tight budget, and neither has a use for more sums."""
+        return self._is_sparse and len(x) > 1 and self._threads.count > 1 and out.flags.c_contiguous
 
     def sweep(self, directions: Floats, weights: Floats, out: Floats, row_weights: Floats | None = None) -> None:
-        """See `Sweeper`. A lane uses a block's columns as soon as earlier lanes have made them final."""
+        """See `Sweeper`. A thread uses a block's columns as soon as earlier threads have made them final."""
         if self.scale.exponent:
             # Entries at the ends of float64's range leave no room for the growth within a sweep.
             return self.product(directions, out)
@@ -93,7 +93,7 @@ class StreamingOperator:
             # Earlier blocks add only to earlier rows, so these rows of `y` are still zero.
             x, own = group.x, slice(block.start, block.stop)
             for piece in block.left:
-                self._lanes.wait_for(piece.end)
+                self._threads.wait_for(piece.end)
                 self._kernel(piece, x, y, True, False)
             factors = weights[group.numbers, None] * (1.0 if row_weights is None else row_weights[own])
             residual, from_left = x[:, own].copy("K"), y[:, own].copy("K")
@@ -102,19 +102,19 @@ class StreamingOperator:
                 y[:, own] = from_left
                 apply_square(block, x, y, self._kernel)
 
-        def work(lane: int, block: Block) -> None:
+        def work(thread: int, block: Block) -> None:
             # A sweep may blow up; its caller sees that in the result and does without it.
             with np.errstate(all="ignore"):
                 for group in sums.groups:
-                    solve_rows(group, group.sums[lane], block)
-            self._lanes.wait_for(block.start)
-            self._lanes.announce(block.stop)
+                    solve_rows(group, group.sums[thread], block)
+            self._threads.wait_for(block.start)
+            self._threads.announce(block.stop)
             for group in sums.groups:
                 for piece in block.left:
-                    self._kernel(piece, group.x, group.sums[lane], False, True)
+                    self._kernel(piece, group.x, group.sums[thread], False, True)
 
         sums = Sums(
-            self._lanes,
+            self._threads,
             self._reserve,
             directions,
             out,
@@ -128,13 +128,13 @@ class StreamingOperator:
     def diagonal(self) -> Floats:
         """See `HasDiagonal`. It is that of the stored entries, whatever the kernel makes of them."""
         diagonal = np.zeros(int(self.bounds[-1]))
-        self._read(lambda lane, block: fill_diagonal(block, diagonal), self._all)
+        self._read(lambda thread, block: fill_diagonal(block, diagonal), self._all)
         return diagonal * self.scale.before * self.scale.after
 
     def inspect(self, look: Callable[[Piece, bool], None]) -> None:
         """Show each piece of the triangle, and whether it stands for its mirror image too."""
 
-        def work(lane: int, block: Block) -> None:
+        def work(thread: int, block: Block) -> None:
             apply_square(block, none, none, lambda piece, x, y, forward, mirrored: look(piece, mirrored))
             for piece in block.left:
                 look(piece, True)
@@ -143,9 +143,9 @@ class StreamingOperator:
         self._read(work, self._all)
 
     def _read(self, work: Work, blocks: Integers, whole: bool = False) -> None:
-        before = self._lanes.bytes_read
-        self._lanes.run(self._cache, blocks, whole, work)
-        self._counters.bytes_read += self._lanes.bytes_read - before
+        before = self._threads.bytes_read
+        self._threads.run(self._cache, blocks, whole, work)
+        self._counters.bytes_read += self._threads.bytes_read - before
 
     def _finish(self, sums: Sums, out: Floats, blocks: Integers) -> None:
         sums.finish()

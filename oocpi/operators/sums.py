@@ -1,4 +1,4 @@
-"""The vectors of one product as the kernels want them, and the sums that each lane adds to."""
+"""The vectors of one product as the kernels want them, and the sums that each thread adds to."""
 
 from dataclasses import dataclass
 
@@ -7,12 +7,12 @@ import numpy as np
 from ..core.arrays import Floats
 from ..core.compiled import compiled
 from ..kernels.sparse import GROUP
-from .lanes import Lanes
+from .threads import WorkerThreads
 
 
 @dataclass(frozen=True)
 class Group:
-    """The vectors `numbers` of a product, and each lane's zeroed sums for them."""
+    """The vectors `numbers` of a product, and each thread's zeroed sums for them."""
 
     numbers: slice
     x: Floats
@@ -34,7 +34,7 @@ def _transpose(source: Floats, target: Floats, first: int, stop: int) -> None:
 
 
 class Reserve:
-    """The lanes' sums, kept from one product to the next of the same size. Fresh memory takes long to touch."""
+    """The threads' sums, kept from one product to the next of the same size. Fresh memory takes long to touch."""
 
     def __init__(self) -> None:
         self._memory = np.empty((0, 0))
@@ -48,29 +48,29 @@ class Reserve:
 
 
 class Sums:
-    """Working arrays for out = A x. Lanes whose rows do not overlap share one sum.
+    """Working arrays for out = A x. Threads whose rows do not overlap share one sum.
 
     With `interleaved`, a few vectors at a time lie side by side, so that one cache line serves an entry for all of
-    them. Their copy takes the memory of `out`, and every lane then has sums of its own.
+    them. Their copy takes the memory of `out`, and every thread then has sums of its own.
     """
 
     def __init__(
-        self, lanes: Lanes, reserve: Reserve, x: Floats, out: Floats, overlapping: bool, interleaved: bool
+        self, threads: WorkerThreads, reserve: Reserve, x: Floats, out: Floats, overlapping: bool, interleaved: bool
     ) -> None:
-        self._lanes, self._x, self._out, self._interleaved = lanes, x, out, interleaved
+        self._threads, self._x, self._out, self._interleaved = threads, x, out, interleaved
         count, rows = x.shape
         if interleaved:
             spans = [slice(first, min(first + GROUP, count)) for first in range(0, count, GROUP)]
-            memory = [array.reshape(count, rows) for array in reserve.take(lanes.count, x.size)]
+            memory = [array.reshape(count, rows) for array in reserve.take(threads.count, x.size)]
             self.groups = [
                 Group(numbers, _side_by_side(out[numbers]), [_side_by_side(sums[numbers]) for sums in memory])
                 for numbers in spans
             ]
         else:
-            others = [sums.reshape(count, rows) for sums in reserve.take((lanes.count - 1) * overlapping, x.size)]
-            others = others or [out] * (lanes.count - 1)
+            others = [sums.reshape(count, rows) for sums in reserve.take((threads.count - 1) * overlapping, x.size)]
+            others = others or [out] * (threads.count - 1)
             self.groups = [Group(slice(0, count), x, [out, *others])]
-        lanes.share_out(rows, self._prepare)
+        threads.share_out(rows, self._prepare)
 
     def _prepare(self, rows: slice) -> None:
         for group in self.groups:
@@ -87,10 +87,10 @@ class Sums:
                 _transpose(group.x, self._x[group.numbers], rows.start, rows.stop)
 
         if self._interleaved:
-            self._lanes.share_out(self._x.shape[1], copy)
+            self._threads.share_out(self._x.shape[1], copy)
 
     def finish(self) -> None:
-        """Add the lanes' sums into `out`."""
+        """Add the threads' sums into `out`."""
 
         def add(rows: slice) -> None:
             for group in self.groups:
@@ -101,4 +101,4 @@ class Sums:
                 if self._interleaved:
                     _transpose(total, self._out[group.numbers], rows.start, rows.stop)
 
-        self._lanes.share_out(self._x.shape[1], add)
+        self._threads.share_out(self._x.shape[1], add)

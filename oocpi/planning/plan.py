@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from ..core.sizes import format_size
-from .needs import Choices
+from .protocols import Configuration
 
 
 @dataclass(frozen=True)
@@ -29,7 +29,7 @@ class Plan:
     bytes_per_pass: int
     budget: int
     memory: dict[str, int]
-    # The finer layers of the sketch that are used.
+    # The finer levels of the sketch that are used.
     layers: int = 0
     scratch_bytes: int = 0
     basis_on_disk: bool = False
@@ -50,8 +50,8 @@ class Plan:
             ("resident blocks", f"{self.resident_blocks:,} of {self.blocks:,}"),
             ("read per pass", f"{format_size(self.bytes_per_pass)}, once the resident blocks are in"),
             ("threads", f"{self.threads}, with {self.buffers} read buffers"),
-            *([("basis", basis), ("sketch", self.sketch)] if self.basis else []),
-            *([("finer layers", str(self.layers))] if self.layers else []),
+            *([("basis", basis), ("quantised copy", self.sketch)] if self.basis else []),
+            *([("finer levels", str(self.layers))] if self.layers else []),
             *([("scratch space", format_size(self.scratch_bytes))] if self.scratch_bytes else []),
             ("memory", ""),
             *((f"  {use}", f"{format_size(size):>10}") for use, size in self.memory.items() if size),
@@ -62,13 +62,13 @@ class Plan:
 
 
 @dataclass(frozen=True)
-class Layout:
-    """Each lane has `depth` buffers of `buffer_bytes`. `pinned` blocks stay resident, whole if `pin_whole`."""
+class Allocation:
+    """Each thread has `depth` buffers of `buffer_bytes`. `pinned` blocks stay resident, whole if `pin_whole`."""
 
     plan: Plan
-    choices: Choices
+    configuration: Configuration
     depth: int
     buffer_bytes: int
     pinned: list[int]
     pin_whole: bool
-    pinned_sketch: list[int]
+    pinned_quantised: list[int]

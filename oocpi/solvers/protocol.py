@@ -3,9 +3,9 @@
 from typing import Protocol
 
 from ..engine.runs import Run
-from ..matrix.bounds import Facts
+from ..matrix.bounds import SpectralBounds
 from ..operators.protocols import Multiplier, Operator
-from ..planning.needs import Choices, Needs
+from ..planning.protocols import Configuration, MemoryModel
 
 
 class Solver(Protocol):
@@ -18,7 +18,10 @@ class Solver(Protocol):
     @property
     def default_pass_limit(self) -> float: ...
 
-    def needs(self, rows: int, facts: Facts | None) -> Needs:
-        """`facts` is None until the matrix has been seen. Raises InputError if the problem cannot be posed."""
+    def memory_model(self, rows: int, spectral_bounds: SpectralBounds | None) -> MemoryModel:
+        """`spectral_bounds` is None until the matrix has been seen.
 
-    def begin(self, choices: Choices, operator: Operator, sketch: Multiplier | None) -> Run: ...
+        Raises InputError if the problem cannot be posed.
+        """
+
+    def begin(self, configuration: Configuration, operator: Operator, quantised: Multiplier | None) -> Run: ...

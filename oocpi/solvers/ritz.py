@@ -7,7 +7,7 @@ import numpy as np
 
 from ..core.arrays import Array, Floats
 from ..operators.protocols import rounding_floor
-from .goal import Goal
+from .criterion import Criterion
 
 # Ritz values within this share of the level of rounding are copies of one value.
 _SAME = 0.4
@@ -25,15 +25,15 @@ class Ritz:
     norm: float
 
     @classmethod
-    def of(cls, projected: Floats, goal: Goal, norm: float) -> "Ritz":
+    def of(cls, projected: Floats, criterion: Criterion, norm: float) -> "Ritz":
         """Only the lower triangle is read. `norm` is the best guess at ‖A‖ so far."""
         values, columns = projected.diagonal().copy(), np.eye(len(projected))
-        free = np.flatnonzero(~_locked(projected, goal, norm))
+        free = np.flatnonzero(~_locked(projected, criterion, norm))
         values[free], columns[np.ix_(free, free)] = np.linalg.eigh(projected[np.ix_(free, free)])
         norm = max(norm, float(np.abs(values).max()))
-        order = goal.order(values, norm)
+        order = criterion.order(values, norm)
         values, weights = values[order], columns.T[order]
-        for copies in _repeated(values, goal.count, _SAME * rounding_floor(norm)):
+        for copies in _repeated(values, criterion.count, _SAME * rounding_floor(norm)):
             values[copies], weights[copies] = values[copies].mean(), _oldest_first(weights[copies])
         return cls(values, weights, norm)
 
@@ -54,13 +54,18 @@ class Ritz:
         return np.vstack([self.weights[:kept], axes @ dropped])
 
 
-def _locked(projected: Floats, goal: Goal, norm: float) -> Array:
+def _locked(projected: Floats, criterion: Criterion, norm: float) -> Array:
     squares = np.square(np.tril(projected, -1))
-    couplings, share = np.sqrt(squares.sum(axis=0) + squares.sum(axis=1)), _LOCKED * goal.tightness * goal.tolerance
+    couplings, share = (
+        np.sqrt(squares.sum(axis=0) + squares.sum(axis=1)),
+        _LOCKED * criterion.tolerance_factor * criterion.tolerance,
+    )
     negligible = _SAME * rounding_floor(norm)
     if ((couplings > negligible) & (couplings <= share * np.abs(projected.diagonal()))).any():
         values = np.linalg.eigvalsh(projected).astype(np.float64)
-        negligible = max(negligible, share * float(np.abs(values[goal.order(values, norm)[: goal.count]]).min()))
+        negligible = max(
+            negligible, share * float(np.abs(values[criterion.order(values, norm)[: criterion.count]]).min())
+        )
     return couplings <= negligible
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..core.arrays import Floats, Integers
-from ..matrix.bounds import Facts
+from ..matrix.bounds import SpectralBounds
 
 WHICH = ("LM", "LA", "SA")
 # The chance that is accepted of a random start which hides an eigenvalue.
@@ -25,17 +25,17 @@ def best_first(values: Floats, which: str, errors: Floats | float) -> Integers:
     return np.argsort(-merit, kind="stable")
 
 
-def one_ended(which: str, facts: Facts, count: int) -> str:
-    """`which`, with LM narrowed to one end of the spectrum where the facts settle it."""
-    if which == "LM" and (facts.lowest >= 0 or (facts.nonnegative and count == 1)):
+def one_ended(which: str, spectral_bounds: SpectralBounds, count: int) -> str:
+    """`which`, with LM narrowed to one end of the spectrum where the bounds settle it."""
+    if which == "LM" and (spectral_bounds.lowest >= 0 or (spectral_bounds.nonnegative and count == 1)):
         # The second case is the Perron–Frobenius theorem.
         return "LA"
-    return "SA" if which == "LM" and facts.highest <= 0 else which
+    return "SA" if which == "LM" and spectral_bounds.highest <= 0 else which
 
 
-def may_reach(facts: Facts, end: int, modulus: float) -> bool:
-    """Whether the facts allow an eigenvalue beyond `modulus` at the upper (1) or lower (−1) end."""
-    return facts.highest > modulus if end > 0 else facts.lowest < -modulus
+def may_reach(spectral_bounds: SpectralBounds, end: int, modulus: float) -> bool:
+    """Whether the bounds allow an eigenvalue beyond `modulus` at the upper (1) or lower (−1) end."""
+    return spectral_bounds.highest > modulus if end > 0 else spectral_bounds.lowest < -modulus
 
 
 def random_stream(seed: int, *purpose: int) -> np.random.Generator:

@@ -1,4 +1,7 @@
-"""The sketch and layers of a source that is solved in place. The first pass builds them, in memory or in scratch."""
+"""The quantised copy and levels of a source that is solved in place.
+
+The first pass builds them, in memory or in scratch.
+"""
 
 import contextlib
 from collections.abc import Callable, Sequence
@@ -14,8 +17,8 @@ from ..core.sizes import round_up
 from ..matrix.blocks import Block
 from ..storage.checksums import checksum
 from ..storage.files import PAGE, allocate, buffer_sizes
-from ..storage.sketches.layers import layer_block, layer_sizes, refine
-from ..storage.sketches.sketch import quantise, sketch_block, sketch_sizes
+from ..storage.quantised.copy import quantise, quantised_block, quantised_sizes
+from ..storage.quantised.levels import level_block, level_sizes, refine
 
 
 @dataclass(frozen=True)
@@ -94,19 +97,19 @@ class _ShelfReader:
         return self.as_block(data, int(self.bounds[index]), int(self.bounds[index + 1]))
 
 
-class BuiltSketch:
-    """The `held` blocks of the sketch stay in memory. The others, and `layers` finer layers, go to `folder`."""
+class BuiltQuantised:
+    """The `held` blocks of the quantised copy stay in memory. The others, and `levels` finer levels, go to `folder`."""
 
     def __init__(
-        self, bounds: Integers, held: Sequence[int], layers: int, folder: Path | None, cleanup: contextlib.ExitStack
+        self, bounds: Integers, held: Sequence[int], levels: int, folder: Path | None, cleanup: contextlib.ExitStack
     ) -> None:
         self._bounds, self.held = bounds, held
-        self._coarse = _Shelf(sketch_sizes(bounds), 1, held, folder)
+        self._coarse = _Shelf(quantised_sizes(bounds), 1, held, folder)
         cleanup.callback(self._coarse.close)
-        self._finer = _Shelf(layers * layer_sizes(bounds), layers, (), folder)
+        self._finer = _Shelf(levels * level_sizes(bounds), levels, (), folder)
         cleanup.callback(self._finer.close)
-        self.reader = _ShelfReader(self._coarse, 1, bounds, sketch_block)
-        self.layers = [_ShelfReader(self._finer, count + 1, bounds, layer_block) for count in range(layers)]
+        self.reader = _ShelfReader(self._coarse, 1, bounds, quantised_block)
+        self.levels = [_ShelfReader(self._finer, count + 1, bounds, level_block) for count in range(levels)]
 
     def new_buffer(self) -> Bytes:
         """For the calls of `add` on one thread."""
@@ -115,8 +118,8 @@ class BuiltSketch:
     def add(self, index: int, panel: Array, buffer: Bytes) -> None:
         """`panel` has the contiguous rows of the block."""
         coarse, finer = np.split(buffer, [self._coarse.largest_write])
-        sketch = quantise(panel, int(self._bounds[index]), self._coarse.room(index, coarse))
+        quantised = quantise(panel, int(self._bounds[index]), self._coarse.room(index, coarse))
         self._coarse.keep(index, coarse)
-        if self.layers:
-            refine(panel, sketch, self._finer.room(index, finer))
+        if self.levels:
+            refine(panel, quantised, self._finer.room(index, finer))
             self._finer.keep(index, finer)

@@ -8,13 +8,13 @@ import numpy as np
 
 from ..core.arrays import Floats
 from ..loaders.sources import Request
-from ..matrix.bounds import Facts
+from ..matrix.bounds import SpectralBounds
 from ..operators.protocols import Operator, Rounding
 from ..operators.transforms.around import SummingOnTheWay, Workspace
-from ..operators.transforms.centring import CentredOperator, CentredSketch, squaring_stretch
+from ..operators.transforms.centring import CentredOperator, CentredQuantised, squaring_stretch
 from ..operators.transforms.distances import DistanceCensus
 from .embedding import Embedding
-from .protocol import OpenMatrix, Task
+from .protocol import OpenMatrix, TransformContext
 
 # The share of the largest distance that may be left where zero is meant. The root of a difference of float32
 # squares, as pairwise distances are often computed, leaves about a third of this.
@@ -27,14 +27,14 @@ _NEAREST_TO_ALL = 20
 _REMEDY = "pcoa takes distances; for similarities or a kernel use --transform center"
 
 
-def centred(plain: OpenMatrix, task: Task) -> OpenMatrix:
+def centred(plain: OpenMatrix, task: TransformContext) -> OpenMatrix:
     rows = int(plain.operator.bounds[-1])
     means = plain.row_sums() / rows if task.is_sampled else None
     return _wrapped(plain, 1.0, means, Rounding(1.0, 1.0), Embedding(by_roots=True))
 
 
-def principal_coordinates(squared: OpenMatrix, task: Task) -> OpenMatrix:
-    rows, stored, request = int(squared.operator.bounds[-1]), squared.stored_facts, task.request
+def principal_coordinates(squared: OpenMatrix, task: TransformContext) -> OpenMatrix:
+    rows, stored, request = int(squared.operator.bounds[-1]), squared.stored_bounds, task.request
     if stored.largest_entry and not 1 / _LARGEST_DISTANCE < stored.largest_entry < _LARGEST_DISTANCE:
         raise request.error(f"has distances up to {stored.largest_entry:.3g}, whose squares do not fit; rescale it")
     # Gershgorin's bounds lie about the diagonal, so this refuses most similarities before they are read.
@@ -48,18 +48,18 @@ def principal_coordinates(squared: OpenMatrix, task: Task) -> OpenMatrix:
         _require_distances(squared, census, sums / rows, task)
         embedding.trace = math.fsum(sums / rows) / 2
 
-    # With a sketch there are so few exact passes that one more would show. But the first product then differs from
-    # the others, so a run that is to resume bit for bit does without this.
-    if squared.sketch and squared.observed and not task.is_saved:
+    # With a quantised copy there are so few exact passes that one more would show. But the first product then differs
+    # from the others, so a run that is to resume bit for bit does without this.
+    if squared.quantised and squared.observed and not task.is_saved:
         operator = SummingOnTheWay(squared.operator, squared.observed(census.look), learn)
         return _wrapped(dataclasses.replace(squared, operator=operator), -0.5, None, stretch, embedding)
     learn(sums := squared.row_sums(census.look))
     return _wrapped(squared, -0.5, sums / rows, stretch, embedding)
 
 
-def _require_distances(squared: OpenMatrix, census: DistanceCensus, means: Floats, task: Task) -> None:
+def _require_distances(squared: OpenMatrix, census: DistanceCensus, means: Floats, task: TransformContext) -> None:
     """`means` are those of the rows' squared entries."""
-    rows, stored, request = len(means), squared.stored_facts, task.request
+    rows, stored, request = len(means), squared.stored_bounds, task.request
     if squared.observed:
         _require_zero_diagonal(census.largest_diagonal, stored, request)
         if census.smallest < -_AS_GOOD_AS_ZERO * stored.largest_entry:
@@ -76,7 +76,7 @@ def _require_distances(squared: OpenMatrix, census: DistanceCensus, means: Float
         )
 
 
-def _require_zero_diagonal(entry: float, stored: Facts, request: Request) -> None:
+def _require_zero_diagonal(entry: float, stored: SpectralBounds, request: Request) -> None:
     if entry > _AS_GOOD_AS_ZERO * stored.largest_entry:
         raise request.error(
             f"has {entry:.6g} or more on its diagonal, where a point's distance from itself is 0, so it looks like "
@@ -96,5 +96,9 @@ def _wrapped(
 ) -> OpenMatrix:
     workspace = Workspace(int(plain.operator.bounds[-1]))
     operator = CentredOperator(plain.operator, weight, means, workspace)
-    sketch = CentredSketch(cast(Operator, plain.sketch), weight, means, workspace, stretch) if plain.sketch else None
-    return dataclasses.replace(plain, operator=operator, sketch=sketch, embedding=embedding)
+    quantised = (
+        CentredQuantised(cast(Operator, plain.quantised), weight, means, workspace, stretch)
+        if plain.quantised
+        else None
+    )
+    return dataclasses.replace(plain, operator=operator, quantised=quantised, embedding=embedding)

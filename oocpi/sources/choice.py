@@ -6,8 +6,8 @@ from typing import Any
 from ..cluster.options import ClusterOptions
 from ..core.errors import InputError
 from ..loaders.sources import MIN_WORKING, DenseSource, InputOptions, Request
-from ..planning.needs import Needs
 from ..planning.planner import least_memory
+from ..planning.protocols import MemoryModel
 from ..solvers.protocol import Solver
 from ..storage.store import Store, open_if_store
 from .linear_operator import OperatorMatrix, is_linear_operator
@@ -39,7 +39,7 @@ def find_source(
             raise InputError(f"an operator has no entries to read, so --{flag} cannot apply; drop it")
         request.description.kind = "a linear operator"
         return OperatorMatrix(source, solver, request, distances)
-    request.reserve = lambda rows: _reserve(solver.needs(rows, None), request)
+    request.reserve = lambda rows: _reserve(solver.memory_model(rows, None), request)
     # Only now, since a store needs none of the readers.
     from ..loaders.formats import open_source
     from .in_place import InPlaceMatrix
@@ -69,14 +69,14 @@ def given_store(source: Any, request: Request, general: bool = False) -> Store |
     return store
 
 
-def _reserve(needs: Needs, request: Request) -> int:
+def _reserve(memory_model: MemoryModel, request: Request) -> int:
     """Memory to leave for the solver. If its vectors can stay in memory, large blocks must not push them out."""
-    resident = least_memory(needs, needs.least_resident())
+    resident = least_memory(memory_model, memory_model.least_resident())
     if resident + MIN_WORKING <= request.budget.working:
         return resident
-    if least_memory(needs) + MIN_WORKING <= request.budget.working:
-        request.require_scratch(needs.least().scratch_bytes)
-    return least_memory(needs)
+    if least_memory(memory_model) + MIN_WORKING <= request.budget.working:
+        request.require_scratch(memory_model.least().scratch_bytes)
+    return least_memory(memory_model)
 
 
 def reading_flag(options: InputOptions) -> str | None:

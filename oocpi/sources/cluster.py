@@ -15,13 +15,13 @@ from ..cluster.work import Job
 from ..cluster.workers import Workers
 from ..core.errors import ClusterError
 from ..core.sizes import parse_size
-from ..kernels.symmetric import squared_facts
+from ..kernels.symmetric import squared_bounds
 from ..loaders.sources import Request
 from ..matrix.labels import Labels
 from ..operators.protocols import Monitor
-from ..planning.needs import Choices, Elsewhere, Shape
-from ..planning.plan import Layout
-from ..planning.planner import make_layout
+from ..planning.plan import Allocation
+from ..planning.planner import allocate_budget
+from ..planning.protocols import Configuration, Elsewhere, Workload
 from ..solvers.protocol import Solver
 from ..storage.remote import is_url, redacted
 from ..storage.store import Store
@@ -65,7 +65,7 @@ def open_rounds(
     }
     workers = cleanup.enter_context(contextlib.closing(Workers(client, job)))
     rounds = Rounds(workers, store.matrix.sizes(job["whole_blocks"]), window, monitor.watch)
-    return rounds, lambda: {"workers": len(workers.seen), **dataclasses.asdict(rounds.tally)}
+    return rounds, lambda: {"workers": len(workers.seen), **dataclasses.asdict(rounds.counts)}
 
 
 class ClusterMatrix:
@@ -74,30 +74,38 @@ class ClusterMatrix:
     ) -> None:
         self._distances = distances
         self._store, self._request, self._options = store, request, options
-        self._needs = solver.needs(store.manifest.rows, store.manifest.facts)
-        self._answer_bytes = ANSWER_COPIES * 8 * store.manifest.rows * self._needs.width
+        self._memory_model = solver.memory_model(store.manifest.rows, store.manifest.spectral_bounds)
+        self._answer_bytes = ANSWER_COPIES * 8 * store.manifest.rows * self._memory_model.width
 
-    def layout(self, saved: Choices | None) -> Layout:
+    def layout(self, saved: Configuration | None) -> Allocation:
         store = self._store
         # The vectors on their way out, and one answer with a repeat of it.
-        shape = Shape(Elsewhere(store.matrix.bounds), store.manifest.facts, store.held_bytes + 3 * self._answer_bytes)
-        layout = make_layout(shape, self._needs, self._request.budget, 1, saved)
+        shape = Workload(
+            Elsewhere(store.matrix.bounds), store.manifest.spectral_bounds, store.held_bytes + 3 * self._answer_bytes
+        )
+        layout = allocate_budget(shape, self._memory_model, self._request.budget, 1, saved)
         return dataclasses.replace(layout, plan=dataclasses.replace(layout.plan, resident_blocks=0))
 
-    def open(self, layout: Layout, monitor: Monitor, cleanup: contextlib.ExitStack) -> OpenMatrix:
+    def open(self, layout: Allocation, monitor: Monitor, cleanup: contextlib.ExitStack) -> OpenMatrix:
         store, options, plan = self._store, self._options, layout.plan
-        job: Job = {"whole_blocks": self._needs.is_sampled, "width": self._needs.width, "squared": self._distances}
+        job: Job = {
+            "whole_blocks": self._memory_model.is_sampled,
+            "width": self._memory_model.width,
+            "squared": self._distances,
+        }
         window = 1 + (plan.budget - plan.total) // (2 * self._answer_bytes)
         rounds, report = open_rounds(store, options, job, window, monitor, cleanup)
         patience = Patience(options.backups, options.deadline, options.quorum)
-        facts = squared_facts(store.manifest.facts) if self._distances else store.manifest.facts
-        operator = ClusterOperator(rounds, store.matrix.bounds, facts, patience, monitor.counters)
+        spectral_bounds = (
+            squared_bounds(store.manifest.spectral_bounds) if self._distances else store.manifest.spectral_bounds
+        )
+        operator = ClusterOperator(rounds, store.matrix.bounds, spectral_bounds, patience, monitor.counters)
         return OpenMatrix(
             operator,
             operator.scale,
             store.identity,
             report=report,
-            stored_facts=store.manifest.facts,
+            stored_bounds=store.manifest.spectral_bounds,
             stored_entries=store.manifest.entries,
         )
 

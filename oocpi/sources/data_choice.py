@@ -7,7 +7,7 @@ from ..core.errors import InputError
 from ..core.sizes import MIB
 from ..loaders.conversion.drafts import write_draft
 from ..loaders.conversion.panels import describe_origin, stored_data
-from ..loaders.conversion.regrouping import RegroupedLines
+from ..loaders.conversion.regrouping import RegroupedPanelReader
 from ..loaders.data import Data
 from ..loaders.opening import in_panels, is_symmetric, open_general
 from ..loaders.panel_sources import GenotypeSource
@@ -48,7 +48,7 @@ def find_data(
     if is_symmetric(opened, request):
         return _converted(opened, request), None
     data = in_panels(opened, request, 0 if strictly_long else request.budget.working // (16 * vectors))
-    if isinstance(data.reader, RegroupedLines):
+    if isinstance(data.reader, RegroupedPanelReader):
         return _converted(data, request), None
     data.held += request.held
     if isinstance(source, str | os.PathLike) and os.path.isfile(source):

@@ -6,10 +6,10 @@ from ..core.arrays import Array
 from ..loaders.description import Description
 from ..loaders.sources import Request
 from ..matrix.pedigree import Pedigree
-from ..operators.gram.standard import Standard
+from ..operators.gram.standardisation import Standardisation
 
 
-def genotype_standard(pedigree: Pedigree, kept: Array | None, request: Request) -> Standard:
+def genotype_standardisation(pedigree: Pedigree, kept: Array | None, request: Request) -> Standardisation:
     """`kept` marks the variants that were asked for, or is None for all."""
     asked = np.ones_like(pedigree.autosomal) if kept is None else kept
     chosen = asked & pedigree.autosomal
@@ -23,7 +23,9 @@ def genotype_standard(pedigree: Pedigree, kept: Array | None, request: Request) 
     for warning in pedigree.warnings():
         request.warn(warning + where)
     _describe(pedigree, kept is not None, int(asked.sum() - chosen.sum()), request.description)
-    return Standard(True, centre=True, scale=True, kept=None if chosen.all() else chosen, founders=pedigree.founders)
+    return Standardisation(
+        True, centre=True, scale=True, kept=None if chosen.all() else chosen, founders=pedigree.founders
+    )
 
 
 def _describe(pedigree: Pedigree, is_chosen: bool, left_out: int, description: Description) -> None:

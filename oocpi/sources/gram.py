@@ -12,21 +12,21 @@ from ..core.sizes import MIB
 from ..kernels.packed import fastest_kernels
 from ..loaders.data import Data
 from ..matrix.blocks import Block, BlockSizes
-from ..matrix.bounds import Facts
+from ..matrix.bounds import SpectralBounds
 from ..matrix.panels import PanelBlock
 from ..operators.cache import BlockCache
 from ..operators.gram.products import PanelProducts
 from ..operators.gram.sides import nominal_bounds
-from ..operators.gram.standard import REMEMBERED_BYTES, Standard, Standardiser
+from ..operators.gram.standardisation import REMEMBERED_BYTES, Standardisation, Standardiser
 from ..operators.protocols import Monitor
-from ..planning.needs import Costs, Shape
-from ..planning.plan import Layout
-from .gram_protocol import Extent, OpenData
+from ..planning.plan import Allocation
+from ..planning.protocols import Costs, Workload
+from .gram_protocol import Dimensions, OpenData
 from .gram_survey import survey
-from .protocol import open_lanes
+from .protocol import open_threads
 
 # What is known of a Gram matrix before its data has been seen.
-GRAM_FACTS = Facts(False, 1.0, 0.0, math.inf)
+GRAM_BOUNDS = SpectralBounds(False, 1.0, 0.0, math.inf)
 # Nominal seconds for an entry on two cores: once in a pass, and for each vector. Kernels on genotypes give their own.
 _EACH_PASS = {"dense": 6e-10, "sparse": 1.2e-9, "genotypes": 1.5e-11}
 _EACH_VECTOR = {"dense": 4e-11, "sparse": 2e-10}
@@ -64,35 +64,42 @@ class PanelData:
     def __init__(
         self,
         data: Data,
-        standard: Standard,
+        standardisation: Standardisation,
         identify: bool = False,
         held: int = 0,
         warn: Callable[[str], None] = lambda text: None,
     ) -> None:
         self.data, self._identify, self._held, self._warn = data, identify, held, warn
-        self.standardiser = Standardiser(standard, data.kind, data.reader.bounds, data.width)
+        self.standardiser = Standardiser(standardisation, data.kind, data.reader.bounds, data.width)
         bounds = self.standardiser.bounds
         height = int(np.diff(bounds).max())
-        self.extent = Extent(data.kind, int(bounds[-1]), self.standardiser.width, height, is_centred=standard.centre)
+        self.dimensions = Dimensions(
+            data.kind, int(bounds[-1]), self.standardiser.width, height, is_centred=standardisation.centre
+        )
 
-    def shape(self, on_long_side: bool) -> Shape:
-        data, standard, width = self.data, self.standardiser.standard, self.extent.width
+    def shape(self, on_long_side: bool) -> Workload:
+        data, standardisation, width = self.data, self.standardiser.standardisation, self.dimensions.width
         blocks = len(data.reader.bounds) - 1
         bounds = self.standardiser.bounds if on_long_side else nominal_bounds(width, blocks)
         panel, height = int(data.reader.sizes(True).max()), int(np.diff(data.reader.bounds).max())
         # A dense panel in float64, perhaps twice; a sparse one as SciPy centres it; the last few variants, padded.
         working = {"dense": 16 * height * width, "sparse": 5 * panel, "genotypes": 8 * width + _UNPACKED_BYTES}
-        per_lane = working[data.kind] + (standard.kept is not None) * 2 * panel + 256 * height
-        tables = data.held + self._held + 1024 * blocks + (0 if standard.kept is None else 9 * len(standard.kept))
-        if standard.centre and standard.along:
+        per_thread = working[data.kind] + (standardisation.kept is not None) * 2 * panel + 256 * height
+        tables = (
+            data.held
+            + self._held
+            + 1024 * blocks
+            + (0 if standardisation.kept is None else 9 * len(standardisation.kept))
+        )
+        if standardisation.centre and standardisation.along:
             tables += min(32 * data.lines, REMEMBERED_BYTES) + 24 * width
-        elif standard.centre and standard.mean is None:
-            # The moments of each lane, and the statistics that they are combined into.
-            tables, per_lane = tables + 112 * width, per_lane + (184 if data.kind == "dense" else 56) * width
-        elif standard.centre and data.kind == "sparse":
+        elif standardisation.centre and standardisation.mean is None:
+            # The moments of each thread, and the statistics that they are combined into.
+            tables, per_thread = tables + 112 * width, per_thread + (184 if data.kind == "dense" else 56) * width
+        elif standardisation.centre and data.kind == "sparse":
             # The means that are taken off a panel outright, and the rest.
-            per_lane += 24 * width
-        return Shape(_Resized(data.reader, bounds), GRAM_FACTS, tables, per_lane=per_lane, costs=self._costs())
+            per_thread += 24 * width
+        return Workload(_Resized(data.reader, bounds), GRAM_BOUNDS, tables, per_thread=per_thread, costs=self._costs())
 
     def _costs(self) -> Costs:
         data = self.data
@@ -103,7 +110,7 @@ class PanelData:
         return Costs(kernels.call_seconds / kernels.together * data.entries, each_pass, kernels.together)
 
     def is_better_formed(self, count: int) -> bool:
-        data, width, costs = self.data, self.extent.width, self._costs()
+        data, width, costs = self.data, self.dimensions.width, self._costs()
         if data.kind == "sparse":
             # Lines differ in length, which about doubles the pairs.
             forming = _SPARSE_PAIR * (data.entries / data.lines * width / data.width) ** 2 * data.lines
@@ -112,34 +119,36 @@ class PanelData:
         step = costs.each_pass + costs.each_vector * (count + 4) + _BASIS_ENTRY * width * count
         return forming + _TRIDIAGONAL * width**3 <= _USUAL_PASSES * step
 
-    def open(self, layout: Layout, monitor: Monitor, cleanup: contextlib.ExitStack) -> OpenData:
-        lanes, cache = open_lanes(layout, monitor, cleanup), self._cache(layout)
-        seen = survey(self.data, self.standardiser.standard, cache, lanes, self._identify)
-        monitor.counters.bytes_read += lanes.bytes_read
+    def open(self, layout: Allocation, monitor: Monitor, cleanup: contextlib.ExitStack) -> OpenData:
+        threads, cache = open_threads(layout, monitor, cleanup), self._cache(layout)
+        seen = survey(self.data, self.standardiser.standardisation, cache, threads, self._identify)
+        monitor.counters.bytes_read += threads.bytes_read
         if seen.unscalable:
             self._warn(
                 f"{seen.unscalable:,} of the variants vary only outside the founders, and count as zero (plink2 stops "
                 "at such a variant); pass --nonfounders to take allele frequencies from all samples"
             )
-        products = PanelProducts(cache, lanes, seen.standardiser, monitor.counters)
-        standard = seen.standardiser.standard
-        return OpenData(products, products, standard, seen.facts, seen.total, seen.hidden, seen.identity)
+        products = PanelProducts(cache, threads, seen.standardiser, monitor.counters)
+        standardisation = seen.standardiser.standardisation
+        return OpenData(
+            products, products, standardisation, seen.spectral_bounds, seen.total, seen.hidden, seen.identity
+        )
 
-    def unseen(self, layout: Layout, monitor: Monitor, cleanup: contextlib.ExitStack) -> PanelProducts:
+    def unseen(self, layout: Allocation, monitor: Monitor, cleanup: contextlib.ExitStack) -> PanelProducts:
         """The products with no first look, for a standard that has its means already."""
-        lanes = open_lanes(layout, monitor, cleanup)
-        return PanelProducts(self._cache(layout), lanes, self.standardiser, monitor.counters)
+        threads = open_threads(layout, monitor, cleanup)
+        return PanelProducts(self._cache(layout), threads, self.standardiser, monitor.counters)
 
-    def require_finite(self, layout: Layout, monitor: Monitor) -> None:
+    def require_finite(self, layout: Allocation, monitor: Monitor) -> None:
         """Refuse the first entry that is not finite, by its place."""
 
-        def check(lane: int, block: Block) -> None:
+        def check(thread: int, block: Block) -> None:
             assert isinstance(block, PanelBlock)
             self.data.largest_entry(self.standardiser.select(block), *self.standardiser.chosen(block))
 
         with contextlib.ExitStack() as cleanup:
             blocks = np.flatnonzero(np.diff(self.standardiser.bounds))
-            open_lanes(layout, monitor, cleanup).run(self._cache(layout), blocks, False, check)
+            open_threads(layout, monitor, cleanup).run(self._cache(layout), blocks, False, check)
 
-    def _cache(self, layout: Layout) -> BlockCache:
+    def _cache(self, layout: Allocation) -> BlockCache:
         return BlockCache(self.data.reader, layout.pinned, layout.pin_whole)

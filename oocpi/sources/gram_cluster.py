@@ -9,14 +9,14 @@ from ..cluster.options import ClusterOptions
 from ..cluster.rounds import Patience
 from ..cluster.work import Job
 from ..operators.protocols import Monitor
-from ..planning.needs import Shape
-from ..planning.plan import Layout
-from ..solvers.svd.formed import FormedNeeds
+from ..planning.plan import Allocation
+from ..planning.protocols import Workload
+from ..solvers.svd.formed import FormedMemory
 from ..storage.store import Store
 from .cluster import ANSWER_COPIES, open_rounds
 from .gram import PanelData
 from .gram_plan import product_bytes
-from .gram_protocol import Extent, OpenData
+from .gram_protocol import Dimensions, OpenData
 
 
 @dataclass(frozen=True)
@@ -30,31 +30,33 @@ class ClusterData:
     is_sampled: bool
 
     @property
-    def extent(self) -> Extent:
-        return dataclasses.replace(self.local.extent, copies_in_transit=3 * ANSWER_COPIES)
+    def dimensions(self) -> Dimensions:
+        return dataclasses.replace(self.local.dimensions, copies_in_transit=3 * ANSWER_COPIES)
 
-    def shape(self, on_long_side: bool) -> Shape:
+    def shape(self, on_long_side: bool) -> Workload:
         return self.local.shape(on_long_side)
 
     def is_better_formed(self, count: int) -> bool:
         return self.local.is_better_formed(count)
 
-    def open(self, layout: Layout, monitor: Monitor, cleanup: contextlib.ExitStack) -> OpenData:
-        extent, shape, plan, options = self.local.extent, self.shape(False), layout.plan, self.options
-        if plan.method == FormedNeeds.method:
-            answer = 8 * extent.width**2
-            lane = 2 * answer
+    def open(self, layout: Allocation, monitor: Monitor, cleanup: contextlib.ExitStack) -> OpenData:
+        dimensions, shape, plan, options = self.local.dimensions, self.shape(False), layout.plan, self.options
+        if plan.method == FormedMemory.method:
+            answer = 8 * dimensions.width**2
+            thread = 2 * answer
         else:
-            answer = 8 * self.vectors * (max(extent.lines, extent.width) if self.is_sampled else extent.width)
-            lane = product_bytes(extent, self.vectors, 1)
+            answer = (
+                8 * self.vectors * (max(dimensions.lines, dimensions.width) if self.is_sampled else dimensions.width)
+            )
+            thread = product_bytes(dimensions, self.vectors, 1)
         # Beside the tables: the vectors that arrive, and the answer on its way out.
-        job: Job = {"shared_bytes": shape.tables + 4 * answer, "lane_bytes": shape.per_lane + lane}
+        job: Job = {"shared_bytes": shape.tables + 4 * answer, "thread_bytes": shape.per_thread + thread}
         job["whole_blocks"] = True
         window = 1 + (plan.budget - plan.total) // (2 * ANSWER_COPIES * answer)
         # A scheduler that does not answer is refused before the first look, which then completes the job.
         rounds, report = open_rounds(self.store, options, job, window, monitor, cleanup)
         opened = self.local.open(layout, monitor, cleanup)
-        job["standard"] = vars(opened.standard)
+        job["standardisation"] = vars(opened.standardisation)
         patience = Patience(options.backups, options.deadline, options.quorum)
-        factor = ClusterFactor(rounds, opened.factor.bounds, extent.width, patience, monitor.counters)
+        factor = ClusterFactor(rounds, opened.factor.bounds, dimensions.width, patience, monitor.counters)
         return dataclasses.replace(opened, factor=factor, report=report)

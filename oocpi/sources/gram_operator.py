@@ -8,15 +8,15 @@ import numpy as np
 
 from ..core.arrays import Floats
 from ..loaders.sources import Request
-from ..matrix.bounds import Facts
+from ..matrix.bounds import SpectralBounds
 from ..operators.gram.products import Between, Factor, unchanged
-from ..operators.gram.standard import Lines, Part, Standard
+from ..operators.gram.standardisation import PanelKernel, Standardisation, StandardisedPanel
 from ..operators.protocols import Monitor
-from ..planning.needs import Costs, Elsewhere, Shape
-from ..planning.plan import Layout
+from ..planning.plan import Allocation
+from ..planning.protocols import Costs, Elsewhere, Workload
 from ..solvers.spectrum import random_stream
-from .gram import GRAM_FACTS
-from .gram_protocol import Extent, OpenData
+from .gram import GRAM_BOUNDS
+from .gram_protocol import Dimensions, OpenData
 
 _PROBE_STREAM = 7
 # The most by which y·Ax and x·Aᵀy may differ, as a share of their usual size.
@@ -34,21 +34,21 @@ class OperatorData:
         if np.dtype(getattr(source, "dtype", None)).kind == "c":
             raise request.error("is a complex operator, and oocpi takes real ones; use SciPy's svds")
         self.by_columns, self.width = shape[1] > shape[0], min(shape)
-        self.extent = Extent("operator", max(shape), self.width, max(shape))
+        self.dimensions = Dimensions("operator", max(shape), self.width, max(shape))
         self.bounds = np.array([0, max(shape)])
 
-    def shape(self, on_long_side: bool) -> Shape:
+    def shape(self, on_long_side: bool) -> Workload:
         if on_long_side:
             raise self._request.error("is an operator, which has no blocks for a partial method to draw; use davidson")
-        return Shape(Elsewhere(np.array([0, self.width])), GRAM_FACTS, costs=Costs(each_vector=1.0))
+        return Workload(Elsewhere(np.array([0, self.width])), GRAM_BOUNDS, costs=Costs(each_vector=1.0))
 
     def is_better_formed(self, count: int) -> bool:
         return False
 
-    def open(self, layout: Layout, monitor: Monitor, cleanup: contextlib.ExitStack) -> OpenData:
+    def open(self, layout: Allocation, monitor: Monitor, cleanup: contextlib.ExitStack) -> OpenData:
         """One product each way checks that the two belong together, and finds the scale."""
         self._monitor, rng = monitor, random_stream(0, _PROBE_STREAM)
-        x, y = rng.standard_normal(self.width), rng.standard_normal(self.extent.lines)
+        x, y = rng.standard_normal(self.width), rng.standard_normal(self.dimensions.lines)
         image, back = self._multiply(x, True), self._multiply(y, False)
         peak = max(float(np.abs(image).max()), float(np.abs(back).max()))
         self._unit = math.ldexp(1.0, min(-math.frexp(peak)[1], 1022))
@@ -56,26 +56,32 @@ class OperatorData:
         total = float(image @ image + back @ back) / 2
         if abs(y @ image - x @ back) > _MISMATCH * math.sqrt(total):
             raise self._request.error("has an rmatvec that is not the transpose of its matvec; check both")
-        facts, identity = Facts(False, total / self.width, 0.0, math.inf), f"{peak:.5e} {y @ image:.5e}"
-        standard = Standard(along=self.by_columns, unit=self._unit)
-        return OpenData(cast(Factor, self), self, standard, facts, total, 0.0, identity)
+        spectral_bounds, identity = (
+            SpectralBounds(False, total / self.width, 0.0, math.inf),
+            f"{peak:.5e} {y @ image:.5e}",
+        )
+        standardisation = Standardisation(along=self.by_columns, unit=self._unit)
+        return OpenData(cast(Factor, self), self, standardisation, spectral_bounds, total, 0.0, identity)
 
     def gram(self, x: Floats, out: Floats) -> None:
         self.sweep(x, unchanged, out)
 
     def sweep(self, x: Floats | None, between: Between, out: Floats | None) -> None:
-        lines = np.empty((0 if x is None else len(x), self.extent.lines))
+        lines = np.empty((0 if x is None else len(x), self.dimensions.lines))
         for number, vector in enumerate(() if x is None else x):
             self._monitor.watch(number, len(lines))
             lines[number] = self._multiply(vector, True)
-        lines = between(Part(0, self.extent.lines, cast(Lines, None)), lines.T).T
+        lines = between(StandardisedPanel(0, self.dimensions.lines, cast(PanelKernel, None)), lines.T).T
         if out is not None:
             for vector, product in zip(lines, out, strict=True):
                 product[:] = self._multiply(vector, False)
         self._monitor.counters.passes += 1
 
     def _multiply(self, vector: Floats, forward: bool) -> Floats:
-        name, size = "matvec" if forward != self.by_columns else "rmatvec", self.extent.lines if forward else self.width
+        name, size = (
+            "matvec" if forward != self.by_columns else "rmatvec",
+            self.dimensions.lines if forward else self.width,
+        )
         try:
             # This is a copy, which the operator is free to overwrite.
             product = np.asarray(getattr(self._source, name, _undefined)(vector.copy()))

@@ -5,16 +5,16 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
 
-from ..matrix.bounds import Facts
+from ..matrix.bounds import SpectralBounds
 from ..operators.gram.products import Factor, Passing
-from ..operators.gram.standard import Standard
+from ..operators.gram.standardisation import Standardisation
 from ..operators.protocols import Monitor
-from ..planning.needs import Shape
-from ..planning.plan import Layout
+from ..planning.plan import Allocation
+from ..planning.protocols import Workload
 
 
 @dataclass(frozen=True)
-class Extent:
+class Dimensions:
     """Z's size, with the `height` of its tallest block. `kind` is dense, sparse, genotypes or operator.
 
     On a cluster, a product is held `copies_in_transit` times more as it is sent and received.
@@ -32,14 +32,14 @@ class Extent:
 class OpenData:
     """`factor` serves the search, perhaps from a cluster, and `passing` the last passes, on this machine.
 
-    `facts` are those of ZᵀZ and ZZᵀ. `total` is ‖Z‖² over all entries, and `hidden` the norm of the means that are
-    taken off after each product. `report` gives the counts of a cluster.
+    `spectral_bounds` are those of ZᵀZ and ZZᵀ. `total` is ‖Z‖² over all entries, and `hidden` the norm of the means
+    that are taken off after each product. `report` gives the counts of a cluster.
     """
 
     factor: Factor
     passing: Passing
-    standard: Standard
-    facts: Facts
+    standardisation: Standardisation
+    spectral_bounds: SpectralBounds
     total: float
     hidden: float
     identity: str
@@ -48,12 +48,12 @@ class OpenData:
 
 class DataSource(Protocol):
     @property
-    def extent(self) -> Extent: ...
+    def dimensions(self) -> Dimensions: ...
 
-    def shape(self, on_long_side: bool) -> Shape:
+    def shape(self, on_long_side: bool) -> Workload:
         """What the planner knows of ZᵀZ, or of ZZᵀ."""
 
     def is_better_formed(self, count: int) -> bool:
         """Whether forming ZᵀZ takes less time than searching for `count` pairs by products."""
 
-    def open(self, layout: Layout, monitor: Monitor, cleanup: contextlib.ExitStack) -> OpenData: ...
+    def open(self, layout: Allocation, monitor: Monitor, cleanup: contextlib.ExitStack) -> OpenData: ...

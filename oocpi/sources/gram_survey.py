@@ -10,12 +10,12 @@ from ..core.arrays import Floats
 from ..core.errors import InputError
 from ..loaders.data import Data
 from ..matrix.blocks import Block
-from ..matrix.bounds import Facts
+from ..matrix.bounds import SpectralBounds
 from ..matrix.panels import DensePanel, PackedPanel, PanelBlock
 from ..operators.cache import BlockCache
 from ..operators.gram.moments import Moments, units_needed
-from ..operators.gram.standard import Standard, Standardiser, Statistics
-from ..operators.lanes import Lanes
+from ..operators.gram.standardisation import Standardisation, Standardiser, Statistics
+from ..operators.threads import WorkerThreads
 from .identity import entry_hash
 
 # The solver squares the entries of ZᵀZ, so entries beyond 2 to this power, up or down, are brought near 1.
@@ -25,7 +25,7 @@ _HIGHEST, _LOWEST = 1020, -200
 
 
 @dataclass(frozen=True)
-class Survey:
+class DataSurvey:
     """`total` is ‖Z‖², over all entries. `hidden` is the norm of the means that are taken off after each product.
 
     `unscalable` counts the variants that vary, but not among the founders.
@@ -38,35 +38,37 @@ class Survey:
     unscalable: int
 
     @property
-    def facts(self) -> Facts:
+    def spectral_bounds(self) -> SpectralBounds:
         """Those of ZᵀZ and ZZᵀ, which have no negative eigenvalue and none above their trace."""
         # The solver takes the largest entry for the level of rounding, which means taken off late would raise.
         largest = max(self.total / self.standardiser.width, self.hidden * min(self.hidden, math.sqrt(self.total)))
-        return Facts(False, largest, 0.0, self.total * (1 + 1e-6))
+        return SpectralBounds(False, largest, 0.0, self.total * (1 + 1e-6))
 
 
-def survey(data: Data, standard: Standard, cache: BlockCache, lanes: Lanes, identify: bool) -> Survey:
+def survey(
+    data: Data, standardisation: Standardisation, cache: BlockCache, threads: WorkerThreads, identify: bool
+) -> DataSurvey:
     """With `identify`, it also takes a checksum, by which a checkpoint knows the matrix."""
-    standardiser = Standardiser(standard, data.kind, data.reader.bounds, data.width)
+    standardiser = Standardiser(standardisation, data.kind, data.reader.bounds, data.width)
     blocks = np.flatnonzero(np.diff(standardiser.bounds))
     peaks, deviations, totals, hidden, unscalable = np.zeros((5, len(standardiser.bounds)))
     sums = np.zeros(len(peaks), np.uint64)
-    across = standard.centre and not standard.along
-    moments = [Moments(standardiser.width if across else 0) for _ in range(lanes.count)]
+    across = standardisation.centre and not standardisation.along
+    moments = [Moments(standardiser.width if across else 0) for _ in range(threads.count)]
     units: Floats | None = None
 
     def measure(index: int, statistics: Statistics, samples: int) -> None:
         mean, deviation, spread, _ = statistics
         late = np.where(statistics.heavy, 0, mean) if data.kind == "sparse" else np.zeros(1)
         unscalable[index] = np.count_nonzero(spread[deviation == 0])
-        if standard.scale:
+        if standardisation.scale:
             divisors = np.where(deviation > 0, deviation, np.inf)
             spread, late = spread / divisors, late / divisors
         deviations[index] = deviation.max()
         totals[index], hidden[index] = (samples - 1) * (spread @ spread), samples * (late @ late)
 
     @np.errstate(all="ignore")
-    def work(lane: int, block: Block) -> None:
+    def work(thread: int, block: Block) -> None:
         assert isinstance(block, PanelBlock)
         index, panel = block.index, standardiser.select(block)
         peaks[index] = data.largest_entry(panel, *standardiser.chosen(block))
@@ -74,34 +76,38 @@ def survey(data: Data, standard: Standard, cache: BlockCache, lanes: Lanes, iden
             sums[index] = entry_hash(panel, int(standardiser.bounds[index]))
         panel = standardiser.in_units(panel)
         if across:
-            standardiser.add_moments(standardiser.in_own_units(panel, units), moments[lane])
-        elif isinstance(panel, PackedPanel) or standard.centre:
+            standardiser.add_moments(standardiser.in_own_units(panel, units), moments[thread])
+        elif isinstance(panel, PackedPanel) or standardisation.centre:
             measure(index, standardiser.line_statistics(index, panel), data.width)
         else:
             values = panel.values if isinstance(panel, DensePanel) else panel.values[None]
             totals[index] = np.einsum("ij,ij->", values, values, dtype=np.float64)
 
-    lanes.run(cache, blocks, False, work)
+    threads.run(cache, blocks, False, work)
     if across:
         if (units := units_needed(moments)) is not None:
             for part in moments:
                 part.sums[:] = 0
-            lanes.run(cache, blocks, False, work)
+            threads.run(cache, blocks, False, work)
         with np.errstate(all="ignore"):
             statistics = Statistics.of(moments, data.lines, units)
             measure(0, statistics, data.lines)
     if np.isinf(deviations.max()):
         raise InputError(f"{data.name} has a deviation beyond the range of a 64-bit float; scale it down")
-    if standard.unit == 1 and not standard.scale and (unit := _unit(data, peaks.max(), deviations.max())) != 1:
-        return survey(data, dataclasses.replace(standard, unit=unit), cache, lanes, identify)
+    if (
+        standardisation.unit == 1
+        and not standardisation.scale
+        and (unit := _unit(data, peaks.max(), deviations.max())) != 1
+    ):
+        return survey(data, dataclasses.replace(standardisation, unit=unit), cache, threads, identify)
     if across:
         mean, deviation, _, remainder = statistics
-        standard = dataclasses.replace(
-            standard, mean=mean, deviation=deviation, heavy=statistics.heavy, remainder=remainder
+        standardisation = dataclasses.replace(
+            standardisation, mean=mean, deviation=deviation, heavy=statistics.heavy, remainder=remainder
         )
-        standardiser = Standardiser(standard, data.kind, data.reader.bounds, data.width)
+        standardiser = Standardiser(standardisation, data.kind, data.reader.bounds, data.width)
     identity = data.identity or f"{int(sums.sum()):016x}"
-    return Survey(standardiser, float(totals.sum()), math.sqrt(hidden.sum()), identity, int(unscalable.sum()))
+    return DataSurvey(standardiser, float(totals.sum()), math.sqrt(hidden.sum()), identity, int(unscalable.sum()))
 
 
 def _unit(data: Data, peak: float, deviation: float) -> float:

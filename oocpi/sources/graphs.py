@@ -11,10 +11,10 @@ from ..operators.inspection import copy_diagonal
 from ..operators.protocols import EPSILON, Operator, Scale, Sweeper, rounding_floor
 from ..operators.transforms.around import Workspace
 from ..operators.transforms.components import Forest
-from ..operators.transforms.graphs import GraphForm, GraphOperator, GraphSketch, SweptGraphOperator
-from ..operators.transforms.known import KnownVectors, ReducedOperator, ReducedSketch, SweptReducedOperator
+from ..operators.transforms.graphs import GraphForm, GraphOperator, GraphQuantised, SweptGraphOperator
+from ..operators.transforms.known import KnownVectors, ReducedOperator, ReducedQuantised, SweptReducedOperator
 from .embedding import Embedding, KnownPairs
-from .protocol import OpenMatrix, Task
+from .protocol import OpenMatrix, TransformContext
 
 # A degree below this share of the largest weight is what rounding leaves of weights that cancel.
 _CANCELLED = 64 * EPSILON
@@ -22,15 +22,15 @@ _CANCELLED = 64 * EPSILON
 _LOST_TO_LOOPS = 1e-8
 
 
-def graph_matrix(plain: OpenMatrix, task: Task, is_normalized: bool, is_laplacian: bool) -> OpenMatrix:
-    rows, facts = int(plain.operator.bounds[-1]), plain.operator.facts
+def graph_matrix(plain: OpenMatrix, task: TransformContext, is_normalized: bool, is_laplacian: bool) -> OpenMatrix:
+    rows, spectral_bounds = int(plain.operator.bounds[-1]), plain.operator.spectral_bounds
     degrees, components = _checked_degrees(plain, task, is_normalized, is_laplacian)
     form, workspace = GraphForm.of(degrees, is_normalized, is_laplacian), Workspace(rows)
     is_low_end = task.problem.which == "SA"
     seeks_trivial = is_low_end == is_laplacian
-    is_swept = isinstance(plain.operator, Sweeper) and (is_normalized or (is_low_end and facts.nonnegative))
+    is_swept = isinstance(plain.operator, Sweeper) and (is_normalized or (is_low_end and spectral_bounds.nonnegative))
     operator = (SweptGraphOperator if is_swept else GraphOperator)(plain.operator, form, workspace)
-    sketch = GraphSketch(cast(Operator, plain.sketch), form, workspace) if plain.sketch else None
+    quantised = GraphQuantised(cast(Operator, plain.quantised), form, workspace) if plain.quantised else None
     # Degrees are those of the scaled matrix, whose factor cancels in S A S but not in S alone.
     factors = form.factors
     if factors is not None and plain.scale.exponent:
@@ -40,31 +40,31 @@ def graph_matrix(plain: OpenMatrix, task: Task, is_normalized: bool, is_laplacia
         row_factors=factors,
         has_trivial_axis=seeks_trivial,
         component_value=None if is_counted else float(not is_laplacian),
-        norm=operator.facts.largest_entry,
+        norm=operator.spectral_bounds.largest_entry,
     )
     opened = dataclasses.replace(
         plain,
         operator=operator,
-        sketch=sketch,
+        quantised=quantised,
         scale=Scale() if is_normalized else plain.scale,
         embedding=embedding,
     )
-    if not (seeks_trivial and facts.nonnegative):
+    if not (seeks_trivial and spectral_bounds.nonnegative):
         return opened
     known = _known_pairs(form, degrees, components, task)
     if known is None or not task.can_reduce:
         return opened
     workspace = Workspace(rows)
     reduced = (SweptReducedOperator if is_swept else ReducedOperator)(operator, known.vectors, workspace)
-    reduced_sketch = ReducedSketch(sketch, known.vectors, workspace) if sketch else None
-    return dataclasses.replace(opened, operator=reduced, sketch=reduced_sketch, known=known)
+    reduced_quantised = ReducedQuantised(quantised, known.vectors, workspace) if quantised else None
+    return dataclasses.replace(opened, operator=reduced, quantised=reduced_quantised, known=known)
 
 
 def _checked_degrees(
-    plain: OpenMatrix, task: Task, is_normalized: bool, is_laplacian: bool
+    plain: OpenMatrix, task: TransformContext, is_normalized: bool, is_laplacian: bool
 ) -> tuple[Floats, Array | None]:
     """One pass. It also gives each node's component, where the entries pass through this process."""
-    rows, facts = int(plain.operator.bounds[-1]), plain.operator.facts
+    rows, spectral_bounds = int(plain.operator.bounds[-1]), plain.operator.spectral_bounds
     forest, loops = Forest(rows), np.zeros(rows * is_laplacian)
 
     def look(piece: Piece, is_mirrored: bool) -> None:
@@ -74,16 +74,16 @@ def _checked_degrees(
 
     degrees = plain.row_sums(look)
     components = forest.components() if plain.observed else None
-    if is_normalized and not facts.nonnegative:
+    if is_normalized and not spectral_bounds.nonnegative:
         _require_positive(degrees, components, plain, task)
     if is_laplacian and (components is None or components.max() < rows - 1):
         _require_light_loops(degrees, loops, is_normalized, plain, task)
     return degrees, components
 
 
-def _require_positive(degrees: Floats, components: Array | None, plain: OpenMatrix, task: Task) -> None:
+def _require_positive(degrees: Floats, components: Array | None, plain: OpenMatrix, task: TransformContext) -> None:
     has_edges = degrees != 0 if components is None else (np.bincount(components) > 1)[components] | (degrees != 0)
-    wrong = has_edges & (degrees <= _CANCELLED * plain.operator.facts.largest_entry)
+    wrong = has_edges & (degrees <= _CANCELLED * plain.operator.spectral_bounds.largest_entry)
     if wrong.any():
         row = int(np.argmax(wrong))
         degree, count = float(plain.scale.undone(degrees[row])), int(wrong.sum())
@@ -95,13 +95,15 @@ def _require_positive(degrees: Floats, components: Array | None, plain: OpenMatr
         )
 
 
-def _require_light_loops(degrees: Floats, loops: Floats, is_normalized: bool, plain: OpenMatrix, task: Task) -> None:
+def _require_light_loops(
+    degrees: Floats, loops: Floats, is_normalized: bool, plain: OpenMatrix, task: TransformContext
+) -> None:
     """Loops cancel in D x − A x, but their rounding stays, and can be all there is to the product.
 
     `loops` are as stored, and are overwritten. `edges` is the size of the Laplacian, and `terms` of what cancels.
     """
-    facts = plain.operator.facts
-    if plain.observed and facts.nonnegative:
+    spectral_bounds = plain.operator.spectral_bounds
+    if plain.observed and spectral_bounds.nonnegative:
         sums = np.subtract(degrees, np.ldexp(loops, -plain.scale.exponent, out=loops), out=loops)
         if is_normalized:
             edges, terms = float(np.divide(sums, degrees, out=sums, where=degrees > 0).max()), 1.0
@@ -109,7 +111,7 @@ def _require_light_loops(degrees: Floats, loops: Floats, is_normalized: bool, pl
             edges, terms = float(sums.max()), float(degrees.max())
     else:
         # Each of Gershgorin's discs has a node's edges for its radius.
-        edges, terms = (facts.highest - facts.lowest) / 2, facts.largest_entry
+        edges, terms = (spectral_bounds.highest - spectral_bounds.lowest) / 2, spectral_bounds.largest_entry
     if rounding_floor(terms) > max(task.problem.tol, _LOST_TO_LOOPS) * edges:
         raise task.request.error(
             f"has loops so heavy that its edges are at most {max(edges / terms, EPSILON):.1g} of them, and rounding "
@@ -117,7 +119,9 @@ def _require_light_loops(degrees: Floats, loops: Floats, is_normalized: bool, pl
         )
 
 
-def _known_pairs(form: GraphForm, degrees: Floats, components: Array | None, task: Task) -> KnownPairs | None:
+def _known_pairs(
+    form: GraphForm, degrees: Floats, components: Array | None, task: TransformContext
+) -> KnownPairs | None:
     """A pair for each of the k largest components. Where those are not known, all linked nodes count as one."""
     is_lone = degrees == 0
     owners = (np.cumsum(is_lone) * is_lone).astype(np.uint32) if components is None else components
@@ -154,7 +158,7 @@ def _residuals(form: GraphForm, degrees: Floats, owners: Array, entries: Floats,
     return np.sqrt(np.bincount(owners, np.square(errors, out=errors), count + 1)[:count])
 
 
-def _note_components(count: int, is_exact: bool, lone: int, form: GraphForm, task: Task) -> None:
+def _note_components(count: int, is_exact: bool, lone: int, form: GraphForm, task: TransformContext) -> None:
     k, value = task.problem.k, 0 if form.is_laplacian else 1
     if count == 1:
         if k == 1:

@@ -11,21 +11,21 @@ from ..loaders.sources import DenseSource, Request
 from ..matrix.labels import Labels
 from ..operators.cache import BlockCache
 from ..operators.protocols import Monitor
-from ..planning.needs import Choices, Shape
-from ..planning.plan import Layout
-from ..planning.planner import make_layout
+from ..planning.plan import Allocation
+from ..planning.planner import allocate_budget
+from ..planning.protocols import Configuration, Workload
 from ..planning.resources import is_in_memory
 from ..solvers.protocol import Solver
 from ..storage.files import SLACK
-from ..storage.sketches.layers import layer_sizes, stored_layers
-from ..storage.sketches.sketch import SKETCH_MIN_ROWS, sketch_sizes
-from .built import BuiltSketch, PlannedBlocks
-from .protocol import MatrixSource, OpenMatrix, open_cache, open_lanes, open_streamed
+from ..storage.quantised.copy import QUANTISED_MIN_ROWS, quantised_sizes
+from ..storage.quantised.levels import level_sizes, stored_levels
+from .built import BuiltQuantised, PlannedBlocks
+from .protocol import MatrixSource, OpenMatrix, open_cache, open_streamed, open_threads
 from .stores import converted
 from .survey import survey
 from .watching import unchanged
 
-# The share of a disk's free space that the sketch and its layers may take.
+# The share of a disk's free space that the quantised copy and its levels may take.
 _SCRATCH_SHARE = 0.8
 
 
@@ -38,53 +38,62 @@ class InPlaceMatrix:
         self._identify, self._distances = identify, distances
         self._source, self._solver, self._request = source, solver, request
         self._reader = InPlaceReader(source, request)
-        # The folder for what the budget cannot hold of the sketch and its layers. An array in memory needs none.
+        # The folder for what the budget cannot hold of the quantised copy and its levels. An array in memory needs
+        # none.
         self._folder: Path | None = None
         self._may_use_scratch = source.array is None
 
-    def layout(self, saved: Choices | None) -> Layout:
+    def layout(self, saved: Configuration | None) -> Allocation:
         bounds, request = self._reader.bounds, self._request
-        sketch = int(sketch_sizes(bounds).sum()) if self._source.rows >= SKETCH_MIN_ROWS else 0
-        # The survey keeps eight numbers for each row, and four more in each lane.
+        quantised = int(quantised_sizes(bounds).sum()) if self._source.rows >= QUANTISED_MIN_ROWS else 0
+        # The survey keeps eight numbers for each row, and four more in each thread.
         row_bytes = 8 * self._source.rows
         tables = request.held + 1024 * len(bounds) + 8 * row_bytes
-        shape = Shape(self._reader, None, tables, sketch_to_build=sketch, per_lane=4 * row_bytes)
-        needs = self._solver.needs(shape.rows, shape.facts)
-        if sketch and needs.uses_sketch and self._may_use_scratch and (with_scratch := self._with_scratch(shape)):
+        shape = Workload(self._reader, None, tables, quantised_to_build=quantised, per_thread=4 * row_bytes)
+        memory_model = self._solver.memory_model(shape.rows, shape.spectral_bounds)
+        if (
+            quantised
+            and memory_model.uses_quantised
+            and self._may_use_scratch
+            and (with_scratch := self._with_scratch(shape))
+        ):
             with contextlib.suppress(BudgetError):
-                layout = make_layout(with_scratch, needs, request.budget, request.threads, saved)
-                if layout.choices.sketch_basis:
+                layout = allocate_budget(with_scratch, memory_model, request.budget, request.threads, saved)
+                if layout.configuration.quantised_basis:
                     return layout
         self._folder = None
-        return make_layout(shape, needs, request.budget, request.threads, saved)
+        return allocate_budget(shape, memory_model, request.budget, request.threads, saved)
 
-    def _with_scratch(self, shape: Shape) -> Shape | None:
-        """The shape in which the sketch, and the layers that have room, are read as those of a store would be."""
+    def _with_scratch(self, shape: Workload) -> Workload | None:
+        """The workload in which the quantised copy, and the levels that have room, are read as a store's are."""
         try:
             self._folder = self._request.place()
             room = 0 if is_in_memory(self._folder) else _SCRATCH_SHARE * shutil.disk_usage(self._folder).free
         except (OSError, StoreError):
             return None
         bounds = self._reader.bounds
-        sketch, layer = sketch_sizes(bounds), layer_sizes(bounds)
-        count = min(stored_layers(self._source.dtype), int((room - sketch.sum()) // layer.sum()))
+        quantised, level = quantised_sizes(bounds), level_sizes(bounds)
+        count = min(stored_levels(self._source.dtype), int((room - quantised.sum()) // level.sum()))
         if count < 0:
             return None
         return dataclasses.replace(
             shape,
-            sketch=PlannedBlocks(bounds, sketch),
-            sketch_to_build=0,
-            layers=[PlannedBlocks(bounds, layer * (number + 1)) for number in range(count)],
-            per_lane=shape.per_lane + int(sketch.max() + count * layer.max()) + SLACK,
+            quantised=PlannedBlocks(bounds, quantised),
+            quantised_to_build=0,
+            levels=[PlannedBlocks(bounds, level * (number + 1)) for number in range(count)],
+            per_thread=shape.per_thread + int(quantised.max() + count * level.max()) + SLACK,
         )
 
-    def open(self, layout: Layout, monitor: Monitor, cleanup: contextlib.ExitStack) -> OpenMatrix | MatrixSource:
+    def open(self, layout: Allocation, monitor: Monitor, cleanup: contextlib.ExitStack) -> OpenMatrix | MatrixSource:
         reader, request, solver = self._reader, self._request, self._solver
-        choices, held = layout.choices, layout.pinned_sketch if self._folder else range(layout.plan.blocks)
+        configuration, held = (
+            layout.configuration,
+            layout.pinned_quantised if self._folder else range(layout.plan.blocks),
+        )
         try:
             built = (
-                BuiltSketch(reader.bounds, held, choices.layers, self._folder, cleanup)
-                if choices.sketch_basis
+                BuiltQuantised(reader.bounds, held, configuration.levels, self._folder, cleanup)
+                if configuration.quantised_basis
                 else None
             )
         except StoreError:
@@ -92,11 +101,11 @@ class InPlaceMatrix:
             cleanup.close()
             self._may_use_scratch = False
             return self
-        lanes, cache = open_lanes(layout, monitor, cleanup), open_cache(reader, layout)
+        threads, cache = open_threads(layout, monitor, cleanup), open_cache(reader, layout)
         if self._source.raw:
             cleanup.enter_context(unchanged(self._source.raw[0], request, "solved"))
-        found = survey(reader, request, cache, lanes, built, identify=self._identify)
-        monitor.counters.bytes_read += lanes.bytes_read
+        found = survey(reader, request, cache, threads, built, identify=self._identify)
+        monitor.counters.bytes_read += threads.bytes_read
         if not found.exact and solver.is_sampled:
             # Steps use whole rows and checks use one triangle, so the two must be made the same.
             del cache, built
@@ -107,10 +116,10 @@ class InPlaceMatrix:
             request.note(f"the two triangles differ by rounding; the {side} one is used")
             reader.exact = False
             cache.resident.clear()
-        sketch = BlockCache(built.reader, built.held, lingers=True) if built else None
-        layers = built.layers if built else ()
+        quantised = BlockCache(built.reader, built.held, lingers=True) if built else None
+        levels = built.levels if built else ()
         return open_streamed(
-            cache, sketch, lanes, found.facts, monitor.counters, found.identity, self._distances, layers
+            cache, quantised, threads, found.spectral_bounds, monitor.counters, found.identity, self._distances, levels
         )
 
     def labels(self) -> Labels | None:

@@ -10,11 +10,11 @@ import numpy as np
 from ..core.arrays import Floats, Integers
 from ..core.blas import blas_threads, limit_blas
 from ..loaders.sources import Request
-from ..matrix.bounds import Facts
+from ..matrix.bounds import SpectralBounds
 from ..operators.protocols import Monitor, Scale
-from ..planning.needs import Choices, Costs, Elsewhere, Shape
-from ..planning.plan import Layout
-from ..planning.planner import make_layout
+from ..planning.plan import Allocation
+from ..planning.planner import allocate_budget
+from ..planning.protocols import Configuration, Costs, Elsewhere, Workload
 from ..solvers.protocol import Solver
 from ..solvers.spectrum import random_stream
 from .protocol import OpenMatrix
@@ -38,7 +38,7 @@ class ProductOperator:
     def __init__(self, source: Any, request: Request, monitor: Monitor) -> None:
         self._source, self._request, self._monitor = source, request, monitor
         self.bounds: Integers = np.array([0, source.shape[0]])
-        self.scale, self.facts = Scale(), Facts(False, 0.0, -math.inf, math.inf)
+        self.scale, self.spectral_bounds = Scale(), SpectralBounds(False, 0.0, -math.inf, math.inf)
         # The solver restricts BLAS for its own sake, and the caller's code must not pay for that.
         self._threads = blas_threads()
 
@@ -79,9 +79,9 @@ class ProductOperator:
                 f"is not symmetric: x·Ay and y·Ax differ by {asymmetry:.1g} of their size for random x and y. "
                 "Pass (A + A.T) / 2, or use `oocpi.svds`"
             )
-        facts = Facts(False, size * peak, -math.inf, math.inf)
-        self.scale = Scale.of(facts)
-        self.facts = self.scale.applied(facts)
+        spectral_bounds = SpectralBounds(False, size * peak, -math.inf, math.inf)
+        self.scale = Scale.of(spectral_bounds)
+        self.spectral_bounds = self.scale.applied(spectral_bounds)
         # Few digits, since an operator's own sums may depend on timing.
         return " ".join([str(rows), *(f"{number:.5e}" for number in (peak, *forms.diagonal()))])
 
@@ -101,13 +101,13 @@ class OperatorMatrix:
         if distances:
             raise request.error("is an operator, whose entries pcoa cannot square; pass the array, file or store")
 
-    def layout(self, saved: Choices | None) -> Layout:
+    def layout(self, saved: Configuration | None) -> Allocation:
         rows = int(self._source.shape[0])
         # Each vector is a call of its own, so a wide step gains nothing.
-        shape = Shape(Elsewhere(np.array([0, rows])), None, 8 * rows * _VECTORS, costs=Costs(each_vector=1.0))
-        return make_layout(shape, self._solver.needs(rows, None), self._request.budget, 1, saved)
+        shape = Workload(Elsewhere(np.array([0, rows])), None, 8 * rows * _VECTORS, costs=Costs(each_vector=1.0))
+        return allocate_budget(shape, self._solver.memory_model(rows, None), self._request.budget, 1, saved)
 
-    def open(self, layout: Layout, monitor: Monitor, cleanup: contextlib.ExitStack) -> OpenMatrix:
+    def open(self, layout: Allocation, monitor: Monitor, cleanup: contextlib.ExitStack) -> OpenMatrix:
         operator = ProductOperator(self._source, self._request, monitor)
         identity = operator.probe()
         return OpenMatrix(operator, operator.scale, identity)

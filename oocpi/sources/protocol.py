@@ -10,18 +10,18 @@ import numpy as np
 from ..core.arrays import Floats
 from ..core.errors import printable
 from ..core.sizes import MIB
-from ..kernels.symmetric import apply, apply_squared, squared_facts
+from ..kernels.symmetric import apply, apply_squared, squared_bounds
 from ..loaders.sources import Request
 from ..matrix.blocks import BlockReader, Piece
-from ..matrix.bounds import Facts
+from ..matrix.bounds import SpectralBounds
 from ..matrix.labels import Labels
 from ..operators.cache import BlockCache
-from ..operators.lanes import Lanes
 from ..operators.protocols import Counters, Monitor, Multiplier, Operator, Scale
-from ..operators.sketches import SketchOperator
+from ..operators.quantised import QuantisedOperator
 from ..operators.streaming import StreamingOperator
-from ..planning.needs import Choices
-from ..planning.plan import Layout
+from ..operators.threads import WorkerThreads
+from ..planning.plan import Allocation
+from ..planning.protocols import Configuration
 from ..solvers.problem import Problem
 from .embedding import Embedding, KnownPairs
 
@@ -35,17 +35,17 @@ class OpenMatrix:
     """`identity` changes whenever the matrix does. `report` gives the counts of a cluster.
 
     `observed` gives the same operator with an observer, where the entries pass through this process.
-    `stored_facts` are those of the entries before any scaling or squaring, and a cluster gives the number of its
+    `stored_bounds` are those of the entries before any scaling or squaring, and a cluster gives the number of its
     `stored_entries`. A transform adds its `embedding`, and the `known` pairs that its operator leaves out.
     """
 
     operator: Operator
     scale: Scale
     identity: str
-    sketch: Multiplier | None = None
+    quantised: Multiplier | None = None
     report: Callable[[], dict[str, int]] = dict
     observed: Callable[[Observer], Multiplier] | None = None
-    stored_facts: Facts = field(default_factory=Facts)
+    stored_bounds: SpectralBounds = field(default_factory=SpectralBounds)
     stored_entries: int = 0
     embedding: Embedding | None = None
     known: KnownPairs | None = None
@@ -60,7 +60,7 @@ class OpenMatrix:
 
 
 @dataclass(frozen=True)
-class Task:
+class TransformContext:
     """What a transform is told of the job.
 
     With `can_reduce`, it may keep known pairs from the solver. A run that `is_saved` has a checkpoint.
@@ -79,49 +79,57 @@ class Task:
 
 
 class MatrixSource(Protocol):
-    def layout(self, saved: Choices | None) -> Layout: ...
+    def layout(self, saved: Configuration | None) -> Allocation: ...
 
-    def open(self, layout: Layout, monitor: Monitor, cleanup: contextlib.ExitStack) -> "OpenMatrix | MatrixSource":
+    def open(self, layout: Allocation, monitor: Monitor, cleanup: contextlib.ExitStack) -> "OpenMatrix | MatrixSource":
         """The operator, or another source if this one turns out not to serve."""
 
     def labels(self) -> Labels | None: ...
 
 
-def open_lanes(layout: Layout, monitor: Monitor, cleanup: contextlib.ExitStack) -> Lanes:
-    lanes = Lanes(layout.choices.lanes, layout.depth, layout.buffer_bytes, monitor.watch)
-    cleanup.callback(lanes.close)
-    return lanes
+def open_threads(layout: Allocation, monitor: Monitor, cleanup: contextlib.ExitStack) -> WorkerThreads:
+    threads = WorkerThreads(layout.configuration.threads, layout.depth, layout.buffer_bytes, monitor.watch)
+    cleanup.callback(threads.close)
+    return threads
 
 
-def open_cache(matrix: BlockReader, layout: Layout) -> BlockCache:
-    """With layers there are seldom more than two exact passes, and fresh memory takes longer to touch than to read."""
-    return BlockCache(matrix, layout.pinned, layout.pin_whole, idle_passes=2 if layout.choices.layers else 0)
+def open_cache(matrix: BlockReader, layout: Allocation) -> BlockCache:
+    """With levels there are seldom more than two exact passes, and fresh memory takes longer to touch than to read."""
+    return BlockCache(matrix, layout.pinned, layout.pin_whole, idle_passes=2 if layout.configuration.levels else 0)
 
 
 def open_streamed(
     cache: BlockCache,
-    sketch: BlockCache | None,
-    lanes: Lanes,
-    facts: Facts,
+    quantised: BlockCache | None,
+    threads: WorkerThreads,
+    spectral_bounds: SpectralBounds,
     counters: Counters,
     identity: str,
     distances: bool,
-    layers: Sequence[BlockReader] = (),
+    levels: Sequence[BlockReader] = (),
 ) -> OpenMatrix:
     """Blocks that are read on this machine. The operator of `distances` is that of their squares."""
-    kernel, own_facts = (apply_squared, squared_facts(facts)) if distances else (apply, facts)
+    kernel, own_bounds = (apply_squared, squared_bounds(spectral_bounds)) if distances else (apply, spectral_bounds)
 
     def observed(observer: Observer) -> Multiplier:
         def observing(piece: Piece, x: Floats, y: Floats, forward: bool, mirrored: bool) -> None:
             kernel(piece, x, y, forward, mirrored)
             observer(piece, mirrored)
 
-        return StreamingOperator(cache, lanes, own_facts, counters, kernel=observing)
+        return StreamingOperator(cache, threads, own_bounds, counters, kernel=observing)
 
-    operator = StreamingOperator(cache, lanes, own_facts, counters, kernel=kernel)
+    operator = StreamingOperator(cache, threads, own_bounds, counters, kernel=kernel)
     is_small = operator.bounds[-1] <= _SMALL_ROWS and cache.reader.sizes(False).sum() <= _SMALL_BYTES
     inspect = operator.inspect if is_small else None
-    sketched = SketchOperator(sketch, layers, lanes, own_facts, counters, kernel) if sketch else None
+    quantised_operator = (
+        QuantisedOperator(quantised, levels, threads, own_bounds, counters, kernel) if quantised else None
+    )
     return OpenMatrix(
-        operator, operator.scale, identity, sketched, observed=observed, stored_facts=facts, inspect=inspect
+        operator,
+        operator.scale,
+        identity,
+        quantised_operator,
+        observed=observed,
+        stored_bounds=spectral_bounds,
+        inspect=inspect,
     )

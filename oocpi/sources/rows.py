@@ -8,33 +8,33 @@ import numpy as np
 
 from ..core.arrays import Floats, Integers
 from ..loaders.sources import Request
-from ..matrix.bounds import Facts
+from ..matrix.bounds import SpectralBounds
 from ..operators.protocols import Counters, Monitor, Scale
-from ..planning.needs import Choices, Elsewhere, Shape
-from ..planning.plan import Layout
-from ..planning.planner import least_memory, make_layout
+from ..planning.plan import Allocation
+from ..planning.planner import allocate_budget, least_memory
+from ..planning.protocols import Configuration, Elsewhere, Workload
 from ..solvers.protocol import Solver
 from ..storage.checksums import checksum
 from .protocol import OpenMatrix
 
 
-def facts_if_plain(matrix: Any) -> Facts | None:
-    """The facts of a float64 array or CSR matrix that is finite, exactly symmetric and of ordinary scale."""
+def bounds_if_plain(matrix: Any) -> SpectralBounds | None:
+    """The bounds of a float64 array or CSR matrix that is finite, exactly symmetric and of ordinary scale."""
     low, high = float(matrix.min()), float(matrix.max())
     if not (np.isfinite(low) and np.isfinite(high)) or (matrix != matrix.T).sum():
         return None
-    if Scale.of(Facts(largest_entry=max(high, -low))).exponent:
+    if Scale.of(SpectralBounds(largest_entry=max(high, -low))).exponent:
         return None
     diagonal = matrix.diagonal()
-    return Facts.of_rows(low, high, diagonal, np.asarray(abs(matrix).sum(axis=1)).ravel() - abs(diagonal))
+    return SpectralBounds.of_rows(low, high, diagonal, np.asarray(abs(matrix).sum(axis=1)).ravel() - abs(diagonal))
 
 
 class RowOperator:
     scale = Scale()
 
-    def __init__(self, matrix: Any, size: int, facts: Facts, counters: Counters) -> None:
+    def __init__(self, matrix: Any, size: int, spectral_bounds: SpectralBounds, counters: Counters) -> None:
         self._matrix, self._size, self._counters = matrix, size, counters
-        self.facts, self.bounds = facts, np.arange(matrix.shape[0] + 1)
+        self.spectral_bounds, self.bounds = spectral_bounds, np.arange(matrix.shape[0] + 1)
 
     def _count(self, rows: int) -> None:
         share = rows / self._matrix.shape[0]
@@ -61,7 +61,7 @@ class RowOperator:
 class RowMatrix:
     matrix: Any
     size: int
-    facts: Facts
+    spectral_bounds: SpectralBounds
     solver: Solver
     request: Request
 
@@ -72,18 +72,20 @@ class RowMatrix:
         if not (dense or hasattr(source, "tocsr")) or not solver.is_sampled:
             return None
         size = 8 * source.size if dense else 12 * source.nnz + 8 * source.shape[0]
-        if 4 * size + least_memory(solver.needs(source.shape[0], None)) > request.budget.working:
+        if 4 * size + least_memory(solver.memory_model(source.shape[0], None)) > request.budget.working:
             return None
         matrix = np.asarray(source, np.float64) if dense else source.tocsr().astype(np.float64)
-        facts = facts_if_plain(matrix)
-        return cls(matrix, size, facts, solver, request) if facts else None
+        spectral_bounds = bounds_if_plain(matrix)
+        return cls(matrix, size, spectral_bounds, solver, request) if spectral_bounds else None
 
-    def layout(self, saved: Choices | None) -> Layout:
-        shape = Shape(Elsewhere(np.arange(self.matrix.shape[0] + 1)), self.facts, 3 * self.size)
-        return make_layout(shape, self.solver.needs(shape.rows, shape.facts), self.request.budget, 1, saved)
+    def layout(self, saved: Configuration | None) -> Allocation:
+        shape = Workload(Elsewhere(np.arange(self.matrix.shape[0] + 1)), self.spectral_bounds, 3 * self.size)
+        return allocate_budget(
+            shape, self.solver.memory_model(shape.rows, shape.spectral_bounds), self.request.budget, 1, saved
+        )
 
-    def open(self, layout: Layout, monitor: Monitor, cleanup: contextlib.ExitStack) -> OpenMatrix:
-        operator = RowOperator(self.matrix, self.size, self.facts, monitor.counters)
+    def open(self, layout: Allocation, monitor: Monitor, cleanup: contextlib.ExitStack) -> OpenMatrix:
+        operator = RowOperator(self.matrix, self.size, self.spectral_bounds, monitor.counters)
         parts = (
             [self.matrix]
             if isinstance(self.matrix, np.ndarray)

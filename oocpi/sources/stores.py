@@ -7,13 +7,13 @@ from ..loaders.sources import DenseSource, Request, SparseSource
 from ..matrix.labels import Labels
 from ..operators.cache import BlockCache
 from ..operators.protocols import Monitor
-from ..planning.needs import Choices, Shape
-from ..planning.plan import Layout
-from ..planning.planner import make_layout
+from ..planning.plan import Allocation
+from ..planning.planner import allocate_budget
+from ..planning.protocols import Configuration, Workload
 from ..planning.resources import release_memory
 from ..solvers.protocol import Solver
 from ..storage.store import Store
-from .protocol import MatrixSource, OpenMatrix, open_cache, open_lanes, open_streamed
+from .protocol import MatrixSource, OpenMatrix, open_cache, open_streamed, open_threads
 
 
 @dataclass
@@ -24,33 +24,39 @@ class StoredMatrix:
     distances: bool = False
     _is_on_disk: bool = False
 
-    def layout(self, saved: Choices | None) -> Layout:
+    def layout(self, saved: Configuration | None) -> Allocation:
         store = self.store
-        shape = Shape(
+        shape = Workload(
             store.matrix,
-            store.manifest.facts,
+            store.manifest.spectral_bounds,
             store.table_bytes,
-            store.sketch,
+            store.quantised,
             labels=store.label_bytes,
-            layers=store.layers,
+            levels=store.levels,
         )
-        return make_layout(
-            shape, self.solver.needs(shape.rows, shape.facts), self.request.budget, self.request.threads, saved
+        return allocate_budget(
+            shape,
+            self.solver.memory_model(shape.rows, shape.spectral_bounds),
+            self.request.budget,
+            self.request.threads,
+            saved,
         )
 
-    def open(self, layout: Layout, monitor: Monitor, cleanup: contextlib.ExitStack) -> OpenMatrix:
-        self._is_on_disk = layout.choices.scratch_bytes > 0
-        store, lanes = self.store, open_lanes(layout, monitor, cleanup)
+    def open(self, layout: Allocation, monitor: Monitor, cleanup: contextlib.ExitStack) -> OpenMatrix:
+        self._is_on_disk = layout.configuration.scratch_bytes > 0
+        store, threads = self.store, open_threads(layout, monitor, cleanup)
         cache = open_cache(store.matrix, layout)
-        sketch = (
-            BlockCache(store.sketch, layout.pinned_sketch, lingers=True)
-            if store.sketch and layout.choices.sketch_basis
+        quantised = (
+            BlockCache(store.quantised, layout.pinned_quantised, lingers=True)
+            if store.quantised and layout.configuration.quantised_basis
             else None
         )
         if not self.solver.is_sampled:
-            lanes.preload([sketch, cache] if sketch else [cache])
-        facts, layers = store.manifest.facts, store.layers[: layout.choices.layers]
-        return open_streamed(cache, sketch, lanes, facts, monitor.counters, store.identity, self.distances, layers)
+            threads.preload([quantised, cache] if quantised else [cache])
+        spectral_bounds, levels = store.manifest.spectral_bounds, store.levels[: layout.configuration.levels]
+        return open_streamed(
+            cache, quantised, threads, spectral_bounds, monitor.counters, store.identity, self.distances, levels
+        )
 
     def labels(self) -> Labels | None:
         return self.store.labels(folder=self.request.place() if self._is_on_disk else None)

@@ -1,4 +1,4 @@
-"""The first pass over a source that is solved in place: check it, learn its facts, and sketch it."""
+"""The first pass over a source that is solved in place: check it, learn its bounds, and quantised copy it."""
 
 import functools
 import math
@@ -8,18 +8,18 @@ import numpy as np
 
 from ..core.arrays import Floats
 from ..kernels.symmetric import apply
-from ..loaders.conversion.dense_checks import checked_facts, fingerprint
+from ..loaders.conversion.dense_checks import checked_bounds, fingerprint
 from ..loaders.in_place import InPlaceReader
 from ..loaders.sources import DenseSource, Request
 from ..loaders.symmetry import unsymmetric
 from ..matrix.blocks import Block, DensePiece
-from ..matrix.bounds import Facts
+from ..matrix.bounds import SpectralBounds
 from ..operators.cache import BlockCache
-from ..operators.lanes import Lanes
 from ..operators.protocols import EPSILON
+from ..operators.threads import WorkerThreads
 from ..solvers.spectrum import random_stream
 from ..storage.checksums import checksum
-from .built import BuiltSketch
+from .built import BuiltQuantised
 
 # Rows that are compared with their columns entry by entry, if the probe makes them suspect.
 _SUSPECTS = 3
@@ -30,7 +30,7 @@ _PROBE_STREAM = 6
 class Survey:
     """`exact` is whether the two triangles agree to the last bit."""
 
-    facts: Facts
+    spectral_bounds: SpectralBounds
     exact: bool
     identity: str
 
@@ -39,8 +39,8 @@ def survey(
     reader: InPlaceReader,
     request: Request,
     cache: BlockCache,
-    lanes: Lanes,
-    sketch: BuiltSketch | None,
+    threads: WorkerThreads,
+    quantised: BuiltQuantised | None,
     identify: bool,
 ) -> Survey:
     source, bounds = reader.source, reader.bounds
@@ -48,31 +48,31 @@ def survey(
     # A z and Aᵀ z agree only if A is symmetric. Small entries keep the sums from overflowing.
     rng = random_stream(0, _PROBE_STREAM)
     probe = rng.uniform(0.5, 1, (1, rows)) * rng.choice([-1, 1], rows) / rows
-    by_rows, by_columns = np.zeros((1, rows)), np.zeros((lanes.count, 1, rows))
-    balances, peaks = np.zeros((lanes.count, rows), np.uint64), np.zeros(rows)
-    facts, sums = [Facts()] * (len(bounds) - 1), np.zeros(rows if identify else 0, np.uint64)
-    buffers = [sketch.new_buffer() for _ in range(lanes.count)] if sketch else []
+    by_rows, by_columns = np.zeros((1, rows)), np.zeros((threads.count, 1, rows))
+    balances, peaks = np.zeros((threads.count, rows), np.uint64), np.zeros(rows)
+    spectral_bounds, sums = [SpectralBounds()] * (len(bounds) - 1), np.zeros(rows if identify else 0, np.uint64)
+    buffers = [quantised.new_buffer() for _ in range(threads.count)] if quantised else []
 
-    def work(lane: int, block: Block) -> None:
+    def work(thread: int, block: Block) -> None:
         square = block.inner[0]
         assert isinstance(square, DensePiece)
         index, start, padded = int(np.searchsorted(bounds, block.start)), block.start, square.tiles[0]
         panel = padded[:, :rows]
-        facts[index], peaks[start : block.stop] = checked_facts(source, request, padded, start)
-        fingerprint(padded.view(f"u{padded.itemsize}"), rows, start, balances[lane])
+        spectral_bounds[index], peaks[start : block.stop] = checked_bounds(source, request, padded, start)
+        fingerprint(padded.view(f"u{padded.itemsize}"), rows, start, balances[thread])
         piece = DensePiece(square.tiles, (0, len(panel)), (0, rows), start, 0)
         apply(piece, probe, by_rows, True, False)
-        apply(piece, probe, by_columns[lane], False, True)
-        if sketch:
-            sketch.add(index, padded, buffers[lane])
+        apply(piece, probe, by_columns[thread], False, True)
+        if quantised:
+            quantised.add(index, padded, buffers[thread])
         if identify:
             sums[start : block.stop] = [checksum(row) for row in panel]
 
-    lanes.run(cache, np.arange(len(bounds) - 1), True, work)
+    threads.run(cache, np.arange(len(bounds) - 1), True, work)
     exact = not balances.sum(axis=0).any()
     if not exact:
         _require_rounding(source, request, rows * np.abs(by_rows - by_columns.sum(axis=0))[0], peaks)
-    return Survey(functools.reduce(Facts.merge, facts), exact, f"{checksum(sums):016x}")
+    return Survey(functools.reduce(SpectralBounds.merge, spectral_bounds), exact, f"{checksum(sums):016x}")
 
 
 def _require_rounding(source: DenseSource, request: Request, mismatch: Floats, peaks: Floats) -> None:

@@ -10,16 +10,16 @@ from typing import Any
 from ..core.sizes import MIB
 from ..engine.runs import Run
 from ..loaders.sources import Request
-from ..matrix.bounds import Facts
+from ..matrix.bounds import SpectralBounds
 from ..matrix.labels import Labels
 from ..operators.protocols import Monitor, Multiplier, Operator, Scale
-from ..planning.needs import Choices, Needs
-from ..planning.plan import Layout
+from ..planning.plan import Allocation
+from ..planning.protocols import Configuration, MemoryModel
 from ..solvers.problem import Problem
 from ..solvers.protocol import Solver
 from .centred import centred, principal_coordinates
 from .graphs import graph_matrix
-from .protocol import MatrixSource, OpenMatrix, Task
+from .protocol import MatrixSource, OpenMatrix, TransformContext
 
 
 @dataclass(frozen=True)
@@ -31,7 +31,7 @@ class Transform:
     """
 
     which: str
-    wrap: Callable[[OpenMatrix, Task], OpenMatrix]
+    wrap: Callable[[OpenMatrix, TransformContext], OpenMatrix]
     held_vectors: float
     copies: int
     takes_distances: bool = False
@@ -56,29 +56,31 @@ TRANSFORMS = {
 
 
 @dataclass(frozen=True)
-class _TransformedNeeds:
+class _TransformedMemory:
     """A solver's needs, with the transform's own memory."""
 
-    needs: Needs
+    memory_model: MemoryModel
     transform: Transform
     problem: Problem
     rows: int
 
     def __getattr__(self, name: str) -> Any:
-        return getattr(self.needs, name)
+        return getattr(self.memory_model, name)
 
-    def vector_bytes(self, choices: Choices) -> int:
+    def vector_bytes(self, configuration: Configuration) -> int:
         transform, vector = self.transform, 8 * self.rows
-        width = choices.width if self.needs.method == "davidson" else self.needs.width
-        sweeping = (width + 1) * (transform.sweeps and choices.basis > 0)
-        solving = self.needs.vector_bytes(choices) + vector * (transform.copies * width + sweeping)
+        width = configuration.width if self.memory_model.method == "davidson" else self.memory_model.width
+        sweeping = (width + 1) * (transform.sweeps and configuration.basis > 0)
+        solving = self.memory_model.vector_bytes(configuration) + vector * (transform.copies * width + sweeping)
         # The answer is held twice at the end: as eigenvectors and as coordinates. Two more are on their way there.
-        answering = vector * (2 + 2 * self.problem.k * (not choices.scratch_bytes))
+        answering = vector * (2 + 2 * self.problem.k * (not configuration.scratch_bytes))
         return max(solving, answering) + int(vector * transform.held_vectors)
 
-    def lane_bytes(self, height: int) -> int:
+    def thread_bytes(self, height: int) -> int:
         """The squares of a sparse tile take up to 2 MiB."""
-        return self.needs.lane_bytes(height) + self.transform.takes_distances * min(2 * MIB, 8 * height * self.rows)
+        return self.memory_model.thread_bytes(height) + self.transform.takes_distances * min(
+            2 * MIB, 8 * height * self.rows
+        )
 
 
 @dataclass(frozen=True)
@@ -97,16 +99,20 @@ class TransformedSolver:
     def default_pass_limit(self) -> float:
         return self.solver.default_pass_limit
 
-    def needs(self, rows: int, facts: Facts | None) -> Needs:
+    def memory_model(self, rows: int, spectral_bounds: SpectralBounds | None) -> MemoryModel:
         # Little is known of the transformed matrix before its first pass. But without loops the diagonal of a
         # normalised graph is constant, which bounds of ±1 tell the solver, and no preconditioner takes memory.
-        has_no_loops = facts is not None and facts.nonnegative and facts.lowest == -facts.highest
-        is_plain = self.transform.is_normalized and has_no_loops and not Scale.may_apply(facts)
-        expected = Facts(False, 1.0, -1.0, 1.0) if is_plain else None
-        return _TransformedNeeds(self.solver.needs(rows, expected), self.transform, self.problem, rows)
+        has_no_loops = (
+            spectral_bounds is not None
+            and spectral_bounds.nonnegative
+            and spectral_bounds.lowest == -spectral_bounds.highest
+        )
+        is_plain = self.transform.is_normalized and has_no_loops and not Scale.may_apply(spectral_bounds)
+        expected = SpectralBounds(False, 1.0, -1.0, 1.0) if is_plain else None
+        return _TransformedMemory(self.solver.memory_model(rows, expected), self.transform, self.problem, rows)
 
-    def begin(self, choices: Choices, operator: Operator, sketch: Multiplier | None) -> Run:
-        return self.solver.begin(choices, operator, sketch)
+    def begin(self, configuration: Configuration, operator: Operator, quantised: Multiplier | None) -> Run:
+        return self.solver.begin(configuration, operator, quantised)
 
 
 @dataclass(frozen=True)
@@ -121,14 +127,16 @@ class TransformedMatrix:
     can_reduce: bool
     is_saved: bool
 
-    def layout(self, saved: Choices | None) -> Layout:
+    def layout(self, saved: Configuration | None) -> Allocation:
         return self.source.layout(saved)
 
-    def open(self, layout: Layout, monitor: Monitor, cleanup: contextlib.ExitStack) -> OpenMatrix | MatrixSource:
+    def open(self, layout: Allocation, monitor: Monitor, cleanup: contextlib.ExitStack) -> OpenMatrix | MatrixSource:
         opened = self.source.open(layout, monitor, cleanup)
         if not isinstance(opened, OpenMatrix):
             return dataclasses.replace(self, source=opened)
-        task = Task(self.problem, self.request, self.labels, self.is_sampled, self.can_reduce, self.is_saved)
+        task = TransformContext(
+            self.problem, self.request, self.labels, self.is_sampled, self.can_reduce, self.is_saved
+        )
         return self.transform.wrap(opened, task)
 
     def labels(self) -> Labels | None:

@@ -12,9 +12,9 @@ import zarr
 
 import oocpi
 from oocpi.operators.cache import BlockCache
-from oocpi.operators.lanes import Lanes
 from oocpi.operators.protocols import Counters
 from oocpi.operators.streaming import StreamingOperator
+from oocpi.operators.threads import WorkerThreads
 from oocpi.storage.store import Store
 from tests.support import STORES, assert_solved, dense, graph, make_store, spiked
 
@@ -36,9 +36,9 @@ def case(request, tmp_path_factory):
 @pytest.fixture(params=[1, 3], ids=["one-lane", "three-lanes"])
 def operator(request, case):
     with Store(case[1]) as store:
-        lanes = Lanes(request.param, 2, int(store.matrix.footprints(True).max()), lambda done, total: None)
-        yield StreamingOperator(BlockCache(store.matrix), lanes, store.manifest.facts, Counters())
-        lanes.close()
+        threads = WorkerThreads(request.param, 2, int(store.matrix.footprints(True).max()), lambda done, total: None)
+        yield StreamingOperator(BlockCache(store.matrix), threads, store.manifest.spectral_bounds, Counters())
+        threads.close()
 
 
 def test_products_match_numpy(case, operator):
@@ -87,8 +87,8 @@ def test_info_and_facts(case):
     assert info["triangle_bytes"] < 0.6 * info["matrix_bytes"]
     with Store(path) as store:
         radii = np.abs(full).sum(axis=1, dtype=float) - np.abs(full.diagonal())
-        assert store.manifest.facts.lowest == pytest.approx((full.diagonal() - radii).min())
-        assert store.manifest.facts.highest == pytest.approx((full.diagonal() + radii).max())
+        assert store.manifest.spectral_bounds.lowest == pytest.approx((full.diagonal() - radii).min())
+        assert store.manifest.spectral_bounds.highest == pytest.approx((full.diagonal() + radii).max())
 
 
 def test_it_verifies_and_solves(case):

@@ -55,7 +55,7 @@ def test_flipped_bits_are_named_with_their_blocks_and_verify_lists_all(cli, stor
     if store.stem == "dense":
         for name, place in (("matrix", (0, 0)), ("matrix", (259, 1)), ("sketch", 5)):
             flip(store, name, place)
-        expected = ["block 0 (rows 1 to 130)", "block 1 (rows 131 to 260)", "sketch of block 0 (rows 1 to 130)"]
+        expected = ["block 0 (rows 1 to 130)", "block 1 (rows 131 to 260)", "quantised copy of block 0 (rows 1 to 130)"]
     else:
         flip(store, "entries", 3)
         flip(store, "entries", -1)
@@ -109,7 +109,7 @@ def test_any_file_that_is_missing_or_cut_short(store, harm):
         path.unlink() if harm == "missing" else path.write_bytes(content[: 5 * (harm == "truncated")])
         if path.parent.name == "layers" and path.name != "zarr.json":
             # A matrix that fits the budget is solved without them.
-            assert oocpi.verify(store)[0].startswith("layers of block")
+            assert oocpi.verify(store)[0].startswith("levels of block")
         else:
             with pytest.raises(oocpi.OocpiError, match="is damaged|does not exist|not a store|is empty|no line that"):
                 oocpi.solve(store)

@@ -58,7 +58,7 @@ def test_a_checkpoint_resumes(tmp_path, options):
 
 
 def read_by_the_page(path):
-    """The matrix and the sketch of a store, with every checksum checked, using nothing from oocpi."""
+    """The matrix and the quantised copy of a store, with every checksum checked, using nothing from oocpi."""
     root = zarr.open_group(path, mode="r") if path.is_dir() else h5py.File(path, locking=False)
     manifest = json.loads(root.attrs["oocpi"])
     content, digest = manifest["content"], xxhash.xxh3_64_intdigest
@@ -75,7 +75,7 @@ def read_by_the_page(path):
         assert digest((values if content["layout"] == "rows" else values.T).tobytes()) == checksum
     if "sketch_checksums" not in tables:
         return matrix, None
-    data, sketch = root["sketch"][...].tobytes(), np.zeros((size, size))
+    data, quantised = root["sketch"][...].tobytes(), np.zeros((size, size))
     for start, stop, checksum in zip(bounds, bounds[1:], tables["sketch_checksums"], strict=False):
         h, t = stop - start, -(-stop // 1024)
         w = -(-stop // (32 * t)) * 32
@@ -83,9 +83,9 @@ def read_by_the_page(path):
         assert digest(block) == checksum
         scales = np.frombuffer(block, "<f8", t * h, 8 * h).reshape(t, h, 1)
         codes = np.frombuffer(block, "i1", offset=8 * h * (1 + t)).reshape(t, h, w)
-        sketch[start:stop, :stop] = np.hstack(list(scales * codes))[:, :stop]
-        sketch[range(start, stop), range(start, stop)] = np.frombuffer(block, "<f8", h)
-    return matrix, sketch
+        quantised[start:stop, :stop] = np.hstack(list(scales * codes))[:, :stop]
+        quantised[range(start, stop), range(start, stop)] = np.frombuffer(block, "<f8", h)
+    return matrix, quantised
 
 
 def read_entries(data, tiles, bounds):
@@ -109,7 +109,7 @@ def test_a_reader_written_from_the_format_page(store, tmp_path, age):
     expected = matrix_of(store.name)
     if age != "committed":
         store = make_store(sp.csr_array(expected) if store.stem == "sparse" else expected, tmp_path / store.name)
-    matrix, sketch = read_by_the_page(store)
+    matrix, quantised = read_by_the_page(store)
     np.testing.assert_array_equal(matrix, expected)
-    if sketch is not None:
-        assert np.abs(sketch - np.tril(expected)).max() <= np.abs(np.tril(expected, -1)).max() / 127
+    if quantised is not None:
+        assert np.abs(quantised - np.tril(expected)).max() <= np.abs(np.tril(expected, -1)).max() / 127

@@ -28,29 +28,29 @@ def fixture_matrix(name):
     return (1 / (1 + i + j) - (i + j) % 2 / 8).astype(np.float64 if name == "layered.zarr" else np.float32)
 
 
-def layers_by_the_page(path):
-    """The matrix, and its lower triangle as the sketch gives it with one layer, with two, and so on."""
-    matrix, sketch = read_by_the_page(path)
+def levels_by_the_page(path):
+    """The matrix, and its lower triangle as the quantised copy gives it with one level, with two, and so on."""
+    matrix, quantised = read_by_the_page(path)
     root = zarr.open_group(path, mode="r") if path.is_dir() else h5py.File(path, locking=False)
     assert json.loads(root.attrs["oocpi"])["content"]["version"] == 3
     bounds, checksums = root["bounds"][...].tolist(), root["layer_checksums"][...]
     coarse, data = root["sketch"][...].tobytes(), root["layers"][...].tobytes()
-    layers = np.zeros((checksums.shape[1], *matrix.shape))
+    levels = np.zeros((checksums.shape[1], *matrix.shape))
     for start, stop, sums in zip(bounds, bounds[1:], checksums, strict=False):
         h, t = stop - start, -(-stop // 1024)
         w = -(-stop // (32 * t)) * 32
         scales, coarse = np.frombuffer(coarse, "<f8", t * h, 8 * h).reshape(t, h, 1), coarse[h * (8 + 8 * t + t * w) :]
         for number, checksum in enumerate(sums):
-            layer, data = data[: t * h * w], data[t * h * w :]
-            assert xxhash.xxh3_64_intdigest(layer) == checksum
-            codes = np.frombuffer(layer, "i1").reshape(t, h, w)
-            layers[number, start:stop, :stop] = np.hstack(list(scales * codes))[:, :stop] / DIVISORS[number]
+            level, data = data[: t * h * w], data[t * h * w :]
+            assert xxhash.xxh3_64_intdigest(level) == checksum
+            codes = np.frombuffer(level, "i1").reshape(t, h, w)
+            levels[number, start:stop, :stop] = np.hstack(list(scales * codes))[:, :stop] / DIVISORS[number]
     assert not data
-    return matrix, sketch + np.cumsum(layers, axis=0)
+    return matrix, quantised + np.cumsum(levels, axis=0)
 
 
-def assert_layers_are_right(path, expected):
-    matrix, approximations = layers_by_the_page(path)
+def assert_levels_are_right(path, expected):
+    matrix, approximations = levels_by_the_page(path)
     np.testing.assert_array_equal(matrix, expected, strict=True)
     assert len(approximations) == (3 if expected.dtype == np.float64 else 2)
     step = float(np.abs(np.tril(expected, -1)).max()) / 127
@@ -61,7 +61,7 @@ def assert_layers_are_right(path, expected):
 @pytest.mark.parametrize("name", ["layered.zarr", "layered.h5"])
 def test_the_fixtures_open_and_follow_the_page(name, monkeypatch):
     assert oocpi.verify(FOLDER / name) == []
-    assert_layers_are_right(FOLDER / name, fixture_matrix(name))
+    assert_levels_are_right(FOLDER / name, fixture_matrix(name))
     monkeypatch.setattr("oocpi.core.budget.Budget.spare", lambda self, needed: 0)
     result = oocpi.solve(FOLDER / name)
     assert_solved(fixture_matrix(name), result)
@@ -75,24 +75,24 @@ def test_a_checkpoint_within_a_draft_resumes(tmp_path):
     assert result.passes == 1
 
 
-def test_layers_of_several_tiles_and_of_rows_of_zeros(tmp_path):
+def test_levels_of_several_tiles_and_of_rows_of_zeros(tmp_path):
     half = np.random.default_rng(0).normal(size=(1100, 1100))
     half[700], half[:, 700] = 0, 0
-    assert_layers_are_right(make_store(half + half.T, tmp_path / "a.h5", block_rows=97), half + half.T)
+    assert_levels_are_right(make_store(half + half.T, tmp_path / "a.h5", block_rows=97), half + half.T)
 
 
 @pytest.mark.parametrize("suffix", [".zarr", ".h5"])
-def test_a_damaged_layer_is_named(tmp_path, monkeypatch, suffix):
+def test_a_damaged_level_is_named(tmp_path, monkeypatch, suffix):
     store = make_store(spiked(260), tmp_path / f"a{suffix}", block_rows=130)
     flip(store, "layers", 130 * 160 + 5)
-    assert oocpi.verify(store) == ["layers of block 0 (rows 1 to 130): layer 2 does not match its checksum"]
+    assert oocpi.verify(store) == ["levels of block 0 (rows 1 to 130): layer 2 does not match its checksum"]
     monkeypatch.setattr("oocpi.core.budget.Budget.spare", lambda self, needed: 0)
     with pytest.raises(oocpi.StoreError, match=r"is damaged: layers of block 0.*convert the source again"):
         oocpi.solve(store)
 
 
 def format_1_store(matrix, path, **options):
-    """As the release that had no layers wrote it."""
+    """As the release that had no levels wrote it."""
     make_store(matrix, path, **options)
     root = zarr.open_group(path, mode="r+") if path.is_dir() else h5py.File(path, "r+")
     content = json.loads(root.attrs["oocpi"])["content"] | {"version": 1}
@@ -113,8 +113,8 @@ def test_a_released_store_upgrades_and_its_checkpoint_resumes(cli, tmp_path):
     store, expected = Path(shutil.copy(FORMAT_1 / "sketched.h5", tmp_path)), matrix_of("sketched.h5")
     assert "oocpi upgrade" in cli("info", store).out
     assert oocpi.solve(store, checkpoint=tmp_path / "run", max_passes=1).status == "limit"
-    assert "now has layers" in cli("upgrade", store).out
-    assert_layers_are_right(store, expected)
+    assert "now has finer levels" in cli("upgrade", store).out
+    assert_levels_are_right(store, expected)
     resumed = oocpi.solve(store, checkpoint=tmp_path / "run")
     assert_solved(expected, resumed)
     assert resumed.history[0].passes == 2
@@ -122,12 +122,12 @@ def test_a_released_store_upgrades_and_its_checkpoint_resumes(cli, tmp_path):
 
 
 @pytest.mark.parametrize(("suffix", "layout"), STORES)
-def test_an_upgrade_gives_the_layers_that_convert_writes(tmp_path, suffix, layout):
+def test_an_upgrade_gives_the_levels_that_convert_writes(tmp_path, suffix, layout):
     matrix, options = spiked(300), {"layout": layout, "block_rows": 70}
     store = format_1_store(matrix, tmp_path / f"old{suffix}", **options)
     assert (version(store), oocpi.upgrade(store), oocpi.verify(store), leftovers(tmp_path)) == (1, True, [], [])
     fresh = make_store(matrix, tmp_path / f"new{suffix}", **options)
-    np.testing.assert_array_equal(layers_by_the_page(store)[1], layers_by_the_page(fresh)[1])
+    np.testing.assert_array_equal(levels_by_the_page(store)[1], levels_by_the_page(fresh)[1])
 
 
 def test_a_store_behind_a_url_upgrades_after_a_failed_attempt(tmp_path):
@@ -139,11 +139,11 @@ def test_a_store_behind_a_url_upgrades_after_a_failed_attempt(tmp_path):
         oocpi.upgrade(store.as_uri(), listener=fail)
     assert (version(store), oocpi.verify(store)) == (1, [])
     assert oocpi.upgrade(store.as_uri())
-    assert_layers_are_right(store, spiked(300))
+    assert_levels_are_right(store, spiked(300))
 
 
 @pytest.mark.parametrize("name", ["format_1/dense.zarr", "format_1/sparse.h5", "format_2/dense.h5"])
-def test_a_store_with_no_use_for_layers_is_left_alone(tmp_path, name):
+def test_a_store_with_no_use_for_levels_is_left_alone(tmp_path, name):
     original = FOLDER.parent / name
     store = (shutil.copytree if original.is_dir() else shutil.copy)(original, tmp_path / original.name)
     assert (oocpi.upgrade(store), version(store)) == (False, version(original))

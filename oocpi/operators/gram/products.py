@@ -12,12 +12,12 @@ from ...kernels.panels import InterleavedVectors
 from ...matrix.blocks import Block
 from ...matrix.panels import PanelBlock
 from ..cache import BlockCache
-from ..lanes import Lanes
 from ..protocols import Counters
-from .standard import Part, Standardiser
+from ..threads import WorkerThreads
+from .standardisation import StandardisedPanel, Standardiser
 
 # Told a part, and its lines of Z x as (lines, count). It returns the lines that Zᵀ is to multiply.
-Between = Callable[[Part, Floats], Floats]
+Between = Callable[[StandardisedPanel, Floats], Floats]
 
 
 class Factor(Protocol):
@@ -52,15 +52,17 @@ class Passing(Protocol):
         """out = Zᵀ between(Z x). Either product is left out where its vectors are None."""
 
 
-def unchanged(part: Part, t: Floats) -> Floats:
+def unchanged(part: StandardisedPanel, t: Floats) -> Floats:
     return t
 
 
 class PanelProducts:
     """Z on this machine. Each block is read once for both of its products."""
 
-    def __init__(self, cache: BlockCache, lanes: Lanes, standardiser: Standardiser, counters: Counters) -> None:
-        self._cache, self._lanes, self._standardiser, self._counters = cache, lanes, standardiser, counters
+    def __init__(
+        self, cache: BlockCache, threads: WorkerThreads, standardiser: Standardiser, counters: Counters
+    ) -> None:
+        self._cache, self._threads, self._standardiser, self._counters = cache, threads, standardiser, counters
         self.bounds, self.width = standardiser.bounds, standardiser.width
         self._all = np.arange(len(self.bounds) - 1)
         self._layout: Any = PackedVectors if standardiser.kind == "genotypes" else InterleavedVectors
@@ -69,7 +71,7 @@ class PanelProducts:
         self.sweep(x, unchanged, out)
 
     def forward(self, blocks: Integers, x: Floats, out: Floats, may_drop: bool = False) -> Integers:
-        def keep(part: Part, t: Floats) -> Floats:
+        def keep(part: StandardisedPanel, t: Floats) -> Floats:
             out[:, part.start : part.stop] = t.T
             return t
 
@@ -92,26 +94,26 @@ class PanelProducts:
             x = x if factors is None else x * factors
             count, arranged, lowering = len(x), self._layout.arranged(x), None if offsets is None else x @ offsets
             del x
-        lanes = range(0 if out is None else self._lanes.count)
+        threads = range(0 if out is None else self._threads.count)
         sums = [] if out is None else self._sums(out)
-        lifted = np.zeros((len(lanes), 0 if out is None else len(out)))
+        corrected = np.zeros((len(threads), 0 if out is None else len(out)))
 
-        def work(lane: int, part: Part) -> None:
+        def work(thread: int, part: StandardisedPanel) -> None:
             t, weights = np.empty((0, 0)), None if part.weights is None else part.weights[:, None]
             if arranged is not None:
                 t = part.lines.forward(arranged, count)
-                if part.lifts is not None and part.offsets is not None:
-                    t -= part.lifts[:, None] * (part.offsets @ arranged)[:count]
-                elif part.lifts is not None and lowering is not None:
-                    t -= part.lifts[:, None] * lowering
+                if part.correction is not None and part.offsets is not None:
+                    t -= part.correction[:, None] * (part.offsets @ arranged)[:count]
+                elif part.correction is not None and lowering is not None:
+                    t -= part.correction[:, None] * lowering
                 if weights is not None:
                     t *= weights
             t = between(part, t)
             if sums:
                 t = t if weights is None else t * weights
-                part.lines.backward(t, sums[lane])
-                if part.lifts is not None:
-                    lifted[lane] += part.lifts @ t
+                part.lines.backward(t, sums[thread])
+                if part.correction is not None:
+                    corrected[thread] += part.correction @ t
 
         self._run(self._all if blocks is None else blocks, work)
         if out is None:
@@ -119,39 +121,39 @@ class PanelProducts:
         for other in sums[1:]:
             sums[0] += other
         self._layout.restore(sums[0], out)
-        for vector, lift in zip(out, lifted.sum(axis=0), strict=True):
+        for vector, lift in zip(out, corrected.sum(axis=0), strict=True):
             if offsets is not None:
                 vector -= lift * offsets
             if factors is not None:
                 vector *= factors
 
     def _sums(self, out: Floats) -> list[Floats]:
-        """Zeros for each lane. A single vector is interleaved as it is, so `out` itself serves the first."""
+        """Zeros for each thread. A single vector is interleaved as it is, so `out` itself serves the first."""
         sums = []
         if len(out) == 1 and out.flags.c_contiguous and self._layout is InterleavedVectors:
             out[:] = 0
             sums.append(out.T)
-        return sums + [self._layout.zeros(len(out), self.width) for _ in range(len(sums), self._lanes.count)]
+        return sums + [self._layout.zeros(len(out), self.width) for _ in range(len(sums), self._threads.count)]
 
     def formed(self, blocks: Integers | None = None) -> Floats:
-        factors, offsets, lanes = self._standardiser.factors, self._standardiser.offsets, range(self._lanes.count)
-        grams = [GramSum(self.width) for _ in lanes]
+        factors, offsets, threads = self._standardiser.factors, self._standardiser.offsets, range(self._threads.count)
+        grams = [GramSum(self.width) for _ in threads]
         # With a the weights and p the lifts, these are Bᵀ(a²p) and Σ a²p².
-        crossed, lifted = np.zeros((len(lanes), self.width, 1)), np.zeros(len(lanes))
+        crossed, corrected = np.zeros((len(threads), self.width, 1)), np.zeros(len(threads))
 
-        def work(lane: int, part: Part) -> None:
-            if part.lifts is not None:
-                pulls = part.lifts if part.weights is None else part.lifts * part.weights**2
-                part.lines.backward(pulls[:, None], crossed[lane])
-                lifted[lane] += pulls @ part.lifts
-            part.lines.add_gram(part.weights, grams[lane])
+        def work(thread: int, part: StandardisedPanel) -> None:
+            if part.correction is not None:
+                pulls = part.correction if part.weights is None else part.correction * part.weights**2
+                part.lines.backward(pulls[:, None], crossed[thread])
+                corrected[thread] += pulls @ part.correction
+            part.lines.add_gram(part.weights, grams[thread])
 
         self._run(self._all if blocks is None else blocks, work)
         gram = grams[0].added_to(None)
         for other in grams[1:]:
             other.added_to(gram)
         if offsets is not None:
-            cross = crossed.sum(axis=0)[:, 0] - lifted.sum() / 2 * offsets
+            cross = crossed.sum(axis=0)[:, 0] - corrected.sum() / 2 * offsets
             for row, entries in enumerate(gram):
                 entries -= cross[row] * offsets + offsets[row] * cross
         if factors is not None:
@@ -159,13 +161,13 @@ class PanelProducts:
             gram *= factors[:, None]
         return gram
 
-    def _run(self, blocks: Integers, work: Callable[[int, Part], None]) -> None:
-        def standardised(lane: int, block: Block) -> None:
+    def _run(self, blocks: Integers, work: Callable[[int, StandardisedPanel], None]) -> None:
+        def standardised(thread: int, block: Block) -> None:
             assert isinstance(block, PanelBlock)
-            work(lane, self._standardiser.part(block))
+            work(thread, self._standardiser.part(block))
 
-        before = self._lanes.bytes_read
+        before = self._threads.bytes_read
         # A block that has none of the chosen features is not read.
-        self._lanes.run(self._cache, blocks[np.diff(self.bounds)[blocks] > 0], False, standardised)
-        self._counters.bytes_read += self._lanes.bytes_read - before
+        self._threads.run(self._cache, blocks[np.diff(self.bounds)[blocks] > 0], False, standardised)
+        self._counters.bytes_read += self._threads.bytes_read - before
         self._counters.passes += len(blocks) / len(self._all)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...core.arrays import Floats, Integers
-from ...matrix.bounds import Facts
+from ...matrix.bounds import SpectralBounds
 from ..protocols import EPSILON
 from .products import Factor
 
@@ -17,7 +17,7 @@ class ShortSide:
 
     multiply: Callable[[Floats, Floats], None]
     bounds: Integers
-    facts: Facts
+    spectral_bounds: SpectralBounds
 
     def product(self, x: Floats, out: Floats) -> None:
         self.multiply(x, out)
@@ -37,8 +37,8 @@ class LongSide:
     is kept and is brought up to date from the blocks in which x is new.
     """
 
-    def __init__(self, factor: Factor, facts: Facts) -> None:
-        self._factor, self.bounds, self.facts = factor, factor.bounds, facts
+    def __init__(self, factor: Factor, spectral_bounds: SpectralBounds) -> None:
+        self._factor, self.bounds, self.spectral_bounds = factor, factor.bounds, spectral_bounds
         self._all = np.arange(len(self.bounds) - 1)
         self._owners = np.repeat(self._all, np.diff(self.bounds))
         self._drawn = self._all

@@ -7,8 +7,8 @@ from typing import Self, cast
 import numpy as np
 
 from ...core.arrays import Floats, Integers
-from ...matrix.bounds import Facts
-from ..protocols import HasDiagonal, Layered, Multiplier, Operator, Rounding, Sketch, Straggling
+from ...matrix.bounds import SpectralBounds
+from ..protocols import HasDiagonal, Multiplier, Operator, QuantisedCopy, Refinable, Rounding, Straggling
 
 
 class Workspace:
@@ -24,25 +24,25 @@ class Workspace:
 
 
 class Around:
-    """Base of an operator whose products are taken through `inner`, which is a matrix or its sketch."""
+    """Base of an operator whose products are taken through `inner`, which is a matrix or its quantised copy."""
 
-    def __init__(self, inner: Operator, facts: Facts) -> None:
-        self.inner, self.facts, self.bounds = inner, facts, inner.bounds
+    def __init__(self, inner: Operator, spectral_bounds: SpectralBounds) -> None:
+        self.inner, self.spectral_bounds, self.bounds = inner, spectral_bounds, inner.bounds
         if isinstance(inner, Straggling):
             self.arrival_rates = inner.arrival_rates
 
-    def refined(self, layers: int) -> Self:
-        """Of a sketch: see `Layered`."""
-        assert isinstance(self.inner, Layered)
+    def refined(self, levels: int) -> Self:
+        """Of a quantised copy: see `Refinable`."""
+        assert isinstance(self.inner, Refinable)
         other = copy.copy(self)
-        other.inner = cast(Operator, self.inner.refined(layers))
+        other.inner = cast(Operator, self.inner.refined(levels))
         return other
 
     def _inner_diagonal(self) -> Floats | None:
         return self.inner.diagonal() if isinstance(self.inner, HasDiagonal) else None
 
     def _inner_rounding(self) -> Rounding:
-        assert isinstance(self.inner, Sketch)
+        assert isinstance(self.inner, QuantisedCopy)
         return self.inner.rounding()
 
 
@@ -50,7 +50,7 @@ class SummingOnTheWay(Around):
     """The same matrix. Its first whole product is taken by `first`, and carries a vector of ones for `report`."""
 
     def __init__(self, inner: Operator, first: Multiplier, report: Callable[[Floats], None]) -> None:
-        super().__init__(inner, inner.facts)
+        super().__init__(inner, inner.spectral_bounds)
         self._first: Multiplier | None = first
         self._report = report
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ...core.arrays import Floats, Integers
-from ...matrix.bounds import Facts
+from ...matrix.bounds import SpectralBounds
 from ..protocols import Operator, Rounding
 from .around import Around, Workspace, row_runs
 
@@ -13,8 +13,10 @@ class CentredOperator(Around):
 
     def __init__(self, inner: Operator, weight: float, means: Floats | None, workspace: Workspace) -> None:
         # J is a projection, so it keeps the spectrum within its bounds, but for the zero that it adds.
-        ends = weight * inner.facts.lowest, weight * inner.facts.highest, 0.0
-        super().__init__(inner, Facts(False, abs(weight) * inner.facts.largest_entry, min(ends), max(ends)))
+        ends = weight * inner.spectral_bounds.lowest, weight * inner.spectral_bounds.highest, 0.0
+        super().__init__(
+            inner, SpectralBounds(False, abs(weight) * inner.spectral_bounds.largest_entry, min(ends), max(ends))
+        )
         self._weight, self._means, self._workspace = weight, means, workspace
 
     def _centred(self, x: Floats) -> Floats:
@@ -58,7 +60,7 @@ class CentredOperator(Around):
         return diagonal
 
 
-class CentredSketch(CentredOperator):
+class CentredQuantised(CentredOperator):
     """`stretch` is how much larger a rounding error is in the entries of `inner` than in the stored ones."""
 
     def __init__(
@@ -74,7 +76,7 @@ class CentredSketch(CentredOperator):
 
 
 def squaring_stretch(largest_entry: float, rows: int) -> Rounding:
-    """The `stretch` of a sketch whose entries are squared.
+    """The `stretch` of a quantised copy whose entries are squared.
 
     A step h is at most 1/127 of the largest entry a, and becomes at most 2ah + h². A square is also too large
     on average, by between 0 and h²/4. Centring removes the middle of that range, and the rest has a norm of at

@@ -66,7 +66,7 @@ def _number(parents: Array) -> None:
 
 
 class Forest:
-    """Nodes that are joined so far. Several lanes may call `link`."""
+    """Nodes that are joined so far. Several threads may call `link`."""
 
     def __init__(self, rows: int) -> None:
         self._parents = np.arange(rows, dtype=np.uint32)

@@ -38,7 +38,7 @@ def _diagonal(piece: DensePiece | SparsePiece) -> Array:
 
 
 class DistanceCensus:
-    """Several lanes may call `look`.
+    """Several threads may call `look`.
 
     `smallest` is sought only if some entry `is_negative`, and `nonzero` is exact only below half of the entries.
     """

@@ -7,7 +7,7 @@ import numpy as np
 
 from ...core.arrays import Floats, Integers
 from ...core.compiled import vectorised
-from ...matrix.bounds import Facts
+from ...matrix.bounds import SpectralBounds
 from ..protocols import Operator, Rounding, Sweeper
 from .around import Around, Workspace, row_runs
 
@@ -26,13 +26,13 @@ class GraphForm:
             return cls(degrees, None, is_laplacian)
         return cls(None, np.power(degrees, -0.5, where=degrees > 0, out=np.zeros_like(degrees)), is_laplacian)
 
-    def facts(self, plain: Facts) -> Facts:
+    def spectral_bounds(self, plain: SpectralBounds) -> SpectralBounds:
         """From those of A. The largest entry is given as the size of the terms that a product adds up."""
         if self.factors is None:
             assert self.degrees is not None
             least, most = float(self.degrees.min()), float(self.degrees.max())
             bounds = (0.0, 2 * most) if plain.nonnegative else (least - plain.highest, most - plain.lowest)
-            return Facts(False, max(plain.largest_entry, most, -least), *bounds)
+            return SpectralBounds(False, max(plain.largest_entry, most, -least), *bounds)
         if plain.nonnegative:
             # D⁻¹A has the same eigenvalues, and its rows sum to 1 or 0.
             low, high = -1.0, 1.0
@@ -40,8 +40,8 @@ class GraphForm:
             stretch = float(self.factors.max()) ** 2 or 1.0
             low, high = min(plain.lowest, 0.0) * stretch, max(plain.highest, 0.0) * stretch
         if self.is_laplacian:
-            return Facts(False, 1.0, min(1 - high, 0.0), 1 - low)
-        return Facts(plain.nonnegative, 1.0, low, high)
+            return SpectralBounds(False, 1.0, min(1 - high, 0.0), 1 - low)
+        return SpectralBounds(plain.nonnegative, 1.0, low, high)
 
 
 @vectorised
@@ -60,7 +60,7 @@ def _finish_normalized(factors: Floats, scaled: Floats, out: Floats) -> None:
 
 class GraphOperator(Around):
     def __init__(self, inner: Operator, form: GraphForm, workspace: Workspace) -> None:
-        super().__init__(inner, form.facts(inner.facts))
+        super().__init__(inner, form.spectral_bounds(inner.spectral_bounds))
         self._form, self._workspace = form, workspace
 
     def _scaled(self, x: Floats, may_overwrite: bool = False) -> Floats:
@@ -143,8 +143,8 @@ class SweptGraphOperator(GraphOperator):
             self._complete(scaled, out)
 
 
-class GraphSketch(GraphOperator):
-    """The same form over a sketch of A, with the exact degrees."""
+class GraphQuantised(GraphOperator):
+    """The same form over a quantised copy of A, with the exact degrees."""
 
     def rounding(self) -> Rounding:
         plain, factors = self._inner_rounding(), self._form.factors

@@ -8,7 +8,7 @@ from ...core.arrays import Array, Floats, Integers
 from ...core.compiled import vectorised
 from ..protocols import Rounding
 from .around import Workspace
-from .graphs import GraphOperator, GraphSketch, SweptGraphOperator
+from .graphs import GraphOperator, GraphQuantised, SweptGraphOperator
 
 
 @vectorised
@@ -100,7 +100,7 @@ class ReducedOperator:
 
     def __init__(self, whole: GraphOperator, known: KnownVectors, workspace: Workspace) -> None:
         self._whole, self._known, self._workspace = whole, known, workspace
-        self.facts = dataclasses.replace(whole.facts, nonnegative=False)
+        self.spectral_bounds = dataclasses.replace(whole.spectral_bounds, nonnegative=False)
         self.bounds: Integers = np.array([0, known.rows - known.count])
 
     def _expanded(self, x: Floats) -> tuple[Floats, Floats]:
@@ -144,13 +144,13 @@ class SweptReducedOperator(ReducedOperator):
             self._known.reduce(products, out)
 
 
-class ReducedSketch(ReducedOperator):
-    # The known vectors are not quite eigenvectors of a sketch.
+class ReducedQuantised(ReducedOperator):
+    # The known vectors are not quite eigenvectors of a quantised copy.
     _keeps_orthogonal = False
 
     def rounding(self) -> Rounding:
-        assert isinstance(self._whole, GraphSketch)
+        assert isinstance(self._whole, GraphQuantised)
         return self._whole.rounding()
 
-    def refined(self, layers: int) -> "ReducedSketch":
-        return ReducedSketch(self._whole.refined(layers), self._known, self._workspace)
+    def refined(self, levels: int) -> "ReducedQuantised":
+        return ReducedQuantised(self._whole.refined(levels), self._known, self._workspace)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...core.arrays import Floats, Integers
-from ...matrix.bounds import Facts
+from ...matrix.bounds import SpectralBounds
 from ...operators.protocols import HasDiagonal, Operator
 from .bounds import safe_norm
 from .products import Products, Work
@@ -72,7 +72,7 @@ def find_grading(operator: Operator, products: Products, norm: float) -> Work[Gr
 def usual_scale(operator: Operator, grading: Grading) -> float:
     """That of most rows. Taking out a Laplacian's known vectors spreads a heavy edge over all but the diagonal."""
     usual = float(np.median(grading.scales))
-    if grading.diagonal_sign or operator.facts.lowest < 0 or not isinstance(operator, HasDiagonal):
+    if grading.diagonal_sign or operator.spectral_bounds.lowest < 0 or not isinstance(operator, HasDiagonal):
         return usual
     diagonal = operator.diagonal()
     return usual if diagonal is None or not diagonal.any() else min(usual, float(np.median(diagonal[diagonal != 0])))
@@ -106,10 +106,13 @@ class CappedOperator:
 
     def __init__(self, operator: Operator, factors: Floats) -> None:
         self._operator, self._factors, self.bounds = operator, factors, operator.bounds
-        facts = operator.facts
+        spectral_bounds = operator.spectral_bounds
         # Scaling keeps the signs of the entries and of the eigenvalues.
-        lowest, highest = 0.0 if facts.lowest >= 0 else -math.inf, 0.0 if facts.highest <= 0 else math.inf
-        self.facts = Facts(facts.nonnegative, 1.0, lowest, highest)
+        lowest, highest = (
+            0.0 if spectral_bounds.lowest >= 0 else -math.inf,
+            0.0 if spectral_bounds.highest <= 0 else math.inf,
+        )
+        self.spectral_bounds = SpectralBounds(spectral_bounds.nonnegative, 1.0, lowest, highest)
 
     def product(self, x: Floats, out: Floats) -> None:
         self._operator.product(x * self._factors, out)

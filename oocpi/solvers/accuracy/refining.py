@@ -12,12 +12,12 @@ from ...engine.runs import Pairs, Run, Unwanted
 from ...linalg.algebra import Algebra
 from ...linalg.sets import ResidentVectors
 from ...operators.protocols import Operator, rounding_floor
+from ..criterion import Criterion
 from ..davidson.basis import Basis
 from ..davidson.search import Davidson
-from ..goal import Goal
-from ..hidden.bounds import Bound
-from ..hidden.check import scaled_basis
-from ..hidden.probe import Probe, Watch
+from ..verification.bounds import Bound
+from ..verification.lanczos import BoundTest, VerifyingLanczos
+from ..verification.verifier import scaled_basis
 from .bounds import FOUR_DIGITS, safe_norm
 from .grading import CappedOperator, Grading, solve_stiff
 from .measuring import measure
@@ -55,7 +55,7 @@ class Refiner:
 
     operator: Operator
     products: Products
-    goal: Goal
+    criterion: Criterion
     grading: Grading
     assessment: Assessment
 
@@ -74,10 +74,10 @@ class Refiner:
             return None
         if error > value:
             # Such a vector says nothing of the true one's energy.
-            return least if GAIN * self.goal.resolution(least) < error else None
+            return least if GAIN * self.criterion.resolution(least) < error else None
         caps = np.geomspace(least, scales.max(), 2 + int(math.log2(scales.max()) - math.log2(least)))
         costs = level * (self.grading.energy_beyond(assessment.vectors[place], caps) / caps)
-        costs += self.goal.resolution(1.0) * caps
+        costs += self.criterion.resolution(1.0) * caps
         return float(caps[costs.argmin()]) if GAIN * costs.min() < assessment.enclosures[place] else None
 
     def solve_capped(self, cap: float, begin: Callable[[Operator], Run]) -> Work[None]:
@@ -90,17 +90,17 @@ class Refiner:
             return
         del load, solution, stiff
         run = begin(CappedOperator(self.operator, factors))
-        while run.verdict is None:
+        while run.status is None:
             run.advance()
             yield
-        pairs, is_verified = run.conclude(0), run.verdict.status == "converged"
+        pairs, is_verified = run.conclude(0), run.status.name == "converged"
         del run
         if is_verified:
             yield from self._take_capped(pairs, cap, factors)
 
     def _take_capped(self, pairs: Pairs, cap: float, factors: Floats) -> Work[None]:
         """Added mass moves every eigenvalue towards zero, and a Rayleigh quotient errs the other way or far less."""
-        assessment, capped = self.assessment, Assessment.of(pairs, self.goal)
+        assessment, capped = self.assessment, Assessment.of(pairs, self.criterion)
         errors, stiff = capped.errors, factors * (self.grading.scales > cap)
         for place in np.flatnonzero(assessment.is_short & (_HEADROOM / GAIN * np.abs(capped.values) < 1)).tolist():
             vector, value = capped.vectors[place] * factors, cap * float(capped.values[place])
@@ -113,7 +113,7 @@ class Refiner:
             ):
                 assessment.vectors[place] = vector
                 assessment.note(place, found, enclosure)
-                if place == self.goal.count - 1:
+                if place == self.criterion.count - 1:
                     assessment.unwanted = dataclasses.replace(assessment.unwanted, has_tie=capped.unwanted.has_tie)
 
     def _relax(self, vector: Floats, value: float, stiff: Floats) -> Work[None]:
@@ -149,7 +149,7 @@ class Refiner:
     @property
     def seeks_soft_end(self) -> bool:
         """Whether the stiff rows lie at the other end of the spectrum from the wanted values."""
-        return {"SA": 1, "LA": -1}.get(self.goal.which) == self.grading.diagonal_sign
+        return {"SA": 1, "LA": -1}.get(self.criterion.which) == self.grading.diagonal_sign
 
     @property
     def may_polish(self) -> bool:
@@ -163,10 +163,10 @@ class Refiner:
         # The search squares its norms, so it works in the unit of the softest scale that matters.
         cap = max(float(np.abs(assessment.values).max()), float(self.grading.scales.min()))
         factors = np.full(rows, cap**-0.5)
-        enough = np.where(assessment.is_short, assessment.floors, 2 * assessment.residuals) / cap
+        absolute_tolerance = np.where(assessment.is_short, assessment.floors, 2 * assessment.residuals) / cap
         search = Davidson(
             _Batched(CappedOperator(self.operator, factors), self.products.width),
-            dataclasses.replace(self.goal, enough=enough),
+            dataclasses.replace(self.criterion, absolute_tolerance=absolute_tolerance),
             Basis(capacity, rows, Algebra()),
             _Preconditioned(cap / np.maximum(self.grading.scales, cap)),
             seed=lambda vectors: None,
@@ -183,7 +183,7 @@ class Refiner:
         found = []
         for vector in vectors:
             found.append((yield from measure(self.products, vector)))
-        limits = np.maximum(assessment.tolerance * np.abs(assessment.values), cap * enough)
+        limits = np.maximum(assessment.tolerance * np.abs(assessment.values), cap * absolute_tolerance)
         if (np.array([each.residual for each in found]) / limits).max() < (assessment.residuals / limits).max():
             errors, assessment.vectors = assessment.errors, vectors
             for place, each in enumerate(found):
@@ -200,12 +200,12 @@ class Refiner:
         if self.seeks_soft_end:
             scaling = self.grading.factors(unit) * math.sqrt(unit)
             found = scaled_basis(found, count, scaling, algebra)
-        watch = Watch.of(Bound(end, count, cut), cut / unit, 1)
-        probe = Probe(found, count, [watch], rows, algebra, scaling, keeps_witnesses=False)
-        probe.begin(self.products.rng)
-        while not probe.is_over:
-            probe.absorb((yield from self.products.of(probe.directions())) / unit)
-        if not probe.failed:
+        test = BoundTest.of(Bound(end, count, cut), cut / unit, 1)
+        lanczos_run = VerifyingLanczos(found, count, [test], rows, algebra, scaling, keeps_missed=False)
+        lanczos_run.begin(self.products.rng)
+        while not lanczos_run.is_over:
+            lanczos_run.absorb((yield from self.products.of(lanczos_run.directions())) / unit)
+        if not lanczos_run.failed:
             assessment.unwanted = Unwanted(high=cut, has_tie=False) if end > 0 else Unwanted(low=-cut, has_tie=False)
             # With nothing else beyond the cut, the residuals alone enclose the values (Kahan).
             by_residuals = math.hypot(*assessment.residuals) + assessment.roundings

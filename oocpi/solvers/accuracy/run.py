@@ -8,11 +8,11 @@ import numpy as np
 
 from ...core.arrays import Floats
 from ...core.mapped import fetch, is_mapped
-from ...engine.runs import CONVERGED, Estimate, Pairs, Run, Snapshot, Verdict
+from ...engine.runs import CONVERGED, Estimate, Pairs, Run, Snapshot, Status
 from ...operators.protocols import Operator, rounding_floor
-from ...planning.needs import Choices
+from ...planning.protocols import Configuration
+from ..criterion import ENDS, Criterion
 from ..default.solver import DavidsonSolver
-from ..goal import ENDS, Goal
 from ..spectrum import best_first, random_stream
 from .bounds import FOUR_DIGITS, in_words, known_digits
 from .grading import Grading, find_grading, usual_scale
@@ -35,13 +35,13 @@ _GRADED = 1e4
 
 @dataclass(frozen=True)
 class Resources:
-    """`solver` and its `choices` are those of the search, whose `memory` in bytes is free again.
+    """`solver` and its `configuration` are those of the search, whose `memory` in bytes is free again.
 
     The paper's methods have no solver here, and their pairs are only measured.
     """
 
     solver: DavidsonSolver | None
-    choices: Choices
+    configuration: Configuration
     memory: int
 
 
@@ -51,25 +51,31 @@ class AccuracyRun:
     why_stagnant = ""
 
     def __init__(
-        self, operator: Operator, goal: Goal, assessment: Assessment, resources: Resources, steps: int, known: int = 0
+        self,
+        operator: Operator,
+        criterion: Criterion,
+        assessment: Assessment,
+        resources: Resources,
+        steps: int,
+        known: int = 0,
     ) -> None:
         """`known` pairs come before these in the answer."""
         self._known = known
-        self._operator, self._goal, self._assessment, self._resources = operator, goal, assessment, resources
+        self._operator, self._criterion, self._assessment, self._resources = operator, criterion, assessment, resources
         count, self._rows = assessment.vectors.shape
         # The vectors that fit beside the pairs themselves and the work on one of them.
         self._spare = resources.memory // (8 * self._rows) - count - _WORK_VECTORS
-        width = min(resources.choices.width, _MOST_WIDTH) if self._spare >= 3 * _MOST_WIDTH else 1
+        width = min(resources.configuration.width, _MOST_WIDTH) if self._spare >= 3 * _MOST_WIDTH else 1
         self._products = Products(operator, width, random_stream(0, _STREAM), assessment.norm)
         self._grading: Grading | None = None
         self._usual = math.inf
         self._work, self._is_searching, self._lacks_memory = self._steps(), False, False
         self.steps = steps
-        self.verdict: Verdict | None = None
+        self.status: Status | None = None
 
     @property
     def estimate(self) -> Estimate:
-        pairs, count = self._assessment.pairs(), self._goal.count
+        pairs, count = self._assessment.pairs(), self._criterion.count
         done = count - int(self._assessment.is_short.sum())
         return Estimate(float(pairs.values[0]), float(pairs.residuals.max()), True, done, count)
 
@@ -82,7 +88,7 @@ class AccuracyRun:
             next(self._work)
             self.steps += self._is_searching
         except StopIteration:
-            self.verdict = self._judged() or CONVERGED
+            self.status = self._judged() or CONVERGED
 
     def current(self) -> Floats:
         return fetch(self._assessment.vectors[0]).copy()
@@ -90,10 +96,10 @@ class AccuracyRun:
     def conclude(self, passes_left: float) -> Pairs:
         self._work.close()
         assessment = self._assessment
-        if self.verdict is None and self._grading and not assessment.is_imprecise.any():
-            self.verdict = CONVERGED
+        if self.status is None and self._grading and not assessment.is_imprecise.any():
+            self.status = CONVERGED
         if not is_mapped(assessment.vectors):
-            assessment.sort(best_first(assessment.values, self._goal.which, 2 * assessment.errors))
+            assessment.sort(best_first(assessment.values, self._criterion.which, 2 * assessment.errors))
         return assessment.pairs()
 
     def snapshot(self) -> Snapshot:
@@ -116,7 +122,7 @@ class AccuracyRun:
         if assessment.is_short.any() and self._resources.solver:
             self._lacks_memory = is_mapped(assessment.vectors) or self._spare < 0
             if not self._lacks_memory:
-                yield from self._refine(Refiner(self._operator, self._products, self._goal, grading, assessment))
+                yield from self._refine(Refiner(self._operator, self._products, self._criterion, grading, assessment))
 
     def _find_zeros(self, grading: Grading) -> None:
         """Zero is judged by the rows on which a vector lies, so that stiffer ones elsewhere cannot excuse a value.
@@ -132,7 +138,7 @@ class AccuracyRun:
             assessment.zero_errors[place] = FOUR_DIGITS * min(scale, self._usual)
 
     def _refine(self, refiner: Refiner) -> Work[None]:
-        assessment, count = self._assessment, self._goal.count
+        assessment, count = self._assessment, self._criterion.count
         # A polish is cheaper than a cap, and distorts nothing, so it is left the pairs that have some digits.
         is_done = refiner.seeks_soft_end & (assessment.errors < _FOR_POLISH * np.abs(assessment.values))
         for _ in range(_MOST_CAPS):
@@ -143,8 +149,8 @@ class AccuracyRun:
             before = assessment.enclosures[place]
             is_unsure = before > assessment.tolerance * abs(assessment.values[place])
             cap = refiner.best_cap(place) if is_unsure or not refiner.seeks_soft_end else None
-            if cap and (choices := self._choices()):
-                yield from refiner.solve_capped(cap, lambda capped: self._begin(capped, choices))
+            if cap and (configuration := self._configuration()):
+                yield from refiner.solve_capped(cap, lambda capped: self._begin(capped, configuration))
                 self._find_zeros(refiner.grading)
             is_done[place] = GAIN * assessment.enclosures[place] > before
         # A basis and its products, with room for the step before.
@@ -161,22 +167,22 @@ class AccuracyRun:
         if not assessment.are_ritz:
             yield from refiner.orthogonalise()
             self._find_zeros(refiner.grading)
-        ends = ENDS[self._goal.which]
+        ends = ENDS[self._criterion.which]
         if assessment.is_imprecise.any() and len(ends) == 1 and count < self._rows and self._spare >= count:
             is_within_reach = assessment.roundings < FOUR_DIGITS * np.abs(assessment.values)
             if is_within_reach[assessment.is_imprecise].all():
                 yield from refiner.show_gap(ends[0])
 
-    def _choices(self) -> Choices | None:
+    def _configuration(self) -> Configuration | None:
         """The search's own, or the least, if they fit beside the pairs in hand."""
-        solver, first = self._solver(), self._resources.choices
-        needs = solver.needs(self._rows, None)
-        own = dataclasses.replace(first, sketch_basis=0, layers=0, keeps_positive_start=False)
-        for choices in (own, dataclasses.replace(needs.least_resident(), lanes=first.lanes)):
+        solver, first = self._solver(), self._resources.configuration
+        memory_model = solver.memory_model(self._rows, None)
+        own = dataclasses.replace(first, quantised_basis=0, levels=0, keeps_positive_start=False)
+        for configuration in (own, dataclasses.replace(memory_model.least_resident(), threads=first.threads)):
             # Beside the pairs stand the scales, the factors, and a scaled copy of each product's vectors.
-            held = 8 * self._rows * (self._goal.count + 2 + choices.width)
-            if needs.vector_bytes(choices) + held <= self._resources.memory:
-                return choices
+            held = 8 * self._rows * (self._criterion.count + 2 + configuration.width)
+            if memory_model.vector_bytes(configuration) + held <= self._resources.memory:
+                return configuration
         self._lacks_memory = True
         return None
 
@@ -185,10 +191,10 @@ class AccuracyRun:
         assert solver
         return dataclasses.replace(solver, problem=solver.problem.cold())
 
-    def _begin(self, capped: Operator, choices: Choices) -> Run:
-        return self._solver().begin(choices, capped, None)
+    def _begin(self, capped: Operator, configuration: Configuration) -> Run:
+        return self._solver().begin(configuration, capped, None)
 
-    def _judged(self) -> Verdict | None:
+    def _judged(self) -> Status | None:
         """The failure, if rounding has left a value with too few digits."""
         assessment, grading = self._assessment, self._grading
         assert grading
@@ -211,4 +217,4 @@ class AccuracyRun:
                 f"it is at most {share:.0e} of the matrix's norm, which is near the rounding of a 64-bit float. "
                 "Ask only for larger values, or pose the problem so that it is better conditioned"
             )
-        return Verdict("imprecise", f"eigenvalue {self._known + place + 1} has {digits}: {cause}")
+        return Status("imprecise", f"eigenvalue {self._known + place + 1} has {digits}: {cause}")

@@ -8,8 +8,8 @@ import numpy as np
 from ...core.arrays import Array, Floats
 from ...engine.runs import Pairs, Unwanted
 from ...operators.protocols import rounding_floor
-from ..goal import Goal
-from ..hidden.check import TIE
+from ..criterion import Criterion
+from ..verification.verifier import TIE
 from .bounds import FINE_ENOUGH, are_imprecise, ranked_after, tightened
 from .measuring import Measurement
 
@@ -37,12 +37,12 @@ class Assessment:
     are_ritz: bool = True
 
     @classmethod
-    def of(cls, pairs: Pairs, goal: Goal) -> "Assessment":
+    def of(cls, pairs: Pairs, criterion: Criterion) -> "Assessment":
         """Of a run that has converged."""
         floors, residuals = np.full(len(pairs.values), rounding_floor(pairs.norm)), pairs.absolute_residuals()
-        enclosures = np.maximum(goal.tolerance * np.abs(pairs.values), goal.resolution(pairs.norm))
+        enclosures = np.maximum(criterion.tolerance * np.abs(pairs.values), criterion.resolution(pairs.norm))
         unwanted = pairs.unwanted
-        if goal.resolution(pairs.norm) > TIE * abs(pairs.values[-1]):
+        if criterion.resolution(pairs.norm) > TIE * abs(pairs.values[-1]):
             # At this resolution a search takes different values for copies of one.
             unwanted = dataclasses.replace(unwanted, has_tie=False)
         return cls(
@@ -56,8 +56,8 @@ class Assessment:
             zero_errors=np.zeros(len(floors)),
             unwanted=unwanted,
             norm=pairs.norm,
-            which=goal.which,
-            tolerance=max(goal.tolerance, FINE_ENOUGH),
+            which=criterion.which,
+            tolerance=max(criterion.tolerance, FINE_ENOUGH),
         )
 
     @property

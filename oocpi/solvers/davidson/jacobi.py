@@ -7,7 +7,7 @@ import numpy as np
 
 from ...core.arrays import Floats
 from ...operators.protocols import HasDiagonal, rounding_floor
-from ..goal import Goal, Standing
+from ..criterion import Criterion, RitzEstimates
 from .search import NEAR_ROUNDING, Davidson, Directions
 
 # The diagonal may cost a read of the matrix, so it is looked at only after this many steps, if as many again as
@@ -25,7 +25,7 @@ class JacobiState:
     is_decided: bool = False
     # The end of the spectrum that the diagonal helps with, or 0.
     end: int = 0
-    first_excess: float = 0.0
+    first_ratio: float = 0.0
 
 
 class Jacobi:
@@ -40,53 +40,57 @@ class Jacobi:
         self.state = JacobiState(is_decided=self._source is None)
         self._diagonal: Floats | None = None
 
-    def consider(self, goal: Goal, standing: Standing, steps: int) -> None:
+    def consider(self, criterion: Criterion, estimates: RitzEstimates, steps: int) -> None:
         """Decide, once, whether the diagonal is worth using."""
         state = self.state
         if state.is_decided:
             return
-        excess = max(float((standing.residuals / (goal.thresholds(standing.values, standing.norm) + 1e-300)).max()), 1)
-        state.first_excess = state.first_excess or excess
-        if steps < _FIRST_STEPS or math.log(excess) * steps <= _STEPS_AHEAD * math.log(state.first_excess / excess):
+        residual_ratio = max(
+            float((estimates.residuals / (criterion.thresholds(estimates.values, estimates.norm) + 1e-300)).max()), 1
+        )
+        state.first_ratio = state.first_ratio or residual_ratio
+        if steps < _FIRST_STEPS or math.log(residual_ratio) * steps <= _STEPS_AHEAD * math.log(
+            state.first_ratio / residual_ratio
+        ):
             return
-        self.decide(goal, standing)
+        self.decide(criterion, estimates)
 
-    def decide(self, goal: Goal, standing: Standing) -> None:
+    def decide(self, criterion: Criterion, estimates: RitzEstimates) -> None:
         if self.state.is_decided:
             return
-        end = {"LA": 1, "SA": -1}.get(goal.which, 1 if standing.values[0] > 0 else -1)
-        is_one_ended = goal.which != "LM" or (end * standing.values > 0).all()
-        if is_one_ended and (distances := self._distances(end, standing)) is not None:
+        end = {"LA": 1, "SA": -1}.get(criterion.which, 1 if estimates.values[0] > 0 else -1)
+        is_one_ended = criterion.which != "LM" or (end * estimates.values > 0).all()
+        if is_one_ended and (distances := self._distances(end, estimates)) is not None:
             self.state.end = end if distances.max() > _CONTRAST * np.quantile(distances, 0.01) else 0
         self.state.is_decided = True
         if not self.state.end:
             self._diagonal = None
 
-    def _distances(self, end: int, standing: Standing) -> Floats | None:
+    def _distances(self, end: int, estimates: RitzEstimates) -> Floats | None:
         if self._diagonal is None and self._source:
             self._diagonal = self._source.diagonal()
         if self._diagonal is None:
             return None
         distances = -end * self._diagonal
-        distances += max(float((end * standing.values).max()), -float(distances.min()))
+        distances += max(float((end * estimates.values).max()), -float(distances.min()))
         # As many entries as there are pairs are treated alike, so that no one of them swamps every direction.
-        place = min(len(standing.values), len(distances) - 1)
+        place = min(len(estimates.values), len(distances) - 1)
         nearest = float(np.partition(distances, place)[place])
         distances += max(nearest, 1e-12 * float(distances.max()), 1e-300)
         return distances
 
-    def distances(self, standing: Standing) -> Floats | None:
+    def distances(self, estimates: RitzEstimates) -> Floats | None:
         """None unless the diagonal is in use."""
-        distances = self._distances(self.state.end, standing) if self.state.end else None
-        if distances is not None and len(standing.others):
+        distances = self._distances(self.state.end, estimates) if self.state.end else None
+        if distances is not None and len(estimates.others):
             # It cannot help to tell apart entries that are closer than the wanted values are to the others.
             end = self.state.end
-            distances += max(0.0, float((end * standing.values).max()) - standing.next_reach(end))
+            distances += max(0.0, float((end * estimates.values).max()) - estimates.next_reach(end))
         return distances
 
-    def scaling(self, end: int, standing: Standing) -> Floats | None:
+    def scaling(self, end: int, estimates: RitzEstimates) -> Floats | None:
         """The factor on either side of the shifted matrix that evens out its diagonal."""
-        distances = self.distances(standing) if end == self.state.end else None
+        distances = self.distances(estimates) if end == self.state.end else None
         return None if distances is None else np.sqrt(distances.min() / distances)
 
 
@@ -96,7 +100,7 @@ def _needs_smoothing(search: Davidson) -> bool:
     is_near_rounding = search.ritz and search.residuals[search.active].min() < NEAR_ROUNDING * rounding_floor(
         state.norm
     )
-    return bool(is_near_rounding and (state.steps - state.least_excess_step) // _TURN % 4 == 3)
+    return bool(is_near_rounding and (state.steps - state.least_ratio_step) // _TURN % 4 == 3)
 
 
 class JacobiDirections:
@@ -105,8 +109,8 @@ class JacobiDirections:
 
     def extend(self, search: Davidson) -> None:
         # After a step that gave nothing new, the plain residual is sure to.
-        standing = None if search.state.empty_steps or _needs_smoothing(search) else search.standing
-        if standing is None or (distances := self._jacobi.distances(standing)) is None:
+        estimates = None if search.state.empty_steps or _needs_smoothing(search) else search.estimates
+        if estimates is None or (distances := self._jacobi.distances(estimates)) is None:
             return self._fallback.extend(search)
         directions = search.basis.spare(search.pending)[0]
         directions *= distances.min()

@@ -11,10 +11,10 @@ from ...core.arrays import Floats, Integers
 from ...engine.runs import Pairs, Snapshot
 from ...linalg.sets import ResidentVectors
 from ...operators.protocols import Multiplier, rounding_floor
-from ..goal import Goal, Standing
+from ..criterion import Criterion, RitzEstimates
 from ..ritz import Ritz
 from .basis import Basis
-from .state import SearchState, SketchState
+from .state import QuantisedState, SearchState
 
 # A residual is trusted only while it is this many times the drift in the products that it came from.
 _TRUST = 100
@@ -54,24 +54,24 @@ class Davidson:
     def __init__(
         self,
         operator: Multiplier,
-        goal: Goal,
+        criterion: Criterion,
         basis: Basis,
         directions: Directions,
         seed: Callable[[Floats], None],
         width: int,
         norm: float,
     ) -> None:
-        self.operator, self.goal, self.basis, self.directions = operator, goal, basis, directions
+        self.operator, self.criterion, self.basis, self.directions = operator, criterion, basis, directions
         self.seed, self.width = seed, width
         self.state = SearchState(norm=norm)
         self.ritz: Ritz | None = None
-        self.standing: Standing | None = None
+        self.estimates: RitzEstimates | None = None
         # Of the pairs that are followed: their residual norms, and the places of those that get a direction.
         self.residuals = np.empty(0)
         self.active: Integers = np.arange(0)
         # The largest ratio of a residual to what it must reach.
-        self.excess = math.inf
-        self._is_doubtful = False
+        self.residual_ratio = math.inf
+        self._needs_recomputing = False
 
     @property
     def pending(self) -> int:
@@ -79,25 +79,25 @@ class Davidson:
 
     @property
     def is_done(self) -> bool:
-        return self.excess <= 1 and not (self._is_doubtful or self.state.waiting)
+        return self.residual_ratio <= 1 and not (self._needs_recomputing or self.state.waiting)
 
     @property
     def is_assessed(self) -> bool:
-        """False between `park` and the pass after which the basis is whole again."""
+        """False between `suspend` and the pass after which the basis is whole again."""
         return not (self.state.unmultiplied or self.state.waiting)
 
     @property
     def is_extending(self) -> bool:
         """Whether the next step asks for directions."""
-        return self.is_assessed and not self._is_doubtful
+        return self.is_assessed and not self._needs_recomputing
 
     @property
     def is_stalled(self) -> bool:
-        if self.standing is None or self.excess <= 1 or self._is_doubtful or not self.is_assessed:
+        if self.estimates is None or self.residual_ratio <= 1 or self._needs_recomputing or not self.is_assessed:
             return False
-        state, residuals = self.state, self.residuals[self.active[self.active < self.goal.count]]
+        state, residuals = self.state, self.residuals[self.active[self.active < self.criterion.count]]
         at_rounding = residuals.max() < _AT_ROUNDING * rounding_floor(state.norm)
-        is_idle = state.steps - state.least_excess_step > max(_PATIENCE, state.steps // 3)
+        is_idle = state.steps - state.least_ratio_step > max(_PATIENCE, state.steps // 3)
         return state.empty_steps >= _MOST_EMPTY_STEPS or bool(at_rounding and is_idle)
 
     @property
@@ -107,8 +107,8 @@ class Davidson:
     def closing_passes(self) -> int:
         return 0
 
-    def aim(self, goal: Goal) -> None:
-        self.goal, self.state.least_excess = goal, math.inf
+    def aim(self, criterion: Criterion) -> None:
+        self.criterion, self.state.least_ratio = criterion, math.inf
         if self.basis.size and self.is_assessed:
             self.assess()
 
@@ -129,7 +129,7 @@ class Davidson:
             self.take(state.waiting)
             state.waiting, state.is_fresh = 0, False
             self._make_room(np.empty((0, 0)))
-        elif self._is_doubtful:
+        elif self._needs_recomputing:
             self._refresh()
         else:
             if ritz is None:
@@ -142,7 +142,7 @@ class Davidson:
             self._make_room(ritz.weights[self.active] if ritz else np.empty((0, 0)))
             is_near_rounding = ritz and self.residuals[self.active].min() < NEAR_ROUNDING * rounding_floor(state.norm)
             if (state.steps + 1) % _REPAIR_STEPS == 0 or (
-                is_near_rounding and state.steps > state.least_excess_step + 1
+                is_near_rounding and state.steps > state.least_ratio_step + 1
             ):
                 basis.repair()
         state.steps += 1
@@ -159,7 +159,7 @@ class Davidson:
     def _make_room(self, previous: Floats) -> None:
         basis = self.basis
         if basis.size + self.width > basis.capacity:
-            ritz = Ritz.of(basis.projected, self.goal, self.state.norm)
+            ritz = Ritz.of(basis.projected, self.criterion, self.state.norm)
             basis.rotate(ritz.restart_weights(self.width, previous, basis.capacity))
 
     def _refresh(self) -> None:
@@ -186,33 +186,33 @@ class Davidson:
 
     def assess(self) -> None:
         """Find the Ritz pairs, leave their residuals in the spare rows, and decide what is next."""
-        goal, basis, state = self.goal, self.basis, self.state
-        self.ritz = ritz = Ritz.of(basis.projected, goal, state.norm)
-        state.norm, count = ritz.norm, goal.count
+        criterion, basis, state = self.criterion, self.basis, self.state
+        self.ritz = ritz = Ritz.of(basis.projected, criterion, state.norm)
+        state.norm, count = ritz.norm, criterion.count
         values, weights = ritz.values[: self.width], ritz.weights[: self.width]
         self.residuals = basis.residuals(values, weights)
-        self.standing = Standing(values[:count], self.residuals[:count], ritz.values[count:], ritz.norm)
-        thresholds = goal.thresholds(values[:count], ritz.norm)
-        self.excess = float((self.residuals[:count] / np.maximum(thresholds, 1e-300)).max())
+        self.estimates = RitzEstimates(values[:count], self.residuals[:count], ritz.values[count:], ritz.norm)
+        thresholds = criterion.thresholds(values[:count], ritz.norm)
+        self.residual_ratio = float((self.residuals[:count] / np.maximum(thresholds, 1e-300)).max())
         self.active = np.flatnonzero(self.residuals > np.pad(thresholds, (0, len(values) - count), "edge"))
-        if self.excess < 0.7 * state.least_excess:
-            state.least_excess, state.least_excess_step = self.excess, state.steps
+        if self.residual_ratio < 0.7 * state.least_ratio:
+            state.least_ratio, state.least_ratio_step = self.residual_ratio, state.steps
         residuals, drift = self.residuals[:count], basis.drift(weights[:count]) * ritz.norm
-        # Either the verdict is about to rest on these residuals, or drift is all that is left of one.
-        is_blurred = self.excess <= 1 and (residuals < _TRUST * drift).any()
+        # Either the status is about to rest on these residuals, or drift is all that is left of one.
+        is_limited_by_drift = self.residual_ratio <= 1 and (residuals < _TRUST * drift).any()
         is_spent = ((residuals < 3 * drift) & (residuals > thresholds)).any()
-        self._is_doubtful = not state.is_fresh and bool(is_blurred or is_spent or self._is_stuck())
+        self._needs_recomputing = not state.is_fresh and bool(is_limited_by_drift or is_spent or self._is_stuck())
 
     def _is_stuck(self) -> bool:
         """Whether a residual lies largely within the basis. Only rounding puts it there, and no step can remove it."""
         state, basis = self.state, self.basis
-        if self.excess <= 1 or (state.steps - state.least_excess_step) % 4 != 3:
+        if self.residual_ratio <= 1 or (state.steps - state.least_ratio_step) % 4 != 3:
             return False
-        places = self.active[self.active < self.goal.count]
+        places = self.active[self.active < self.criterion.count]
         if self.residuals[places].min() > NEAR_ROUNDING * rounding_floor(state.norm):
             return False
-        inside = basis.algebra.inner(basis.spare(self.goal.count)[0], basis.vectors[: basis.size])
-        return bool((np.linalg.norm(inside, axis=1) > 0.7 * self.residuals[: self.goal.count])[places].any())
+        inside = basis.algebra.inner(basis.spare(self.criterion.count)[0], basis.vectors[: basis.size])
+        return bool((np.linalg.norm(inside, axis=1) > 0.7 * self.residuals[: self.criterion.count])[places].any())
 
     def ritz_vectors(self, count: int) -> Floats:
         if not self.is_assessed:
@@ -227,63 +227,65 @@ class Davidson:
 
     def further_residuals(self, most: int) -> Floats:
         assert self.ritz
-        places = slice(self.goal.count, self.goal.count + min(most, self.basis.capacity - self.basis.size))
+        places = slice(self.criterion.count, self.criterion.count + min(most, self.basis.capacity - self.basis.size))
         values, weights = self.ritz.values[places], self.ritz.weights[places]
         return self.basis.residuals(values, weights) + 3 * self.basis.drift(weights) * self.ritz.norm
 
-    def park(self, count: int) -> None:
+    def suspend(self, count: int) -> None:
         """The probe takes the memory of the products. Should it fail, a pass brings them back."""
         assert self.ritz
         self.found.replace(0, self.ritz.weights[:count])
         self.basis.clear()
         self.state.unmultiplied = min(count, self.width)
-        self.state.parked = count
+        self.state.suspended = count
         self.release()
 
     def release(self) -> None:
         self.basis.products = np.empty((0, 0))
 
-    def resume(self, witnesses: Floats | None) -> None:
+    def resume(self, missed_vectors: Floats | None) -> None:
         basis, state = self.basis, self.state
         basis.products = np.empty_like(basis.vectors)
-        self.excess = state.least_excess = math.inf
-        state.parked = 0
-        if witnesses is not None:
+        self.residual_ratio = state.least_ratio = math.inf
+        state.suspended = 0
+        if missed_vectors is not None:
             # Where the width allows, they share the pass.
-            together = self.goal.count + len(witnesses) <= self.width
-            first = self.goal.count if together else state.unmultiplied
-            basis.vectors[first : first + len(witnesses)] = witnesses
-            state.unmultiplied, state.waiting = (first + len(witnesses), 0) if together else (first, len(witnesses))
+            together = self.criterion.count + len(missed_vectors) <= self.width
+            first = self.criterion.count if together else state.unmultiplied
+            basis.vectors[first : first + len(missed_vectors)] = missed_vectors
+            state.unmultiplied, state.waiting = (
+                (first + len(missed_vectors), 0) if together else (first, len(missed_vectors))
+            )
 
     def conclude(self, passes_left: float) -> Pairs:
-        basis, count = self.basis, self.goal.count
+        basis, count = self.basis, self.criterion.count
         # The answer takes the memory that the products leave.
         basis.products = np.empty((0, 0))
-        if self.standing is None:
+        if self.estimates is None:
             vectors = basis.vectors[: self.width]
             self.seed(vectors)
             return Pairs(np.full(count, np.nan), vectors[:count].copy(), np.full(count, np.nan))
-        return self.standing.pairs(self.ritz_vectors(count))
+        return self.estimates.pairs(self.ritz_vectors(count))
 
     def snapshot(self) -> Snapshot:
         basis, state = self.basis, self.state
         snapshot = {
-            "vectors": basis.vectors[: max(state.parked, basis.size + state.unmultiplied + state.waiting)],
+            "vectors": basis.vectors[: max(state.suspended, basis.size + state.unmultiplied + state.waiting)],
             "products": basis.products[: basis.size],
             "projected": basis.projected,
             "errors": basis.errors,
             "state": dataclasses.asdict(state),
         }
-        return snapshot | ({"standing": self.standing.saved()} if self.standing else {})
+        return snapshot | ({"estimates": self.estimates.saved()} if self.estimates else {})
 
     def restore(self, snapshot: Snapshot) -> None:
         basis, saved = self.basis, snapshot["state"]
-        self.state = state = SearchState(**saved | {"sketch": SketchState(**saved["sketch"])})
+        self.state = state = SearchState(**saved | {"quantised": QuantisedState(**saved["quantised"])})
         basis.projected, basis.errors = snapshot["projected"].load(), snapshot["errors"].load()
-        snapshot["vectors"].load(basis.vectors[: max(state.parked, basis.size + state.unmultiplied + state.waiting)])
+        snapshot["vectors"].load(basis.vectors[: max(state.suspended, basis.size + state.unmultiplied + state.waiting)])
         if basis.size:
             snapshot["products"].load(basis.products[: basis.size])
-        self.standing = Standing.restored(snapshot["standing"]) if "standing" in snapshot else None
+        self.estimates = RitzEstimates.restored(snapshot["estimates"]) if "estimates" in snapshot else None
         if basis.size and not state.waiting:
             self.assess()
 

@@ -5,10 +5,10 @@ from dataclasses import dataclass, field
 
 
 @dataclass
-class SketchState:
+class QuantisedState:
     failures: float = 0.0
-    # The search's excess before the last round on the sketch, and how much a failure of that round counts.
-    excess_before_round: float = 0.0
+    # The search's excess before the last round on the quantised copy, and how much a failure of that round counts.
+    ratio_before_round: float = 0.0
     failure_weight: float = 0.0
     # The model's unwanted Ritz values, which know the spectrum better than a basis of few exact steps does.
     others: list[float] = field(default_factory=list)
@@ -24,10 +24,10 @@ class SearchState:
     unmultiplied: int = 0
     waiting: int = 0
     # The Ritz vectors that a probe is using.
-    parked: int = 0
+    suspended: int = 0
     # Steps in a row that added nothing to the basis.
     empty_steps: int = 0
-    least_excess: float = math.inf
-    least_excess_step: int = 0
+    least_ratio: float = math.inf
+    least_ratio_step: int = 0
     sweeps_failed: bool = False
-    sketch: SketchState = field(default_factory=SketchState)
+    quantised: QuantisedState = field(default_factory=QuantisedState)

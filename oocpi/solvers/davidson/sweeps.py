@@ -27,7 +27,7 @@ class SweepDirections:
     def extend(self, search: Davidson) -> None:
         ritz, basis, count = search.ritz, search.basis, search.pending
         state = search.state
-        if ritz is None or state.sweeps_failed or (state.steps - state.least_excess_step) // _TURN % 2:
+        if ritz is None or state.sweeps_failed or (state.steps - state.least_ratio_step) // _TURN % 2:
             return search.take(count)
         values, residuals = ritz.values[search.active] - self._centre, search.residuals[search.active]
         shifts = values + np.copysign(residuals, values)

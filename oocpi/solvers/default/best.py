@@ -5,11 +5,11 @@ import dataclasses
 import numpy as np
 
 from ...engine.runs import Pairs, Snapshot
+from ..criterion import RitzEstimates
 from ..davidson.search import Davidson
-from ..goal import Standing
 
 
-def _is_better(later: Standing, earlier: Standing) -> bool:
+def _is_better(later: RitzEstimates, earlier: RitzEstimates) -> bool:
     """Smaller residuals are better, unless the search has since moved on to other eigenvalues."""
     has_moved = (np.abs(later.values - earlier.values) > earlier.residuals + later.residuals).any()
     # Both are taken relative to the later values. A value that falls towards zero would make any progress look a loss.
@@ -20,24 +20,24 @@ def _is_better(later: Standing, earlier: Standing) -> bool:
 
 class BestPairs:
     def __init__(self) -> None:
-        self.standing: Standing | None = None
+        self.estimates: RitzEstimates | None = None
         self._vectors = np.empty((0, 0))
 
     def offer(self, search: Davidson) -> None:
-        standing, best = search.standing, self.standing
-        if standing is None or not search.is_assessed:
+        estimates, best = search.estimates, self.estimates
+        if estimates is None or not search.is_assessed:
             return
-        if best is None or _is_better(standing, best):
+        if best is None or _is_better(estimates, best):
             # The old copy goes first, so that there are never two.
             self._vectors = np.empty((0, 0))
-            self.standing, self._vectors = standing, search.ritz_vectors(len(standing.values))
+            self.estimates, self._vectors = estimates, search.ritz_vectors(len(estimates.values))
 
     def pairs(self) -> Pairs | None:
-        return self.standing.pairs(self._vectors) if self.standing else None
+        return self.estimates.pairs(self._vectors) if self.estimates else None
 
     def snapshot(self) -> Snapshot:
-        return {"standing": self.standing.saved(), "vectors": self._vectors} if self.standing else {}
+        return {"estimates": self.estimates.saved(), "vectors": self._vectors} if self.estimates else {}
 
     def restore(self, snapshot: Snapshot) -> None:
         if snapshot:
-            self.standing, self._vectors = Standing.restored(snapshot["standing"]), snapshot["vectors"].load()
+            self.estimates, self._vectors = RitzEstimates.restored(snapshot["estimates"]), snapshot["vectors"].load()

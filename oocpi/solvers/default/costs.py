@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 
-from ...planning.needs import Shape
+from ...planning.protocols import Workload
 
 # Nominal rates, in bytes a second, of a disk and of memory.
 _DISK, _MEMORY = 3e9, 25e9
@@ -19,14 +19,14 @@ _PER_PAIR = 0.25
 _ROUND_TRIP = 10
 
 
-def useful_layers(shape: Shape, spare: int) -> int:
-    """How many finer layers make a shorter read than an exact pass, with `spare` bytes for resident blocks.
+def useful_levels(shape: Workload, spare: int) -> int:
+    """How many finer levels make a shorter read than an exact pass, with `spare` bytes for resident blocks.
 
-    They save about three such passes for six reads of a layer, so none is used unless a pass reads more than two.
+    They save about three such passes for six reads of a level, so none is used unless a pass reads more than two.
     """
-    sketch = int(shape.sketch.sizes(False).sum()) if shape.sketch else 0
-    streamed = shape.triangle_bytes - max(0, spare - sketch)
-    sizes = [int(layers.sizes(False).sum()) for layers in shape.layers]
+    quantised = int(shape.quantised.sizes(False).sum()) if shape.quantised else 0
+    streamed = shape.triangle_bytes - max(0, spare - quantised)
+    sizes = [int(levels.sizes(False).sum()) for levels in shape.levels]
     return sum(size + sizes[0] < streamed for size in sizes)
 
 
@@ -39,7 +39,7 @@ class StepCosts:
     together: int = 1
 
     @classmethod
-    def of(cls, shape: Shape, resident_bytes: int) -> "StepCosts":
+    def of(cls, shape: Workload, resident_bytes: int) -> "StepCosts":
         size, basis_work = shape.triangle_bytes, _VECTOR_TRAFFIC * 8 * shape.rows / _MEMORY
         reading = max(0, size - resident_bytes) / _DISK + _BLOCK * shape.blocks
         if shape.costs:

@@ -9,24 +9,24 @@ from ...core.arrays import Floats
 from ...linalg.algebra import Algebra
 from ...linalg.disk import DiskVectors, Panels
 from ...linalg.sets import ResidentVectors, VectorSet
-from ...operators.protocols import Layered, Multiplier, OffCentre, Operator, Sketch, Sweeper
-from ...planning.needs import Choices
+from ...operators.protocols import Multiplier, OffCentre, Operator, QuantisedCopy, Refinable, Sweeper
+from ...planning.protocols import Configuration
 from ...planning.resources import vector_folder
+from ..criterion import Criterion, RitzEstimates
 from ..davidson.basis import Basis
-from ..davidson.drafts import Drafts
 from ..davidson.jacobi import Jacobi, JacobiDirections
+from ..davidson.low_precision import LowPrecisionSolves
+from ..davidson.quantised import FAILURES, QuantisedDirections
 from ..davidson.search import Davidson, Directions, ResidualDirections
-from ..davidson.sketching import FAILURES, SketchDirections
 from ..davidson.sweeps import SweepDirections
-from ..goal import Goal, Standing
-from ..hidden.carrier import Carrier
-from ..hidden.check import Aids, Check
-from ..hidden.perron import PositiveStart
 from ..lanczos.krylov import Krylov
 from ..lanczos.search import BlockLanczos
 from ..problem import Problem
 from ..search import Search
 from ..spectrum import fill_start, one_ended, random_stream
+from ..verification.fused import FusedOperator
+from ..verification.perron import PositiveStart
+from ..verification.verifier import Preconditioners, Verifier
 from . import whole_space
 from .whole_space import WholeSpace
 
@@ -39,37 +39,48 @@ class Parts:
     def __init__(
         self,
         problem: Problem,
-        choices: Choices,
+        configuration: Configuration,
         operator: Operator,
-        sketch: Multiplier | None,
+        quantised: Multiplier | None,
         scratch: PathLike | None,
     ) -> None:
         self._scratch = scratch
-        self.problem, self.choices, self.sketch = problem, choices, sketch
+        self.problem, self.configuration, self.quantised = problem, configuration, quantised
         self._operator, self._rows = operator, int(operator.bounds[-1])
         problem.require_start(self._rows)
         # Lanczos needs only the sum of the start's vectors.
-        self._start = problem.start_vectors(self._rows) if choices.basis else None
-        self._algebra = Algebra(choices.lanes)
-        is_perron = choices.keeps_positive_start and operator.facts.nonnegative and self._start is None
-        self.positive = PositiveStart(operator, operator.facts.largest_entry) if is_perron else None
-        self._exact, self._sketched = Carrier(self.positive or operator), Carrier(sketch) if sketch else None
-        self.goal = Goal(problem.k, one_ended(problem.which, operator.facts, problem.k), problem.tol)
-        self._finer = sketch.refined(1) if choices.layers and isinstance(sketch, Layered) else None
-        self.drafts: Drafts | None = None
-        self.starts_narrow = choices.lanczos_basis > 0
-        self.jacobi = Jacobi((sketch or operator) if choices.preconditions else None)
-        self.check = Check(
-            operator, self._exact, self._sketched, choices.probe_width, problem.seed, self._algebra, self._finer
+        self._start = problem.start_vectors(self._rows) if configuration.basis else None
+        self._algebra = Algebra(configuration.threads)
+        is_perron = configuration.keeps_positive_start and operator.spectral_bounds.nonnegative and self._start is None
+        self.positive = PositiveStart(operator, operator.spectral_bounds.largest_entry) if is_perron else None
+        self._exact, self._quantised_operator = (
+            FusedOperator(self.positive or operator),
+            FusedOperator(quantised) if quantised else None,
+        )
+        self.criterion = Criterion(
+            problem.k, one_ended(problem.which, operator.spectral_bounds, problem.k), problem.tol
+        )
+        self._finer = quantised.refined(1) if configuration.levels and isinstance(quantised, Refinable) else None
+        self.low_precision: LowPrecisionSolves | None = None
+        self.starts_with_lanczos = configuration.lanczos_basis > 0
+        self.jacobi = Jacobi((quantised or operator) if configuration.preconditions else None)
+        self.verifier = Verifier(
+            operator,
+            self._exact,
+            self._quantised_operator,
+            configuration.verification_width,
+            problem.seed,
+            self._algebra,
+            self._finer,
         )
 
     def _fill_start(self, vectors: Floats) -> None:
         fill_start(vectors, random_stream(self.problem.seed, _START_STREAM), positive=False)
-        if self._operator.facts.nonnegative and self.goal.which == "LA":
-            fill_start(vectors[:1], random_stream(self.problem.seed, _START_STREAM), positive=self.goal.count == 1)
+        if self._operator.spectral_bounds.nonnegative and self.criterion.which == "LA":
+            fill_start(vectors[:1], random_stream(self.problem.seed, _START_STREAM), positive=self.criterion.count == 1)
 
     def davidson(self, start: Floats | None = None) -> Davidson:
-        choices, start = self.choices, self._start if start is None else start
+        configuration, start = self.configuration, self._start if start is None else start
 
         def seed(vectors: Floats) -> None:
             self._fill_start(vectors)
@@ -80,18 +91,23 @@ class Parts:
         centre = self._operator.centre if isinstance(self._operator, OffCentre) else 0.0
         directions: Directions = SweepDirections(self._exact, centre) if is_swept else ResidualDirections()
         directions = JacobiDirections(self.jacobi, directions)
-        if self._sketched:
-            directions = SketchDirections(
-                self.sketch, self._sketched, choices.sketch_basis, self.jacobi, directions, self._start is not None
+        if self._quantised_operator:
+            directions = QuantisedDirections(
+                self.quantised,
+                self._quantised_operator,
+                configuration.quantised_basis,
+                self.jacobi,
+                directions,
+                self._start is not None,
             )
-            if choices.layers and isinstance(self.sketch, Layered):
-                directions = self.drafts = Drafts(self.sketch, choices.layers, directions)
-        basis = Basis(choices.basis, self._rows, self._algebra)
-        width, norm = choices.davidson_width or self.goal.count, self._operator.facts.largest_entry
-        return Davidson(self._exact, self.goal, basis, directions, seed, width, norm)
+            if configuration.levels and isinstance(self.quantised, Refinable):
+                directions = self.low_precision = LowPrecisionSolves(self.quantised, configuration.levels, directions)
+        basis = Basis(configuration.basis, self._rows, self._algebra)
+        width, norm = configuration.davidson_width or self.criterion.count, self._operator.spectral_bounds.largest_entry
+        return Davidson(self._exact, self.criterion, basis, directions, seed, width, norm)
 
     def lanczos(self) -> BlockLanczos:
-        choices, seed = self.choices, self.problem.seed
+        configuration, seed = self.configuration, self.problem.seed
 
         def first_block(block: Floats) -> None:
             self._fill_start(block)
@@ -106,37 +122,41 @@ class Parts:
             fill_start(vectors, random_stream(seed, _REFILL_STREAM, search.state.refills), positive=False)
 
         vectors: VectorSet
-        if choices.scratch_bytes:
-            panels = Panels(choices.lanczos_basis, self._rows, self.problem.k)
+        if configuration.scratch_bytes:
+            panels = Panels(configuration.lanczos_basis, self._rows, self.problem.k)
             vectors = DiskVectors(panels, vector_folder(self._scratch, panels.disk_bytes))
         else:
-            vectors = ResidentVectors.empty(choices.lanczos_basis, self._rows, self._algebra)
-        krylov = Krylov(vectors, self._rows, choices.lanczos_width, self._algebra, refill)
-        norm = self._operator.facts.largest_entry
-        search = BlockLanczos(self._exact, self.goal, krylov, choices.lanczos_basis, self._algebra, first_block, norm)
+            vectors = ResidentVectors.empty(configuration.lanczos_basis, self._rows, self._algebra)
+        krylov = Krylov(vectors, self._rows, configuration.lanczos_width, self._algebra, refill)
+        norm = self._operator.spectral_bounds.largest_entry
+        search = BlockLanczos(
+            self._exact, self.criterion, krylov, configuration.lanczos_basis, self._algebra, first_block, norm
+        )
         return search
 
     def whole_space(self, steps: int | None = None) -> WholeSpace | None:
         """None unless the plan has room for it, and a run that has taken `steps` should turn to it."""
-        width = self.choices.width
+        width = self.configuration.width
         is_due = steps is None or whole_space.is_due(steps, self._rows, width)
-        return WholeSpace(self._operator, self._rows, width) if self.choices.whole_space and is_due else None
+        return WholeSpace(self._operator, self._rows, width) if self.configuration.whole_space and is_due else None
 
-    def trusted_sketch(self, search: Search) -> Multiplier | None:
-        return self.sketch if isinstance(search, Davidson) and search.state.sketch.failures < FAILURES else None
+    def trusted_quantised(self, search: Search) -> Multiplier | None:
+        return self.quantised if isinstance(search, Davidson) and search.state.quantised.failures < FAILURES else None
 
-    def informed(self, search: Search) -> Standing:
+    def informed(self, search: Search) -> RitzEstimates:
         """The search's standing, with what its models have seen of the unwanted values put after its own."""
-        assert search.standing
-        seen = search.state.sketch.others if isinstance(search, Davidson) else []
-        return dataclasses.replace(search.standing, others=np.append(search.standing.others, seen))
+        assert search.estimates
+        seen = search.state.quantised.others if isinstance(search, Davidson) else []
+        return dataclasses.replace(search.estimates, others=np.append(search.estimates.others, seen))
 
-    def aids(self, search: Search) -> Aids:
-        sketch, standing = self.trusted_sketch(search), search.standing
-        assert standing
-        finer = self._finer if sketch and self.drafts and self.drafts.state.is_borne_out else None
-        return Aids(
-            sketch if isinstance(sketch, Sketch) else None, lambda end: self.jacobi.scaling(end, standing), finer
+    def preconditioners(self, search: Search) -> Preconditioners:
+        quantised, estimates = self.trusted_quantised(search), search.estimates
+        assert estimates
+        finer = self._finer if quantised and self.low_precision and self.low_precision.state.is_validated else None
+        return Preconditioners(
+            quantised if isinstance(quantised, QuantisedCopy) else None,
+            lambda end: self.jacobi.scaling(end, estimates),
+            finer,
         )
 
 

@@ -7,15 +7,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...core.arrays import Floats
-from ...engine.runs import CONVERGED, STALLED, Estimate, Pairs, Snapshot, Verdict, nested, prefixed
-from ..davidson.drafts import Drafts
+from ...engine.runs import CONVERGED, STALLED, Estimate, Pairs, Snapshot, Status, nested, prefixed
+from ..criterion import RitzEstimates
 from ..davidson.jacobi import JacobiState
+from ..davidson.low_precision import LowPrecisionSolves
 from ..davidson.search import Davidson
-from ..goal import Standing
-from ..hidden.aims import tightened
-from ..hidden.bounds import allowances, final_bound
-from ..hidden.probe import Probe
 from ..lanczos.search import BlockLanczos
+from ..verification.aims import tightened
+from ..verification.bounds import allowances, final_bound
+from ..verification.lanczos import VerifyingLanczos
 from .best import BestPairs
 from .parts import Parts
 from .whole_space import WholeSpace
@@ -24,21 +24,21 @@ from .whole_space import WholeSpace
 PASS_LIMIT = 20_000
 # Pairs that converge this far from random vectors are themselves evidence: an eigenvalue that beats one by Δ stays
 # hidden with a chance of about its residual over Δ.
-_TELLING_TOLERANCE = 1e-6
+_UNVERIFIED_TOLERANCE = 1e-6
 # Probes in a row that may fail and lead to nothing better. Each asks for smaller residuals than the last.
 _MOST_FAILURES = 12
 # A proof from the positive start is worth waiting for while it needs residuals no smaller than these shares.
 _PERRON_SHARES, _PERRON_TRIES = (1, 0.3, 0.1, 0.01, 0.001), 5
-_UNSETTLED = Verdict("stalled", "rounding errors leave it open whether a better eigenvalue exists; raise -k")
-_CUT_SHORT = Verdict("converged", "the limit ended the check for hidden eigenvalues early")
+_UNSETTLED = Status("stalled", "rounding errors leave it open whether a better eigenvalue exists; raise -k")
+_CUT_SHORT = Status("converged", "the limit ended the verification early")
 
 
 @dataclass
 class RunState:
     steps: int = 0
-    is_narrow: bool = False
-    tightness: float = 1.0
-    is_parked: bool = False
+    is_lanczos: bool = False
+    tolerance_factor: float = 1.0
+    is_suspended: bool = False
     perron_tries: int = 0
     # The values when the pairs last met the caller's tolerance. All work since then belongs to the check.
     converged_values: list[float] | None = None
@@ -51,13 +51,13 @@ class CheckedRun:
 
     def __init__(self, parts: Parts, limit: float | None) -> None:
         self._limit = limit or 0
-        self._parts, self._check, self._goal = parts, parts.check, parts.goal
-        self._state = RunState(is_narrow=parts.starts_narrow)
-        self._search: Davidson | BlockLanczos = parts.lanczos() if parts.starts_narrow else parts.davidson()
-        self._best = BestPairs() if parts.choices.keeps_best else None
+        self._parts, self._verifier, self._criterion = parts, parts.verifier, parts.criterion
+        self._state = RunState(is_lanczos=parts.starts_with_lanczos)
+        self._search: Davidson | BlockLanczos = parts.lanczos() if parts.starts_with_lanczos else parts.davidson()
+        self._best = BestPairs() if parts.configuration.keeps_best else None
         self._whole: WholeSpace | None = None
-        self._whole_answer: tuple[Standing, Pairs] | None = None
-        self.verdict: Verdict | None = None
+        self._whole_answer: tuple[RitzEstimates, Pairs] | None = None
+        self.status: Status | None = None
 
     @property
     def steps(self) -> int:
@@ -65,16 +65,18 @@ class CheckedRun:
 
     @property
     def estimate(self) -> Estimate:
-        standing = self._whole_answer[0] if self._whole_answer else self._latest.standing
-        if standing is None:
-            return Estimate(np.nan, np.nan, False, 0, self._goal.count)
-        done = int((standing.residuals <= self._parts.goal.thresholds(standing.values, standing.norm)).sum())
+        estimates = self._whole_answer[0] if self._whole_answer else self._latest.estimates
+        if estimates is None:
+            return Estimate(np.nan, np.nan, False, 0, self._criterion.count)
+        done = int((estimates.residuals <= self._parts.criterion.thresholds(estimates.values, estimates.norm)).sum())
         is_exact = self._search.is_exact and (self._whole_answer is not None or self._draft is None)
-        return Estimate(float(standing.values[0]), float(standing.relative.max()), is_exact, done, self._goal.count)
+        return Estimate(
+            float(estimates.values[0]), float(estimates.relative.max()), is_exact, done, self._criterion.count
+        )
 
     @property
     def _draft(self) -> Davidson | None:
-        return self._parts.drafts.draft if self._parts.drafts else None
+        return self._parts.low_precision.draft if self._parts.low_precision else None
 
     @property
     def _latest(self) -> Davidson | BlockLanczos:
@@ -85,23 +87,23 @@ class CheckedRun:
         # The search for a value that the check has uncovered gets the caller's limit anew.
         is_pursuing = state.improved_at > 0 and state.steps - state.improved_at < self._limit
         is_checking = state.converged_values is not None or is_pursuing
-        if is_checking and not self._is_telling and state.steps < PASS_LIMIT * self._goal.count:
+        if is_checking and not self._accepts_unverified and state.steps < PASS_LIMIT * self._criterion.count:
             return 0.0
-        if self._is_probing and not self._whole:
-            return 0.0 if self._check.state.on_sketch else 1.0
-        return max(1.0, self._search.closing_passes() + (not self._search.is_done) * self._state.is_narrow)
+        if self._is_verifying and not self._whole:
+            return 0.0 if self._verifier.state.on_quantised else 1.0
+        return max(1.0, self._search.closing_passes() + (not self._search.is_done) * self._state.is_lanczos)
 
     @property
-    def _is_telling(self) -> bool:
+    def _accepts_unverified(self) -> bool:
         """Whether the search is evidence enough to end on, should the limit come before the check is over."""
         parts = self._parts
-        is_blind = parts.problem.start is None and parts.sketch is None and not self._state.is_narrow
-        has_missed = self._check.state.failures or self._state.improved_at
-        return is_blind and self._goal.tolerance <= _TELLING_TOLERANCE and not has_missed
+        is_blind = parts.problem.start is None and parts.quantised is None and not self._state.is_lanczos
+        has_missed = self._verifier.state.failures or self._state.improved_at
+        return is_blind and self._criterion.tolerance <= _UNVERIFIED_TOLERANCE and not has_missed
 
     @property
-    def _is_probing(self) -> bool:
-        return self._check.probe is not None and (self._state.is_parked or self._search.is_done)
+    def _is_verifying(self) -> bool:
+        return self._verifier.lanczos_run is not None and (self._state.is_suspended or self._search.is_done)
 
     def advance(self) -> None:
         self._whole = self._whole or self._parts.whole_space(self._state.steps)
@@ -109,197 +111,203 @@ class CheckedRun:
             self._whole.advance()
             self._state.steps += 1
             return self._review_whole(self._whole)
-        check = self._check
-        # A pass may take many steps of a probe on the sketch, and must leave nothing behind if it is interrupted.
-        before = check.probe.copy() if check.probe and check.state.on_sketch else None
+        verifier = self._verifier
+        # A pass may take many steps of a probe on the quantised copy, and must leave nothing behind if it is
+        # interrupted.
+        before = verifier.lanczos_run.copy() if verifier.lanczos_run and verifier.state.on_quantised else None
         jacobi = dataclasses.replace(self._parts.jacobi.state)
-        drafts, search = self._parts.drafts, self._search
+        low_precision, search = self._parts.low_precision, self._search
         try:
-            if drafts and isinstance(search, Davidson) and not self._is_probing and drafts.is_due(search):
+            if (
+                low_precision
+                and isinstance(search, Davidson)
+                and not self._is_verifying
+                and low_precision.is_due(search)
+            ):
                 # A round of a draft is not a step, since it leaves the search as it is.
-                drafts.advance(search)
-                return self._review_draft(drafts)
+                low_precision.advance(search)
+                return self._review_draft(low_precision)
             self._work()
         except BaseException:
             self._parts.jacobi.state = jacobi
             if before:
-                check.mount(before)
+                verifier.mount(before)
             raise
         self._state.steps += 1
         self._review()
 
-    def _review_draft(self, drafts: Drafts) -> None:
-        """The next exact pass may be the last, so a probe on the sketch sets out beside the draft's pairs."""
-        parts, check, draft = self._parts, self._check, drafts.draft
+    def _review_draft(self, low_precision: LowPrecisionSolves) -> None:
+        """The next exact pass may be the last, so a probe on the quantised copy sets out beside the draft's pairs."""
+        parts, verifier, draft = self._parts, self._verifier, low_precision.draft
         assert draft
-        standing = parts.informed(draft)
-        standing = dataclasses.replace(standing, residuals=standing.residuals + drafts.state.error)
-        check.collect(standing)
-        if parts.trusted_sketch(draft) and parts.choices.probe_rides and not check.state.failures:
-            check.consider_riding(draft, self._goal, standing, parts.aids(draft))
+        estimates = parts.informed(draft)
+        estimates = dataclasses.replace(estimates, residuals=estimates.residuals + low_precision.state.error)
+        verifier.collect(estimates)
+        if parts.trusted_quantised(draft) and parts.configuration.fuses_verification and not verifier.state.failures:
+            verifier.consider_fusing(draft, self._criterion, estimates, parts.preconditioners(draft))
 
     def _review_whole(self, whole: WholeSpace) -> None:
         if whole.is_complete:
-            self._whole_answer = standing, _ = whole.solve(self._parts.goal)
-            is_met = (standing.residuals <= self._parts.goal.thresholds(standing.values, standing.norm)).all()
-            self.verdict = CONVERGED if is_met else STALLED
+            self._whole_answer = estimates, _ = whole.solve(self._parts.criterion)
+            is_met = (estimates.residuals <= self._parts.criterion.thresholds(estimates.values, estimates.norm)).all()
+            self.status = CONVERGED if is_met else STALLED
 
     def _work(self) -> None:
-        check, search = self._check, self._search
-        if self._is_probing:
-            assert check.probe
-            check.step()
-            while check.state.on_sketch and not check.probe.is_over:
-                check.step()
+        verifier, search = self._verifier, self._search
+        if self._is_verifying:
+            assert verifier.lanczos_run
+            verifier.step()
+            while verifier.state.on_quantised and not verifier.lanczos_run.is_over:
+                verifier.step()
             return
         jacobi = self._parts.jacobi
-        if search.standing and not self._parts.trusted_sketch(search):
-            jacobi.consider(self._goal, search.standing, self._state.steps)
+        if search.estimates and not self._parts.trusted_quantised(search):
+            jacobi.consider(self._criterion, search.estimates, self._state.steps)
         if (
-            check.probe
-            and check.probe.scaling is None
-            and any(w.bound.end == jacobi.state.end for w in check.probe.watches)
+            verifier.lanczos_run
+            and verifier.lanczos_run.scaling is None
+            and any(w.bound.end == jacobi.state.end for w in verifier.lanczos_run.tests)
         ):
             # It began before the diagonal proved useful, and would be the slower by far.
-            check.drop_probe()
+            verifier.drop_run()
         if isinstance(search, BlockLanczos) and jacobi.state.end:
             self._search = search = self._parts.davidson(search.conclude(0).vectors)
-            self._state.is_narrow = False
-            search.aim(self._goal)
-            check.drop_probe()
+            self._state.is_lanczos = False
+            search.aim(self._criterion)
+            verifier.drop_run()
         search.advance()
 
     def _review(self) -> None:
-        search, check, state = self._search, self._check, self._state
-        drafts = self._parts.drafts
-        was_misled = drafts and isinstance(search, Davidson) and drafts.judge(search)
-        if was_misled or not self._parts.trusted_sketch(search):
-            check.distrust_sketch()
-        if search.standing is None:
+        search, verifier, state = self._search, self._verifier, self._state
+        low_precision = self._parts.low_precision
+        was_misled = low_precision and isinstance(search, Davidson) and low_precision.judge(search)
+        if was_misled or not self._parts.trusted_quantised(search):
+            verifier.distrust_quantised()
+        if search.estimates is None:
             return
-        standing = self._parts.informed(search)
-        probe = check.collect(standing)
-        if state.is_parked:
-            if probe:
-                self._after_probe(probe, standing)
+        estimates = self._parts.informed(search)
+        lanczos_run = verifier.collect(estimates)
+        if state.is_suspended:
+            if lanczos_run:
+                self._after_verification(lanczos_run, estimates)
             return
-        if self._has_improved(standing):
-            state.converged_values, state.improved_at, check.state.failures = None, state.steps, 0
+        if self._has_improved(estimates):
+            state.converged_values, state.improved_at, verifier.state.failures = None, state.steps, 0
         if search.is_done:
-            self._after_search(standing)
+            self._after_search(estimates)
         elif search.is_stalled:
             self._whole = self._parts.whole_space()
-            self.verdict = None if self._whole else STALLED
+            self.status = None if self._whole else STALLED
         else:
             if self._best and isinstance(search, Davidson):
                 self._best.offer(search)
-            if self._parts.choices.probe_rides and not check.state.failures:
-                check.consider_riding(search, self._goal, standing, self._parts.aids(search))
+            if self._parts.configuration.fuses_verification and not verifier.state.failures:
+                verifier.consider_fusing(search, self._criterion, estimates, self._parts.preconditioners(search))
 
-    def _has_improved(self, standing: Standing) -> bool:
+    def _has_improved(self, estimates: RitzEstimates) -> bool:
         """Whether some value is now better than the one that had converged in its place, by more than the tolerance."""
         earlier = self._state.converged_values
         return earlier is not None and bool(
-            (np.abs(standing.values - earlier) > allowances(self._goal, standing)).any()
+            (np.abs(estimates.values - earlier) > allowances(self._criterion, estimates)).any()
         )
 
-    def _after_search(self, standing: Standing) -> None:
-        search, check, state = self._search, self._check, self._state
-        state.converged_values = state.converged_values or standing.values.tolist()
+    def _after_search(self, estimates: RitzEstimates) -> None:
+        search, verifier, state = self._search, self._verifier, self._state
+        state.converged_values = state.converged_values or estimates.values.tolist()
         if self._best and isinstance(search, Davidson):
             self._best.offer(search)
-        ends = check.open_ends(self._goal, standing)
+        ends = verifier.open_ends(self._criterion, estimates)
         if not ends:
-            self.verdict = CONVERGED
-        elif check.probe is None and not self._try_perron(standing) and not self._tighten(standing, ends):
-            self._begin_final(standing)
+            self.status = CONVERGED
+        elif verifier.lanczos_run is None and not self._try_perron(estimates) and not self._tighten(estimates, ends):
+            self._begin_final(estimates)
 
-    def _try_perron(self, standing: Standing) -> bool:
+    def _try_perron(self, estimates: RitzEstimates) -> bool:
         """Whether the positive start has settled the one pair, or is likely to after a few more passes."""
         positive, search, state = self._parts.positive, self._search, self._state
         if positive is None or not positive.is_kept or not isinstance(search, Davidson):
             return False
-        bound = final_bound(self._goal, standing, 1)
-        pair = search.ritz_vectors(1)[0], search.basis.spare(1)[0][0], float(standing.values[0])
+        bound = final_bound(self._criterion, estimates, 1)
+        pair = search.ritz_vectors(1)[0], search.basis.spare(1)[0][0], float(estimates.values[0])
         share = next((share for share in _PERRON_SHARES if positive.proves(*pair, bound.cut, share)), 0)
         state.perron_tries += 1
         if share == 1:
-            self._check.state.bounds.append(bound)
-            self.verdict = CONVERGED
-        elif not (share and state.perron_tries < _PERRON_TRIES and self._tighten(standing, [], share)):
+            self._verifier.state.bounds.append(bound)
+            self.status = CONVERGED
+        elif not (share and state.perron_tries < _PERRON_TRIES and self._tighten(estimates, [], share)):
             positive.forget()
         return positive.is_kept
 
-    def _begin_final(self, standing: Standing) -> None:
+    def _begin_final(self, estimates: RitzEstimates) -> None:
         if isinstance(self._search, Davidson) and self._parts.problem.start is not None:
             # A good start ends the search before it can show whether the diagonal is needed.
-            self._parts.jacobi.decide(self._goal, standing)
-        self._check.begin_final(self._search, self._goal, standing, self._parts.aids(self._search))
-        self._state.is_parked = True
+            self._parts.jacobi.decide(self._criterion, estimates)
+        self._verifier.begin_final(self._search, self._criterion, estimates, self._parts.preconditioners(self._search))
+        self._state.is_suspended = True
 
-    def _tighten(self, standing: Standing, ends: list[int], at_least: float = 1.0) -> bool:
+    def _tighten(self, estimates: RitzEstimates, ends: list[int], at_least: float = 1.0) -> bool:
         """Ask the search for smaller residuals, if the check needs them and they can be had."""
-        goal = tightened(self._goal, standing, ends, at_least)
-        if goal is self._goal:
+        criterion = tightened(self._criterion, estimates, ends, at_least)
+        if criterion is self._criterion:
             return False
-        self._goal, self._state.tightness = goal, goal.tightness
-        self._search.aim(goal)
+        self._criterion, self._state.tolerance_factor = criterion, criterion.tolerance_factor
+        self._search.aim(criterion)
         return True
 
-    def _after_probe(self, probe: Probe, standing: Standing) -> None:
-        check, state = self._check, self._state
-        ends = check.open_ends(self._goal, standing)
-        if not probe.failed and not ends:
-            self.verdict = CONVERGED
+    def _after_verification(self, lanczos_run: VerifyingLanczos, estimates: RitzEstimates) -> None:
+        verifier, state = self._verifier, self._state
+        ends = verifier.open_ends(self._criterion, estimates)
+        if not lanczos_run.failed and not ends:
+            self.status = CONVERGED
             return
-        witnesses = probe.witnesses() if probe.failed else None
+        missed_vectors = lanczos_run.missed_vectors() if lanczos_run.failed else None
         # Residuals at the level of rounding may keep a bound that was shown from settling its end.
-        is_fruitless = probe.failed or len(ends) >= check.state.open_ends
-        probe.release()
-        state.is_parked = False
-        self._search.resume(witnesses)
+        is_fruitless = lanczos_run.failed or len(ends) >= verifier.state.open_ends
+        lanczos_run.release()
+        state.is_suspended = False
+        self._search.resume(missed_vectors)
         if is_fruitless:
-            check.state.sketch_failed |= check.state.on_sketch and check.state.failures > 0
-            if check.state.failures:
-                self._tighten(standing, ends, 0.1)
-            check.state.failures += 1
-        if check.state.failures > _MOST_FAILURES:
-            self.verdict = _UNSETTLED
+            verifier.state.quantised_failed |= verifier.state.on_quantised and verifier.state.failures > 0
+            if verifier.state.failures:
+                self._tighten(estimates, ends, 0.1)
+            verifier.state.failures += 1
+        if verifier.state.failures > _MOST_FAILURES:
+            self.status = _UNSETTLED
         elif self._search.is_done:
-            self._after_search(standing)
+            self._after_search(estimates)
 
     def current(self) -> Floats:
         return self._latest.ritz_vectors(1)[0]
 
     def conclude(self, passes_left: float) -> Pairs:
-        self._check.drop_probe()
+        self._verifier.drop_run()
         search = self._search
         if self._whole_answer:
             whole, answer = self._whole_answer
-            return dataclasses.replace(answer, unwanted=self._check.unwanted(self._goal, whole))
-        if self.verdict is None and self._state.converged_values is not None and self._is_telling:
-            standing = self._best.standing if self._best and self._best.standing else search.standing
-            assert standing
-            if (standing.residuals <= self._parts.goal.thresholds(standing.values, standing.norm)).all():
-                self.verdict = _CUT_SHORT
-        if self.verdict != CONVERGED and self._best and (pairs := self._best.pairs()):
+            return dataclasses.replace(answer, unwanted=self._verifier.unwanted(self._criterion, whole))
+        if self.status is None and self._state.converged_values is not None and self._accepts_unverified:
+            estimates = self._best.estimates if self._best and self._best.estimates else search.estimates
+            assert estimates
+            if (estimates.residuals <= self._parts.criterion.thresholds(estimates.values, estimates.norm)).all():
+                self.status = _CUT_SHORT
+        if self.status != CONVERGED and self._best and (pairs := self._best.pairs()):
             return pairs
-        if search.standing is None and self._draft:
+        if search.estimates is None and self._draft:
             pairs = self._draft.conclude(0)
             return dataclasses.replace(pairs, residuals=np.full_like(pairs.residuals, np.nan))
         pairs = search.conclude(passes_left)
-        if self.verdict == CONVERGED and search.standing:
-            return dataclasses.replace(pairs, unwanted=self._check.unwanted(self._goal, search.standing))
+        if self.status == CONVERGED and search.estimates:
+            return dataclasses.replace(pairs, unwanted=self._verifier.unwanted(self._criterion, search.estimates))
         return pairs
 
     def snapshot(self) -> Snapshot:
-        snapshot: Snapshot = {"run": dataclasses.asdict(self._state), "tolerance": self._goal.tolerance}
+        snapshot: Snapshot = {"run": dataclasses.asdict(self._state), "tolerance": self._criterion.tolerance}
         snapshot |= {"jacobi": dataclasses.asdict(self._parts.jacobi.state)}
         snapshot |= prefixed("positive", self._parts.positive.snapshot()) if self._parts.positive else {}
-        snapshot |= prefixed("drafts", self._parts.drafts.snapshot()) if self._parts.drafts else {}
+        snapshot |= prefixed("low_precision", self._parts.low_precision.snapshot()) if self._parts.low_precision else {}
         snapshot |= prefixed("whole", self._whole.snapshot()) if self._whole else {}
         snapshot |= prefixed("best", self._best.snapshot()) if self._best else {}
-        return snapshot | prefixed("search", self._search.snapshot()) | prefixed("check", self._check.snapshot())
+        return snapshot | prefixed("search", self._search.snapshot()) | prefixed("verifier", self._verifier.snapshot())
 
     def restore(self, snapshot: Snapshot) -> None:
         if "run" not in snapshot:
@@ -309,37 +317,37 @@ class CheckedRun:
             return self._review()
         self._state = state = RunState(**snapshot["run"])
         self._parts.jacobi.state = JacobiState(**snapshot["jacobi"])
-        if not state.is_narrow and isinstance(self._search, BlockLanczos):
+        if not state.is_lanczos and isinstance(self._search, BlockLanczos):
             self._search = self._parts.davidson()
         if self._parts.positive:
             self._parts.positive.restore(nested("positive", snapshot), state.steps)
-        search, check = self._search, self._check
-        is_same_goal = math.isclose(snapshot["tolerance"], self._goal.tolerance)
-        if is_same_goal:
-            self._goal = dataclasses.replace(self._goal, tightness=state.tightness)
-        search.aim(self._goal)
+        search, verifier = self._search, self._verifier
+        is_same_criterion = math.isclose(snapshot["tolerance"], self._criterion.tolerance)
+        if is_same_criterion:
+            self._criterion = dataclasses.replace(self._criterion, tolerance_factor=state.tolerance_factor)
+        search.aim(self._criterion)
         search.restore(nested("search", snapshot))
-        if state.is_parked:
+        if state.is_suspended:
             search.release()
-        check.restore(nested("check", snapshot), search)
-        if self._parts.drafts and isinstance(search, Davidson):
-            self._parts.drafts.restore(nested("drafts", snapshot), search, keeps_draft=is_same_goal)
+        verifier.restore(nested("verifier", snapshot), search)
+        if self._parts.low_precision and isinstance(search, Davidson):
+            self._parts.low_precision.restore(nested("low_precision", snapshot), search, keeps_draft=is_same_criterion)
         if self._best:
             self._best.restore(nested("best", snapshot))
-        if not is_same_goal:
-            # The bounds are facts about the matrix, and stay.
-            state.tightness, state.converged_values, state.improved_at, check.state.failures = 1.0, None, 0, 0
-            if state.is_parked:
-                check.drop_probe()
+        if not is_same_criterion:
+            # The bounds are bounds about the matrix, and stay.
+            state.tolerance_factor, state.converged_values, state.improved_at, verifier.state.failures = 1.0, None, 0, 0
+            if state.is_suspended:
+                verifier.drop_run()
                 search.resume(None)
-                state.is_parked = False
+                state.is_suspended = False
         if (saved := nested("whole", snapshot)) and (whole := self._parts.whole_space()):
             whole.restore(saved)
             self._whole = whole
             self._review_whole(whole)
-        elif search.standing and (state.is_parked or search.is_done) and check.probe is None:
-            standing = self._parts.informed(search)
-            if not check.open_ends(self._goal, standing):
-                self.verdict = CONVERGED
-            elif not state.is_parked:
-                self._after_search(standing)
+        elif search.estimates and (state.is_suspended or search.is_done) and verifier.lanczos_run is None:
+            estimates = self._parts.informed(search)
+            if not verifier.open_ends(self._criterion, estimates):
+                self.status = CONVERGED
+            elif not state.is_suspended:
+                self._after_search(estimates)

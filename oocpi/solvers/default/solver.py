@@ -3,11 +3,11 @@
 from dataclasses import dataclass
 
 from ...core.arguments import PathLike
-from ...matrix.bounds import Facts
+from ...matrix.bounds import SpectralBounds
 from ...operators.protocols import Multiplier, Operator
-from ...planning.needs import Choices
+from ...planning.protocols import Configuration
 from ..problem import Problem
-from .memory import DavidsonNeeds
+from .memory import DavidsonMemory
 from .parts import Parts
 from .run import PASS_LIMIT, CheckedRun
 
@@ -30,9 +30,11 @@ class DavidsonSolver:
     def default_pass_limit(self) -> float:
         return PASS_LIMIT * self.problem.k
 
-    def needs(self, rows: int, facts: Facts | None) -> DavidsonNeeds:
+    def memory_model(self, rows: int, spectral_bounds: SpectralBounds | None) -> DavidsonMemory:
         self.problem.require_rows(rows)
-        return DavidsonNeeds(self.problem, rows, facts, spares_passes=(self.limit or PASS_LIMIT) < PASS_LIMIT)
+        return DavidsonMemory(
+            self.problem, rows, spectral_bounds, spares_passes=(self.limit or PASS_LIMIT) < PASS_LIMIT
+        )
 
-    def begin(self, choices: Choices, operator: Operator, sketch: Multiplier | None) -> CheckedRun:
-        return CheckedRun(Parts(self.problem, choices, operator, sketch, self.scratch), self.limit)
+    def begin(self, configuration: Configuration, operator: Operator, quantised: Multiplier | None) -> CheckedRun:
+        return CheckedRun(Parts(self.problem, configuration, operator, quantised, self.scratch), self.limit)

@@ -8,7 +8,7 @@ import numpy as np
 
 from ...engine.runs import Pairs, Snapshot
 from ...operators.protocols import Multiplier
-from ..goal import Goal, Standing
+from ..criterion import Criterion, RitzEstimates
 from ..ritz import Ritz
 
 # LAPACK takes a second or two on this many rows, and five copies of the matrix.
@@ -34,12 +34,12 @@ class WholeSpace:
         self._operator.product(np.eye(len(products), len(self._products), self._taken), products)
         self._taken += len(products)
 
-    def solve(self, goal: Goal) -> tuple[Standing, Pairs]:
-        ritz = Ritz.of(self._products, goal, 0.0)
-        values, vectors = ritz.values[: goal.count], ritz.weights[: goal.count].copy()
+    def solve(self, criterion: Criterion) -> tuple[RitzEstimates, Pairs]:
+        ritz = Ritz.of(self._products, criterion, 0.0)
+        values, vectors = ritz.values[: criterion.count], ritz.weights[: criterion.count].copy()
         residuals = np.linalg.norm(vectors @ self._products - values[:, None] * vectors, axis=1)
-        standing = Standing(values, residuals, ritz.values[goal.count :], ritz.norm)
-        return standing, standing.pairs(vectors)
+        estimates = RitzEstimates(values, residuals, ritz.values[criterion.count :], ritz.norm)
+        return estimates, estimates.pairs(vectors)
 
     def snapshot(self) -> Snapshot:
         return {"products": self._products[: self._taken], "taken": self._taken}

@@ -13,11 +13,12 @@ from ...engine.runs import Pairs, Snapshot, nested, prefixed
 from ...linalg.algebra import Algebra, row_norms
 from ...linalg.sets import VectorSet
 from ...operators.protocols import Multiplier
-from ..goal import Goal, Standing
+from ..criterion import Criterion, RitzEstimates
 from ..ritz import Ritz
 from .krylov import Krylov
 
-# The recurrence's residuals must reach this share of the goal, which leaves room for rounding and dropped residuals.
+# The recurrence's residuals must reach this share of the criterion, which leaves room for rounding and dropped
+# residuals.
 _MARGIN = 0.5
 # The shares of the room beside the wanted pairs that restarts keep in turn for their neighbours. With one share, each
 # cycle would build much the same polynomial as the last, and crawl.
@@ -50,21 +51,21 @@ class BlockLanczos:
     def __init__(
         self,
         operator: Multiplier,
-        goal: Goal,
+        criterion: Criterion,
         krylov: Krylov,
         capacity: int,
         algebra: Algebra,
         seed: Callable[[Floats], None],
         norm: float,
     ) -> None:
-        self._operator, self._goal, self._krylov, self._capacity = operator, goal, krylov, capacity
+        self._operator, self._criterion, self._krylov, self._capacity = operator, criterion, krylov, capacity
         self._algebra, self._seed = algebra, seed
         self.state = LanczosState(norm=norm)
-        self.standing: Standing | None = None
+        self.estimates: RitzEstimates | None = None
 
     @property
     def is_exact(self) -> bool:
-        return len(self.state.verified or ()) == self._goal.count
+        return len(self.state.verified or ()) == self._criterion.count
 
     @property
     def is_done(self) -> bool:
@@ -72,7 +73,7 @@ class BlockLanczos:
 
     @property
     def is_stalled(self) -> bool:
-        return self.is_exact and self.state.repeats > 10 * (self._goal.count + 1) and not self.is_done
+        return self.is_exact and self.state.repeats > 10 * (self._criterion.count + 1) and not self.is_done
 
     @property
     def found(self) -> VectorSet:
@@ -80,15 +81,15 @@ class BlockLanczos:
 
     def _unfinished(self) -> Floats:
         """For each wanted pair, how many times too large its residual is; 0 if it is small enough."""
-        assert self.standing
-        thresholds = self._goal.thresholds(self.standing.values, self.standing.norm)
-        return np.where(self.standing.residuals > thresholds, self.standing.residuals / (thresholds + 1e-300), 0.0)
+        assert self.estimates
+        thresholds = self._criterion.thresholds(self.estimates.values, self.estimates.norm)
+        return np.where(self.estimates.residuals > thresholds, self.estimates.residuals / (thresholds + 1e-300), 0.0)
 
     def closing_passes(self) -> int:
-        return ceil_div(self._goal.count - len(self.state.verified or ()), self._krylov.width)
+        return ceil_div(self._criterion.count - len(self.state.verified or ()), self._krylov.width)
 
-    def aim(self, goal: Goal) -> None:
-        self._goal, self.state.repeats = goal, 0
+    def aim(self, criterion: Criterion) -> None:
+        self._criterion, self.state.repeats = criterion, 0
 
     def advance(self) -> None:
         krylov, state = self._krylov, self.state
@@ -106,30 +107,32 @@ class BlockLanczos:
         state.steps += 1
 
     def _ritz(self) -> Ritz:
-        return Ritz.of(self._krylov.relation[:, : self._krylov.size], self._goal, self.state.norm)
+        return Ritz.of(self._krylov.relation[:, : self._krylov.size], self._criterion, self.state.norm)
 
     def _assess(self) -> None:
-        krylov, count = self._krylov, self._goal.count
+        krylov, count = self._krylov, self._criterion.count
         is_full = krylov.size + 2 * krylov.width > self._capacity
         if krylov.size < count or not (is_full or krylov.size <= _LARGE or self.state.steps % _STEPS_UNSEEN == 0):
             return
         ritz = self._ritz()
         self.state.norm = ritz.norm
         reducible = self._stand(ritz)
-        is_converged = (reducible <= _MARGIN * self._goal.thresholds(ritz.values[:count], ritz.norm)).all()
+        is_converged = (reducible <= _MARGIN * self._criterion.thresholds(ritz.values[:count], ritz.norm)).all()
         if (is_converged or is_full) and self._restart() and is_converged:
             self.state.verified = []
 
     def _stand(self, ritz: Ritz) -> Floats:
         """Note where the pairs stand. Returns the part of their residuals that further steps can reduce."""
-        count = self._goal.count
+        count = self._criterion.count
         reducible, dropped = self._krylov.residuals(ritz.weights[:count])
-        self.standing = Standing(ritz.values[:count], np.hypot(reducible, dropped), ritz.values[count:], ritz.norm)
+        self.estimates = RitzEstimates(
+            ritz.values[:count], np.hypot(reducible, dropped), ritz.values[count:], ritz.norm
+        )
         return reducible
 
     def _restart(self) -> bool:
         """False if the basis had to give up vectors instead."""
-        krylov, count, size = self._krylov, self._goal.count, self._krylov.size
+        krylov, count, size = self._krylov, self._criterion.count, self._krylov.size
         krylov.clean(before_restart=True)
         if krylov.size < size:
             return False
@@ -142,34 +145,34 @@ class BlockLanczos:
         far = np.flatnonzero(reducible[near:] < _FAR_CONVERGED * ritz.norm)[::-1][: room // 5] + near
         kept = np.append(np.arange(near), far)
         # Rounding in the relation is of the order of one floor, and true residuals are not taken of these.
-        self.state.further = (reducible + dropped + self._goal.resolution(ritz.norm) / 10)[count:near].tolist()
+        self.state.further = (reducible + dropped + self._criterion.resolution(ritz.norm) / 10)[count:near].tolist()
         krylov.restart(ritz.values[kept], ritz.weights[kept])
         return True
 
     def _verify(self) -> None:
         """Take the true residuals of the next few Ritz vectors."""
-        krylov, standing, verified = self._krylov, self.standing, self.state.verified
-        assert standing
+        krylov, estimates, verified = self._krylov, self.estimates, self.state.verified
+        assert estimates
         assert verified is not None
-        places = slice(len(verified), min(len(verified) + krylov.width, self._goal.count))
+        places = slice(len(verified), min(len(verified) + krylov.width, self._criterion.count))
         vectors, products, _ = krylov.work_space()[:, : places.stop - places.start]
         krylov.vectors.read(places.start, vectors)
         self._operator.product(vectors, products)
-        self._algebra.subtract(np.diag(standing.values[places]), vectors, products)
+        self._algebra.subtract(np.diag(estimates.values[places]), vectors, products)
         verified += (row_norms(products) / row_norms(vectors)).tolist()
-        residuals = np.append(verified, standing.residuals[len(verified) :])
-        self.standing = dataclasses.replace(standing, residuals=residuals)
+        residuals = np.append(verified, estimates.residuals[len(verified) :])
+        self.estimates = dataclasses.replace(estimates, residuals=residuals)
 
     def _take_up_again(self) -> None:
         """Go on with pairs whose true residuals are too large."""
-        krylov, standing, count = self._krylov, self.standing, self._goal.count
-        assert standing
+        krylov, estimates, count = self._krylov, self.estimates, self._criterion.count
+        assert estimates
         reducible = np.linalg.norm(krylov.relation[:count, krylov.size :], axis=1)
         unfinished = self._unfinished()
         self.state.verified = None
         self.state.repeats += 1
-        if (reducible[unfinished > 0] > 0.7 * standing.residuals[unfinished > 0]).any():
-            # The goal has been tightened, and the recurrence knows what is left.
+        if (reducible[unfinished > 0] > 0.7 * estimates.residuals[unfinished > 0]).any():
+            # The criterion has been tightened, and the recurrence knows what is left.
             return
         # It does not, so the worst pairs become the new block and the others are kept with what they have.
         worst = np.argsort(-unfinished, kind="stable")[: min(krylov.width, np.count_nonzero(unfinished))]
@@ -178,7 +181,7 @@ class BlockLanczos:
         block[:] = 0
         krylov.vectors.combine(np.eye(count)[worst], block[: len(worst)])
         krylov.vectors.replace(0, np.eye(count)[kept])
-        krylov.continue_from(standing.values[kept], standing.residuals[kept], block)
+        krylov.continue_from(estimates.values[kept], estimates.residuals[kept], block)
 
     def ritz_vectors(self, count: int) -> Floats:
         vectors = np.empty((count, self._krylov.rows))
@@ -195,25 +198,25 @@ class BlockLanczos:
     def further_residuals(self, most: int) -> Floats:
         return np.array(self.state.further[:most])
 
-    def park(self, count: int) -> None:
+    def suspend(self, count: int) -> None:
         """The restart before the true residuals has put the Ritz vectors first already."""
         self.release()
 
     def release(self) -> None:
         self._krylov.release()
 
-    def resume(self, witnesses: Floats | None) -> None:
-        if witnesses is None:
+    def resume(self, missed_vectors: Floats | None) -> None:
+        if missed_vectors is None:
             return
-        assert self.standing
+        assert self.estimates
         block = self._krylov.work_space()[0]
         block[:] = 0
-        block[: len(witnesses)] = witnesses
-        self._krylov.continue_from(self.standing.values, self.standing.residuals, block)
+        block[: len(missed_vectors)] = missed_vectors
+        self._krylov.continue_from(self.estimates.values, self.estimates.residuals, block)
         self.state.verified = None
 
     def conclude(self, passes_left: float) -> Pairs:
-        krylov, count = self._krylov, self._goal.count
+        krylov, count = self._krylov, self._criterion.count
         while self.state.verified is None and krylov.size >= count:
             self.state.verified = [] if self._restart() else None
         if self.state.verified is None:
@@ -225,19 +228,19 @@ class BlockLanczos:
         while not self.is_exact and passes_left >= 1:
             self._verify()
             passes_left -= 1
-        assert self.standing
+        assert self.estimates
         krylov.release()
         is_verified = np.arange(count) < len(self.state.verified)
-        pairs = self.standing.pairs(krylov.vectors.take(count))
+        pairs = self.estimates.pairs(krylov.vectors.take(count))
         return dataclasses.replace(pairs, residuals=np.where(is_verified, pairs.residuals, np.nan))
 
     def snapshot(self) -> Snapshot:
         snapshot: Snapshot = {"state": dataclasses.asdict(self.state)}
         snapshot |= prefixed("krylov", self._krylov.snapshot()) if self.state.is_begun else {}
-        return snapshot | ({"standing": self.standing.saved()} if self.standing else {})
+        return snapshot | ({"estimates": self.estimates.saved()} if self.estimates else {})
 
     def restore(self, snapshot: Snapshot) -> None:
         self.state = LanczosState(**snapshot["state"])
-        self.standing = Standing.restored(snapshot["standing"]) if "standing" in snapshot else None
+        self.estimates = RitzEstimates.restored(snapshot["estimates"]) if "estimates" in snapshot else None
         if self.state.is_begun:
             self._krylov.restore(nested("krylov", snapshot))

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...core.arrays import Floats, Integers
-from ...matrix.bounds import Facts
+from ...matrix.bounds import SpectralBounds
 from ...operators.protocols import Operator
 from ..spectrum import best_first
 
@@ -25,8 +25,8 @@ class Deflated:
         return self.operator.bounds
 
     @property
-    def facts(self) -> Facts:
-        return self.operator.facts
+    def spectral_bounds(self) -> SpectralBounds:
+        return self.operator.spectral_bounds
 
     def project(self, x: Floats) -> Floats:
         return x - (x @ self.vectors.T) @ self.vectors if len(self.vectors) else x

@@ -15,16 +15,16 @@ import numpy as np
 
 from ...core.arrays import Floats
 from ...core.errors import InputError
-from ...engine.runs import CONVERGED, Estimate, Pairs, Snapshot, Verdict, relative_residuals
+from ...engine.runs import CONVERGED, Estimate, Pairs, Snapshot, Status, relative_residuals
 from ...operators.protocols import Operator, Straggling, rounding_floor
 from ..problem import Problem
 from ..spectrum import fill_start, one_ended
 from .deflation import Deflated, rayleigh_ritz
 from .dominance import beats, dominant_sign, limits_to_confirm
 from .lanczos import Lanczos
+from .progress import CHECK, CONFIRM, DONE, SIGN, STEP, RuleProgress
 from .rules import Power, Rule, State
 from .sampling import Draw, Sampler, checked_draw
-from .tally import CHECK, CONFIRM, DONE, SIGN, STEP, Tally
 
 # Each use of random numbers has a stream of its own, so that none shifts the numbers of another.
 _START_STREAM, _SIGN_STREAM, _CONFIRM_STREAM, _STEP_STREAM = 1, 2, 3, 4
@@ -61,31 +61,31 @@ class PartialRun:
             raise InputError(f"the sampler's fraction must be above 0 and at most 1, not {self._fraction!r}")
         # Row `found` of these holds the best checked vector of the pair in hand, and its product.
         self._vectors, self._products = np.zeros((problem.k, self._rows)), np.zeros((problem.k, self._rows))
-        self._tally = Tally(norm=operator.facts.largest_entry)
+        self._progress = RuleProgress(norm=operator.spectral_bounds.largest_entry)
         self._lanczos: Lanczos | None = None
-        self.verdict: Verdict | None = None
+        self.status: Status | None = None
         self._begin_pair()
 
     @property
     def steps(self) -> int:
-        return self._tally.steps
+        return self._progress.steps
 
     @property
     def estimate(self) -> Estimate:
-        tally = self._tally
-        if tally.is_checked:
-            return Estimate(tally.last_value, self._relative(tally.last_residual, tally.last_value), True)
-        known = not math.isnan(tally.value)
-        return Estimate(tally.sign * tally.value, math.exp(tally.log_residual) if known else math.nan, False)
+        progress = self._progress
+        if progress.is_checked:
+            return Estimate(progress.last_value, self._relative(progress.last_residual, progress.last_value), True)
+        known = not math.isnan(progress.value)
+        return Estimate(progress.sign * progress.value, math.exp(progress.log_residual) if known else math.nan, False)
 
     def cost(self) -> float:
         # A check serves as the last pass of a single pair; several need one more, together.
-        last = float(self._problem.k > 1 or self._tally.phase in (SIGN, STEP))
+        last = float(self._problem.k > 1 or self._progress.phase in (SIGN, STEP))
         share = 1 - (1 - self._fraction) ** (self._rule.replicas or 1)
-        return last + (share if self._tally.phase == STEP else 1.0)
+        return last + (share if self._progress.phase == STEP else 1.0)
 
     def advance(self) -> None:
-        {SIGN: self._find_sign, STEP: self._step, CHECK: self._check, CONFIRM: self._confirm}[self._tally.phase]()
+        {SIGN: self._find_sign, STEP: self._step, CHECK: self._check, CONFIRM: self._confirm}[self._progress.phase]()
 
     def current(self) -> Floats:
         vector = self._state.vector if self._state.mean is None else self._state.mean
@@ -95,53 +95,53 @@ class PartialRun:
     # The phases.
 
     def _begin_pair(self, start: Floats | None = None) -> None:
-        tally, facts = self._tally, self._operator.facts
-        which = one_ended(self._problem.which, facts, tally.found + 1)
-        self._tally = Tally(STEP, tally.steps, tally.draws, tally.found, tally.norm)
+        progress, spectral_bounds = self._progress, self._operator.spectral_bounds
+        which = one_ended(self._problem.which, spectral_bounds, progress.found + 1)
+        self._progress = RuleProgress(STEP, progress.steps, progress.draws, progress.found, progress.norm)
         if start is not None:
             vector = start.copy()
-        elif self._start is not None and tally.found < len(self._start):
-            vector = self._start[tally.found].copy()
+        elif self._start is not None and progress.found < len(self._start):
+            vector = self._start[progress.found].copy()
         else:
-            positive = facts.nonnegative and which == "LA" and not tally.found and not self._gaussian_start
+            positive = spectral_bounds.nonnegative and which == "LA" and not progress.found and not self._gaussian_start
             vector = self._random_vector(_START_STREAM, positive)
         replicas = self._rule.replicas
         self._state = State(np.tile(vector, (replicas, 1)) if replicas else vector)
         self._lanczos = None
         if self._rule.needs_sign and which == "LM":
-            self._tally.phase = SIGN
+            self._progress.phase = SIGN
         elif (self._rule.needs_sign or self._shift) and which == "SA":
-            self._tally.sign = -1
+            self._progress.sign = -1
 
     def _find_sign(self) -> None:
         lanczos = self._lanczos_step(self._deflated(), _SIGN_STREAM)
-        if sign := dominant_sign(lanczos, self._operator.facts, self._tally.norm):
-            self._tally.sign, self._tally.phase, self._lanczos = sign, STEP, None
+        if sign := dominant_sign(lanczos, self._operator.spectral_bounds, self._progress.norm):
+            self._progress.sign, self._progress.phase, self._lanczos = sign, STEP, None
 
     def _step(self) -> None:
-        tally, replicas = self._tally, self._rule.replicas
-        rng = np.random.default_rng([self._problem.seed, _STEP_STREAM, tally.draws])
+        progress, replicas = self._progress, self._rule.replicas
+        rng = np.random.default_rng([self._problem.seed, _STEP_STREAM, progress.draws])
         drawn = np.array(
-            [checked_draw(self._sampler, self._blocks, tally.draws + 1, rng) for _ in range(replicas or 1)]
+            [checked_draw(self._sampler, self._blocks, progress.draws + 1, rng) for _ in range(replicas or 1)]
         )
         rates = self._arrival_rates() if self._arrival_rates else None
-        operator = dataclasses.replace(self._deflated(tally.sign), shift=self._shift)
-        draw = Draw(operator, drawn if replicas else drawn[0], tally.number + 1, self._fraction, rng, rates)
+        operator = dataclasses.replace(self._deflated(progress.sign), shift=self._shift)
+        draw = Draw(operator, drawn if replicas else drawn[0], progress.number + 1, self._fraction, rng, rates)
         state = self._rule.update(self._state, draw)
-        tally.draws += 1
-        tally.passes += len(draw.blocks) / self._blocks
+        progress.draws += 1
+        progress.passes += len(draw.blocks) / self._blocks
         if state is None:
-            tally.empty_draws += 1
+            progress.empty_draws += 1
         else:
             if not np.isfinite(state.vector).all():
                 raise InputError(f"step {draw.number} of the rule gave a vector that is not finite; check the rule")
-            self._state, tally.empty_draws = state, 0
-            tally.number, tally.steps = tally.number + 1, tally.steps + 1
+            self._state, progress.empty_draws = state, 0
+            progress.number, progress.steps = progress.number + 1, progress.steps + 1
         if draw._glimpse:
-            tally.glimpse(*self._unshifted(*draw._glimpse), draw.fraction)
-        is_due = not self._fixed_steps and tally.check_is_due(self._threshold(tally.value), self._rule.converges)
-        if is_due or tally.is_exhausted(self._fraction):
-            tally.phase = CHECK
+            progress.glimpse(*self._unshifted(*draw._glimpse), draw.fraction)
+        is_due = not self._fixed_steps and progress.check_is_due(self._threshold(progress.value), self._rule.converges)
+        if is_due or progress.is_exhausted(self._fraction):
+            progress.phase = CHECK
 
     def _unshifted(self, value: float, squared_residual: float) -> tuple[float, float]:
         """What a step's glimpse of the shifted matrix says of the matrix itself."""
@@ -151,68 +151,68 @@ class PartialRun:
         return own, squared_residual * (value / own) ** 2
 
     def _check(self) -> None:
-        tally, x = self._tally, self.current()
+        progress, x = self._progress, self.current()
         product = np.empty((1, self._rows))
         self._operator.product(x[None], product)
         value = float(x @ product[0])
         residual = float(np.linalg.norm(self._deflated().project(product[0]) - value * x))
-        tally.norm = max(tally.norm, float(np.linalg.norm(product)))
-        tally.last_value, tally.last_residual = value, residual
-        tally.checked_number, tally.checked_at = tally.number, tally.passes
+        progress.norm = max(progress.norm, float(np.linalg.norm(product)))
+        progress.last_value, progress.last_residual = value, residual
+        progress.checked_number, progress.checked_at = progress.number, progress.passes
         relative, converged = self._relative(residual, value), residual <= self._threshold(value)
-        if converged or self._fixed_steps or relative < self._relative(tally.best_residual, tally.best_value):
-            tally.best_value, tally.best_residual = value, residual
-            self._vectors[tally.found], self._products[tally.found] = x, product[0]
-        tally.distrust = max(1.0, relative / math.exp(tally.log_residual))
-        tally.phase = CONFIRM if converged else STEP
+        if converged or self._fixed_steps or relative < self._relative(progress.best_residual, progress.best_value):
+            progress.best_value, progress.best_residual = value, residual
+            self._vectors[progress.found], self._products[progress.found] = x, product[0]
+        progress.distrust = max(1.0, relative / math.exp(progress.log_residual))
+        progress.phase = CONFIRM if converged else STEP
         if converged:
             if not self._limits():
                 self._accept()
-        elif tally.is_exhausted(self._fraction):
+        elif progress.is_exhausted(self._fraction):
             self._stall("draw after draw gave a zero vector; raise --fraction, or use --method davidson")
-        elif not self._fixed_steps and tally.has_levelled_off(relative, self._rule.converges):
+        elif not self._fixed_steps and progress.has_levelled_off(relative, self._rule.converges):
             self._stall(
                 "the residual has levelled off, as this method's always does; for more digits use switch or davidson"
             )
 
     def _stall(self, reason: str) -> None:
-        self._tally.phase, self.verdict = DONE, Verdict("stalled", reason)
+        self._progress.phase, self.status = DONE, Status("stalled", reason)
 
     def _limits(self) -> dict[int, float]:
         """The ends of the spectrum that must still be examined, each with the reach that would beat the pair."""
-        tally = self._tally
+        progress = self._progress
         # Power iteration from a random start favours the largest modulus at every step.
-        if (isinstance(self._rule, Power) and self._start is None) or tally.found + 1 == self._rows:
+        if (isinstance(self._rule, Power) and self._start is None) or progress.found + 1 == self._rows:
             return {}
-        return limits_to_confirm(self._problem.which, self._operator.facts, tally)
+        return limits_to_confirm(self._problem.which, self._operator.spectral_bounds, progress)
 
     def _confirm(self) -> None:
-        tally = self._tally
-        lanczos = self._lanczos_step(self._deflated(1, tally.found + 1), _CONFIRM_STREAM)
+        progress = self._progress
+        lanczos = self._lanczos_step(self._deflated(1, progress.found + 1), _CONFIRM_STREAM)
         limits = self._limits().items()
-        findings = [beats(lanczos, end, limit, self._problem.tol, tally.norm) for end, limit in limits]
+        findings = [beats(lanczos, end, limit, self._problem.tol, progress.norm) for end, limit in limits]
         if any(findings):
             reason = "it reached an eigenpair, but not the dominant one; use --method davidson"
-            tally.phase, self.verdict = DONE, Verdict("not-dominant", reason)
+            progress.phase, self.status = DONE, Status("not-dominant", reason)
         elif None not in findings:
             self._accept()
 
     def _accept(self) -> None:
-        if self._tally.found + 1 == self._problem.k:
-            self._tally.phase, self.verdict = DONE, CONVERGED
+        if self._progress.found + 1 == self._problem.k:
+            self._progress.phase, self.status = DONE, CONVERGED
         else:
-            self._tally.found += 1
+            self._progress.found += 1
             self._begin_pair()
 
     # What the phases share.
 
     def _deflated(self, sign: int = 1, count: int | None = None) -> Deflated:
-        count = self._tally.found if count is None else count
+        count = self._progress.found if count is None else count
         return Deflated(self._operator, sign, self._vectors[:count], self._products[:count])
 
     def _random_vector(self, stream: int, positive: bool = False, beyond: Deflated | None = None) -> Floats:
         vector = np.empty((1, self._rows))
-        fill_start(vector, np.random.default_rng([self._problem.seed, stream, self._tally.found]), positive)
+        fill_start(vector, np.random.default_rng([self._problem.seed, stream, self._progress.found]), positive)
         projected = (beyond or self._deflated()).project(vector[0])
         return projected / np.linalg.norm(projected)
 
@@ -224,50 +224,50 @@ class PartialRun:
     def _threshold(self, value: float) -> float:
         # The last pass mixes the pairs, and with them their residuals.
         share = 1 if self._problem.k == 1 else 2 * math.sqrt(self._problem.k)
-        return max(self._problem.tol * abs(value), rounding_floor(self._tally.norm)) / share
+        return max(self._problem.tol * abs(value), rounding_floor(self._progress.norm)) / share
 
     def _relative(self, residual: float, value: float) -> float:
         if math.isnan(value):
             return math.inf
-        norm = self._tally.norm
+        norm = self._progress.norm
         return float(relative_residuals(np.array([residual]), np.array([value]), norm, rounding_floor(norm))[0])
 
     # The end of the run.
 
     def conclude(self, passes_left: float) -> Pairs:
-        tally = self._tally
+        progress = self._progress
         if self._problem.k > 1:
             return self._conclude_together(passes_left)
-        if self.verdict is None and tally.phase != CONFIRM and not tally.is_checked and passes_left >= 1:
+        if self.status is None and progress.phase != CONFIRM and not progress.is_checked and passes_left >= 1:
             self._check()
             passes_left -= 1
-        while self.verdict is None and tally.phase == CONFIRM and passes_left >= 1:
+        while self.status is None and progress.phase == CONFIRM and passes_left >= 1:
             self._confirm()
             passes_left -= 1
-        if math.isnan(tally.best_value):
-            return Pairs(np.array([tally.sign * tally.value]), self.current()[None], np.array([math.nan]))
-        residual = self._relative(tally.best_residual, tally.best_value)
-        return Pairs(np.array([tally.best_value]), self._vectors, np.array([residual]), tally.norm)
+        if math.isnan(progress.best_value):
+            return Pairs(np.array([progress.sign * progress.value]), self.current()[None], np.array([math.nan]))
+        residual = self._relative(progress.best_residual, progress.best_value)
+        return Pairs(np.array([progress.best_value]), self._vectors, np.array([residual]), progress.norm)
 
     def _conclude_together(self, passes_left: float) -> Pairs:
         """Rayleigh–Ritz on all the vectors, which takes out what each has of the others."""
-        tally, vectors, products = self._tally, self._vectors, self._products
-        if self.verdict != CONVERGED:
-            vectors[tally.found] = self.current()
-            while tally.found + 1 < len(vectors):
-                tally.found += 1
-                vectors[tally.found] = self._random_vector(_START_STREAM)
+        progress, vectors, products = self._progress, self._vectors, self._products
+        if self.status != CONVERGED:
+            vectors[progress.found] = self.current()
+            while progress.found + 1 < len(vectors):
+                progress.found += 1
+                vectors[progress.found] = self._random_vector(_START_STREAM)
             if passes_left < 1:
                 return Pairs(np.full(len(vectors), np.nan), vectors, np.full(len(vectors), np.nan))
             self._operator.product(vectors, products)
-        floor = rounding_floor(tally.norm)
+        floor = rounding_floor(progress.norm)
         values, vectors, residuals = rayleigh_ritz(vectors, products, self._problem.which, floor)
-        if self.verdict == CONVERGED and np.any(residuals > np.maximum(self._problem.tol * abs(values), floor)):
-            self.verdict = Verdict("stalled", "errors built up over the deflations; use --method davidson")
-        return Pairs(values, vectors, relative_residuals(residuals, values, tally.norm, floor), tally.norm)
+        if self.status == CONVERGED and np.any(residuals > np.maximum(self._problem.tol * abs(values), floor)):
+            self.status = Status("stalled", "errors built up over the deflations; use --method davidson")
+        return Pairs(values, vectors, relative_residuals(residuals, values, progress.norm, floor), progress.norm)
 
     def snapshot(self) -> Snapshot:
-        snapshot: Snapshot = {"tally": dataclasses.asdict(self._tally), "vector": self._state.vector}
+        snapshot: Snapshot = {"progress": dataclasses.asdict(self._progress), "vector": self._state.vector}
         snapshot |= {"vectors": self._vectors, "products": self._products}
         if self._state.mean is not None:
             snapshot["mean"] = self._state.mean
@@ -277,7 +277,7 @@ class PartialRun:
         return snapshot
 
     def restore(self, snapshot: Snapshot) -> None:
-        self._tally = tally = Tally(**snapshot["tally"])
+        self._progress = progress = RuleProgress(**snapshot["progress"])
         self._state = State(snapshot["vector"].load(), snapshot["mean"].load() if "mean" in snapshot else None)
         snapshot["vectors"].load(self._vectors)
         snapshot["products"].load(self._products)
@@ -285,11 +285,13 @@ class PartialRun:
             vectors = (snapshot[f"lanczos_{name}"].load() for name in ("vector", "previous"))
             self._lanczos = Lanczos(*vectors, *snapshot["recurrence"])
         # The tolerance may be tighter now, so a pair that had converged is checked again.
-        if tally.phase == DONE or (tally.phase == CONFIRM and tally.best_residual > self._threshold(tally.best_value)):
-            tally.phase, self._lanczos = CHECK, None
-        for place in range(tally.found):
+        if progress.phase == DONE or (
+            progress.phase == CONFIRM and progress.best_residual > self._threshold(progress.best_value)
+        ):
+            progress.phase, self._lanczos = CHECK, None
+        for place in range(progress.found):
             vector, product = self._vectors[place], self._deflated(1, place).project(self._products[place])
             value = float(vector @ product)
-            if np.linalg.norm(product - value * vector) > 1.01 * self._threshold(value) + rounding_floor(tally.norm):
-                tally.found = place
+            if np.linalg.norm(product - value * vector) > 1.01 * self._threshold(value) + rounding_floor(progress.norm):
+                progress.found = place
                 return self._begin_pair(vector)

@@ -10,7 +10,7 @@ import numpy as np
 from ...core.arrays import Array, Floats
 from ...engine.runs import Unwanted
 from ...matrix.panels import DensePanel, SparsePanel
-from ...operators.gram.standard import Part, Standard, inverse
+from ...operators.gram.standardisation import Standardisation, StandardisedPanel, inverse
 from ...operators.protocols import EPSILON
 from ..accuracy.bounds import FINE_ENOUGH, FOUR_DIGITS, are_imprecise, ranked_after, tightened
 from ..accuracy.products import random_factors
@@ -87,7 +87,7 @@ def measured_norms(passes: Passes, triplets: Triplets, rng: np.random.Generator)
     sums = np.zeros((SIGN_SAMPLES, len(values)))
     for sample, group in itertools.product(sums, list(triplets.short.groups(passes.batch))):
 
-        def add(part: Part, lines: Floats, sample: Floats = sample, group: slice = group) -> Floats:
+        def add(part: StandardisedPanel, lines: Floats, sample: Floats = sample, group: slice = group) -> Floats:
             terms = lines * triplets.long.read(part.start, part.stop, group)
             with lock:
                 sample[group] += np.abs(terms, out=terms).sum(axis=0)
@@ -120,7 +120,9 @@ class _Sizes:
         return np.minimum(np.where(self._largest > 0, self._largest, math.inf)[::-1], quartile)
 
 
-def small_scales(passes: Passes, standard: Standard, width: int, count: int, rng: np.random.Generator) -> Floats:
+def small_scales(
+    passes: Passes, standardisation: Standardisation, width: int, count: int, rng: np.random.Generator
+) -> Floats:
     """For each of `count` values, about the norm of the smaller rows and columns that it may belong to. One pass.
 
     A value counts as zero only if its error is small beside this. Otherwise it may just be swamped by a huge column.
@@ -128,16 +130,16 @@ def small_scales(passes: Passes, standard: Standard, width: int, count: int, rng
     """
     seed, lock = int(rng.integers(2**32)), threading.Lock()
     long, short, probe = _Sizes(count), _Sizes(count), rng.standard_normal((1, width))
-    by_features = standard.centre and standard.founders is None
-    uncentred = np.zeros(width) if by_features and standard.along else probe[0]
-    if standard.scale and not standard.along and standard.deviation is not None:
-        uncentred = probe[0] * inverse(standard.deviation)
+    by_features = standardisation.centre and standardisation.founders is None
+    uncentred = np.zeros(width) if by_features and standardisation.along else probe[0]
+    if standardisation.scale and not standardisation.along and standardisation.deviation is not None:
+        uncentred = probe[0] * inverse(standardisation.deviation)
 
-    def between(part: Part, lines: Floats) -> Floats:
+    def between(part: StandardisedPanel, lines: Floats) -> Floats:
         weights, sizes = np.random.default_rng([seed, part.start]).standard_normal(lines.shape), lines[:, 0]
         with lock:
-            if by_features and standard.along:
-                factors = inverse(part.statistics.deviation) if standard.scale and part.statistics else 1.0
+            if by_features and standardisation.along:
+                factors = inverse(part.statistics.deviation) if standardisation.scale and part.statistics else 1.0
                 uncentred[:] += _stored_product(part, weights[:, 0] * factors, "ij,i->j")
             elif by_features:
                 sizes = _stored_product(part, uncentred, "ij,j->i")
@@ -145,11 +147,11 @@ def small_scales(passes: Passes, standard: Standard, width: int, count: int, rng
         return weights
 
     passes.products.sweep(probe, between, places := np.empty((1, width)))
-    short.add(uncentred if by_features and standard.along else places[0], _SAMPLE)
+    short.add(uncentred if by_features and standardisation.along else places[0], _SAMPLE)
     return np.minimum(long.scales(), short.scales())
 
 
-def _stored_product(part: Part, vector: Floats, subscripts: str) -> Floats:
+def _stored_product(part: StandardisedPanel, vector: Floats, subscripts: str) -> Floats:
     """It makes no copy of entries that are stored in fewer bits."""
     if isinstance(part.stored, DensePanel):
         return np.einsum(subscripts, part.stored.values, vector)

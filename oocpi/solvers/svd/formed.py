@@ -8,10 +8,10 @@ import numpy as np
 from ...core.arrays import Floats
 from ...core.blas import limit_blas
 from ...core.sizes import MIB, ceil_div
-from ...engine.runs import CONVERGED, Estimate, Pairs, Run, Snapshot, Verdict
-from ...matrix.bounds import Facts
+from ...engine.runs import CONVERGED, Estimate, Pairs, Run, Snapshot, Status
+from ...matrix.bounds import SpectralBounds
 from ...operators.protocols import Operator
-from ...planning.needs import Choices, Needs, Room
+from ...planning.protocols import Allowance, Configuration, MemoryModel
 from ..default.solver import DavidsonSolver
 
 # On fewer rows, any method takes only a few mebibytes.
@@ -25,8 +25,8 @@ def are_many(count: int, rows: int) -> bool:
 
 
 @dataclass(frozen=True)
-class FormedNeeds:
-    """Each lane holds `copies` matrices of `rows` rows."""
+class FormedMemory:
+    """Each thread holds `copies` matrices of `rows` rows."""
 
     rows: int
     width: int
@@ -34,43 +34,45 @@ class FormedNeeds:
 
     method = "gram"
     is_sampled = False
-    uses_sketch = False
+    uses_quantised = False
 
-    def least(self) -> Choices:
-        return Choices()
+    def least(self) -> Configuration:
+        return Configuration()
 
     least_resident = least
 
-    def vector_bytes(self, choices: Choices) -> int:
-        # The lanes' sums may need one more to be gathered in. LAPACK works on a copy, in buffers of its own.
-        matrices = max(choices.lanes + 1, choices.lanes * self.copies) * self.rows + 2 * self.width + 128
+    def vector_bytes(self, configuration: Configuration) -> int:
+        # The threads' sums may need one more to be gathered in. LAPACK works on a copy, in buffers of its own.
+        matrices = (
+            max(configuration.threads + 1, configuration.threads * self.copies) * self.rows + 2 * self.width + 128
+        )
         return 8 * self.rows * matrices + min(16 * MIB, 16 * self.rows**2)
 
-    def lane_bytes(self, height: int) -> int:
+    def thread_bytes(self, height: int) -> int:
         return 0
 
-    def choose(self, room: Room) -> Choices:
-        return room.grow(self.least(), "lanes", room.useful_lanes)
+    def choose(self, room: Allowance) -> Configuration:
+        return room.grow(self.least(), "threads", room.useful_threads)
 
-    def steps_are_partial(self, choices: Choices, blocks: int) -> bool:
+    def steps_are_partial(self, configuration: Configuration, blocks: int) -> bool:
         return False
 
 
 @dataclass(frozen=True)
-class ByProductsNeeds(FormedNeeds):
+class ByProductsMemory(FormedMemory):
     """For a matrix that is formed from its products with the identity's columns, up to `width` of them in a pass."""
 
     method = "gram by products"
 
-    def least(self) -> Choices:
-        return Choices(davidson_width=ceil_div(self.rows, _MOST_PASSES))
+    def least(self) -> Configuration:
+        return Configuration(davidson_width=ceil_div(self.rows, _MOST_PASSES))
 
     least_resident = least
 
-    def vector_bytes(self, choices: Choices) -> int:
-        return super().vector_bytes(choices) + 8 * self.rows * choices.davidson_width
+    def vector_bytes(self, configuration: Configuration) -> int:
+        return super().vector_bytes(configuration) + 8 * self.rows * configuration.davidson_width
 
-    def choose(self, room: Room) -> Choices:
+    def choose(self, room: Allowance) -> Configuration:
         return room.grow(self.least(), "davidson_width", self.width)
 
 
@@ -87,7 +89,7 @@ class FormedRun:
         self.steps = 0
 
     @property
-    def verdict(self) -> Verdict | None:
+    def status(self) -> Status | None:
         return CONVERGED if self.steps else None
 
     @property
@@ -132,13 +134,17 @@ class RefiningSolver:
     solver: DavidsonSolver
     total: int
 
-    def needs(self, rows: int, facts: Facts) -> Needs:
-        return ByProductsNeeds(rows, self.total, 1) if are_many(self.total, rows) else self.solver.needs(rows, facts)
+    def memory_model(self, rows: int, spectral_bounds: SpectralBounds) -> MemoryModel:
+        return (
+            ByProductsMemory(rows, self.total, 1)
+            if are_many(self.total, rows)
+            else self.solver.memory_model(rows, spectral_bounds)
+        )
 
-    def begin(self, choices: Choices, operator: Operator, sketch: None) -> Run:
-        rows, width = int(operator.bounds[-1]), choices.davidson_width
+    def begin(self, configuration: Configuration, operator: Operator, quantised: None) -> Run:
+        rows, width = int(operator.bounds[-1]), configuration.davidson_width
         if not are_many(self.total, rows):
-            return self.solver.begin(choices, operator, sketch)
+            return self.solver.begin(configuration, operator, quantised)
 
         def form() -> Floats:
             matrix = np.empty((rows, rows))
@@ -146,4 +152,4 @@ class RefiningSolver:
                 operator.product(np.eye(min(width, rows - first), rows, first), matrix[first : first + width])
             return matrix
 
-        return FormedRun(form, rows, self.solver.problem.k, True, choices.lanes, ceil_div(rows, width))
+        return FormedRun(form, rows, self.solver.problem.k, True, configuration.threads, ceil_div(rows, width))

@@ -11,13 +11,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...core.arrays import Floats
-from ...engine.runs import CONVERGED, Pairs, Unwanted, Verdict
-from ...linalg.disk_array import Spool
-from ...matrix.bounds import Facts
+from ...engine.runs import CONVERGED, Pairs, Status, Unwanted
+from ...linalg.disk_array import DiskArray
+from ...matrix.bounds import SpectralBounds
 from ...operators.gram.sides import ShortSide
 from ...operators.protocols import EPSILON, Scale, rounding_floor
 from ..accuracy.bounds import safe_norm
-from ..goal import Goal
+from ..criterion import Criterion
 from .errors import Searched
 from .triplets import Triplets, orthonormalise
 
@@ -34,14 +34,14 @@ _NOTHING = 1e-40
 # An operator smaller than this is scaled up, so that the squares of its residuals do not vanish.
 _SMALL = 1e-60
 
-# Finds, to rounding level, the leading pairs of an operator in a unit: one for each of the spool's vectors from a
+# Finds, to rounding level, the leading pairs of an operator in a unit: one for each of the disk array's vectors from a
 # number on.
-Search = Callable[[ShortSide, Spool, int, Scale], tuple[Pairs, Verdict]]
+Search = Callable[[ShortSide, DiskArray, int, Scale], tuple[Pairs, Status]]
 Multiply = Callable[[Floats, Floats], None]
 
 
 @dataclass(frozen=True)
-class Accuracy:
+class RoundingLevel:
     """What rounding allows for a Z of so many `lines`. `norm` is σ₁, or the norm of its means if that is larger."""
 
     norm: float
@@ -72,14 +72,14 @@ class Accuracy:
 
 def refine(
     gram: ShortSide,
-    vectors: Spool,
+    vectors: DiskArray,
     done: int,
     level: float,
-    accuracy: Accuracy,
+    accuracy: RoundingLevel,
     search: Search,
     rng: np.random.Generator,
     searched: Searched,
-) -> Verdict:
+) -> Status:
     """Improve the orthonormal `vectors` from number `done` on, whose values are at most `level`.
 
     `searched` is brought up to date with each band.
@@ -93,24 +93,24 @@ def refine(
             noise, measured_at = _noise(previous, vectors, done, rng), done
         size = min(accuracy.norm * level, max(level**2, _NOISE_MARGIN * noise / EPSILON))
         unit = Scale(math.frexp(size)[1] if size < _SMALL else 0)
-        pairs, verdict = search(_deflated(gram, vectors, done, size, unit), vectors, done, unit)
-        if verdict.status not in ("converged", "stalled"):
-            return verdict
+        pairs, status = search(_deflated(gram, vectors, done, size, unit), vectors, done, unit)
+        if status.name not in ("converged", "stalled"):
+            return status
         vectors.take(pairs.vectors, done)
         found, blur = np.sqrt(np.maximum(unit.undone(pairs.values), 0)), math.sqrt(rounding_floor(size))
-        searched.resolutions[done:] = Goal(vectors.count, "LA", 0).resolution(1.0) * size
+        searched.resolutions[done:] = Criterion(vectors.count, "LA", 0).resolution(1.0) * size
         searched.norms[done:], searched.unwanted = np.minimum(size / np.maximum(found, blur), accuracy.norm), Unwanted()
         del pairs
         orthonormalise(vectors, rng)
-        if verdict.status == "stalled" or level**2 <= _BAND * blur**2 or level < _NOTHING * accuracy.norm:
-            return verdict
+        if status.name == "stalled" or level**2 <= _BAND * blur**2 or level < _NOTHING * accuracy.norm:
+            return status
         settled = int((found >= max(level / _BAND, blur)).sum())
         done += settled
         level = min(max(found[settled:].max(initial=0), blur), level / 2)
     return CONVERGED
 
 
-def _sharpen(multiply: Multiply, vectors: Spool, numbers: range, rng: np.random.Generator) -> None:
+def _sharpen(multiply: Multiply, vectors: DiskArray, numbers: range, rng: np.random.Generator) -> None:
     """A power step, after which these vectors hold no more of the far smaller ones than rounding must leave."""
     for number in numbers:
         multiply(vectors.vectors(slice(number, number + 1)).copy(), product := np.empty((1, vectors.rows)))
@@ -118,7 +118,7 @@ def _sharpen(multiply: Multiply, vectors: Spool, numbers: range, rng: np.random.
     orthonormalise(vectors, rng)
 
 
-def _noise(multiply: Multiply, vectors: Spool, number: int, rng: np.random.Generator) -> float:
+def _noise(multiply: Multiply, vectors: DiskArray, number: int, rng: np.random.Generator) -> float:
     """The rounding in a product, from two multiples of a mix of the next vector and a random one."""
     vector = rng.standard_normal((1, vectors.rows))
     vector /= np.linalg.norm(vector)
@@ -131,7 +131,7 @@ def _noise(multiply: Multiply, vectors: Spool, number: int, rng: np.random.Gener
     return safe_norm(other[0])
 
 
-def _deflated(gram: ShortSide, vectors: Spool, count: int, size: float, unit: Scale) -> ShortSide:
+def _deflated(gram: ShortSide, vectors: DiskArray, count: int, size: float, unit: Scale) -> ShortSide:
     """P ZᵀZ P in this `unit`, with the first `count` vectors moved to −size so that they cannot pass for null vectors.
 
     Each projection is made twice, since what rounding leaves of a locked vector is magnified by its value.
@@ -156,5 +156,5 @@ def _deflated(gram: ShortSide, vectors: Spool, count: int, size: float, unit: Sc
         subtract(size * weights, out)
         out *= factor
 
-    facts = Facts(False, size * factor, -size * factor, gram.facts.highest * factor)
-    return ShortSide(multiply if count or unit.exponent else gram.multiply, gram.bounds, facts)
+    spectral_bounds = SpectralBounds(False, size * factor, -size * factor, gram.spectral_bounds.highest * factor)
+    return ShortSide(multiply if count or unit.exponent else gram.multiply, gram.bounds, spectral_bounds)

@@ -10,9 +10,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...core.arrays import Array, Floats
-from ...linalg.disk_array import Spool
+from ...linalg.disk_array import DiskArray
 from ...operators.gram.products import Passing
-from ...operators.gram.standard import Part
+from ...operators.gram.standardisation import StandardisedPanel
 
 # Columns of unit length whose Gram matrix has its eigenvalues above this lose nothing to Cholesky's factoring.
 _WELL_SPREAD = 0.25
@@ -23,7 +23,7 @@ _VANISHING = 1e-140
 # Below this share of the largest, a value would lose half its digits in an ordinary SVD.
 _GRADED = 1e-8
 
-Notice = Callable[[Part], None]
+Notice = Callable[[StandardisedPanel], None]
 
 
 @dataclass(frozen=True)
@@ -35,8 +35,8 @@ class Triplets:
     """
 
     values: Floats
-    short: Spool
-    long: Spool
+    short: DiskArray
+    long: DiskArray
     errors: Floats
     outside: Floats
     keeps_grading: bool
@@ -44,20 +44,20 @@ class Triplets:
 
 @dataclass(frozen=True)
 class Passes:
-    """Products between spools, with `batch` vectors in a pass. The functions make empty spools."""
+    """Products between disk arrays, with `batch` vectors in a pass. The functions make empty disk arrays."""
 
     products: Passing
     batch: int
-    new_short: Callable[[], Spool]
-    new_long: Callable[[], Spool]
-    new_spare: Callable[[], Spool]
+    new_short: Callable[[], DiskArray]
+    new_long: Callable[[], DiskArray]
+    new_spare: Callable[[], DiskArray]
 
-    def forward(self, short: Spool, returned: Spool | None = None, notice: Notice | None = None) -> Spool:
+    def forward(self, short: DiskArray, returned: DiskArray | None = None, notice: Notice | None = None) -> DiskArray:
         """Z V, and ZᵀZ V into `returned`. `notice` sees each part."""
         images = self.new_long()
         for group in short.groups(self.batch):
 
-            def keep(part: Part, lines: Floats, first: int = group.start) -> Floats:
+            def keep(part: StandardisedPanel, lines: Floats, first: int = group.start) -> Floats:
                 images.write(part.start, lines, first)
                 if notice:
                     notice(part)
@@ -70,11 +70,11 @@ class Passes:
             del out
         return images
 
-    def backward(self, long: Spool, short: Spool) -> Spool:
+    def backward(self, long: DiskArray, short: DiskArray) -> DiskArray:
         """Zᵀ U, into `short`."""
         for group in long.groups(self.batch):
 
-            def given(part: Part, lines: Floats, group: slice = group) -> Floats:
+            def given(part: StandardisedPanel, lines: Floats, group: slice = group) -> Floats:
                 return long.read(part.start, part.stop, group)
 
             out = np.empty((group.stop - group.start, short.rows))
@@ -84,7 +84,7 @@ class Passes:
         return short
 
 
-def find_triplets(passes: Passes, short: Spool, rng: np.random.Generator, notice: Notice) -> Triplets:
+def find_triplets(passes: Passes, short: DiskArray, rng: np.random.Generator, notice: Notice) -> Triplets:
     """`short` becomes the triplets' own."""
     orthonormalise(short, rng)
     returned = passes.new_short()
@@ -128,7 +128,7 @@ def _graded_svd(matrix: Floats) -> tuple[Floats, Floats, Floats]:
     return left, values * (work[0] / work[1]), right.T
 
 
-def orthonormalise(vectors: Spool, rng: np.random.Generator) -> None:
+def orthonormalise(vectors: DiskArray, rng: np.random.Generator) -> None:
     """Vectors that are nearly orthogonal already take in only a little of those before them."""
     if factored := _cholesky(vectors):
         vectors.mix(np.linalg.inv(factored[0]) / factored[1][:, None])
@@ -140,7 +140,7 @@ def _column_squares(rows: Floats) -> Floats:
     return np.einsum("ij,ij->j", rows, rows)
 
 
-def _cholesky(vectors: Spool) -> tuple[Array, Floats] | None:
+def _cholesky(vectors: DiskArray) -> tuple[Array, Floats] | None:
     """R for the vectors at unit length, and their lengths. None if they are too far from orthogonal."""
     overlaps = vectors.overlaps()
     lengths = np.sqrt(overlaps.diagonal())
@@ -150,7 +150,7 @@ def _cholesky(vectors: Spool) -> tuple[Array, Floats] | None:
     return (np.linalg.cholesky(overlaps).T, lengths) if np.linalg.eigvalsh(overlaps)[0] > _WELL_SPREAD else None
 
 
-def _spanning(source: Spool, basis: Spool, rng: np.random.Generator) -> Spool:
+def _spanning(source: DiskArray, basis: DiskArray, rng: np.random.Generator) -> DiskArray:
     """Fill `basis` with orthonormal columns whose span holds those of `source`, whatever their rank."""
     while True:
         triangle: Array = np.zeros((0, source.count))

@@ -117,7 +117,7 @@ def test_uneven_arrival_is_corrected():
     """Half of the blocks arrive in only a quarter of their draws."""
     from oocpi.cluster.operator import ClusterOperator
     from oocpi.cluster.rounds import Patience
-    from oocpi.matrix.bounds import Facts
+    from oocpi.matrix.bounds import SpectralBounds
     from oocpi.operators.protocols import Counters
     from oocpi.solvers.partial.sampling import Draw
 
@@ -128,7 +128,7 @@ def test_uneven_arrival_is_corrected():
             served = blocks[(blocks < 4) | (rng.random(8) < 0.25)]
             take(served, x[:, served], 0)
 
-    operator = ClusterOperator(Uneven(), np.arange(9), Facts(True, 1, 1, 1), Patience(deadline=1), Counters())
+    operator = ClusterOperator(Uneven(), np.arange(9), SpectralBounds(True, 1, 1, 1), Patience(deadline=1), Counters())
     plain, evened = np.zeros((2, 8))
     for number in range(3000):
         draw = Draw(operator, np.ones(8, bool), number, 1.0, rng, operator.arrival_rates())

@@ -8,7 +8,7 @@ import pytest
 
 import oocpi
 from oocpi.kernels import packed
-from oocpi.kernels.packed import PackedLines, PackedVectors, count_dosages, sample_mask
+from oocpi.kernels.packed import GenotypeKernel, PackedVectors, count_dosages, sample_mask
 from oocpi.kernels.packed_permutes import PermuteKernels
 from oocpi.kernels.packed_quartets import QuartetKernels
 from oocpi.matrix.panels import DOSAGES, PackedPanel
@@ -27,7 +27,7 @@ def test_products(monkeypatch, variants, samples, count, kernels):
     rng = np.random.default_rng(0)
     panel = PackedPanel(rng.integers(0, 256, (variants, -(-samples // 4)), np.uint8), samples)
     calls, mean = DOSAGES[panel.unpacked(0, variants)], rng.uniform(0, 2, variants)
-    centred, lines = np.nan_to_num(calls - mean[:, None]), PackedLines(panel, mean)
+    centred, lines = np.nan_to_num(calls - mean[:, None]), GenotypeKernel(panel, mean)
     x, t = rng.normal(size=(count, samples)), rng.normal(size=(variants, count))
     np.testing.assert_allclose(lines.forward(PackedVectors.arranged(x), count), centred @ x.T, atol=1e-11)
     sums, out = PackedVectors.zeros(count, samples), np.empty_like(x)

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 from oocpi.kernels.symmetric import apply, apply_squared
-from oocpi.matrix.blocks import DensePiece, LayerPiece
-from oocpi.storage.sketches.layers import layer_codes, refine
-from oocpi.storage.sketches.sketch import quantise, sketch_size
+from oocpi.matrix.blocks import DensePiece, LevelPiece
+from oocpi.storage.quantised.copy import quantise, quantised_size
+from oocpi.storage.quantised.levels import level_codes, refine
 
 
 @pytest.mark.parametrize("vectors", [1, 2, 4, 7])
@@ -23,15 +23,15 @@ def test_a_dense_piece(vectors, height, width, forward, mirrored):
     np.testing.assert_allclose(y, expected, rtol=0, atol=1e-11)
 
 
-@pytest.mark.parametrize(("layers", "error"), [(0, 3e-2), (1, 3e-4), (2, 2e-6), (3, 1e-8)])
+@pytest.mark.parametrize(("levels", "error"), [(0, 3e-2), (1, 3e-4), (2, 2e-6), (3, 1e-8)])
 @pytest.mark.parametrize(("kernel", "power"), [(apply, 1), (apply_squared, 2)])
-def test_each_layer_adds_two_digits(layers, error, kernel, power):
+def test_each_level_adds_two_digits(levels, error, kernel, power):
     rng, start, stop = np.random.default_rng(0), 1000, 1101
     panel, x, y = rng.normal(size=(stop - start, stop)), rng.normal(size=(5, stop)), np.zeros((5, stop))
-    piece = sketch = quantise(panel, start, np.empty(sketch_size(start, stop), np.uint8))
-    if layers:
-        refine(panel, sketch, data := np.empty(layers * sketch.codes.size, np.uint8))
-        piece = LayerPiece(stop, layer_codes(data, start, stop), sketch)
+    piece = quantised = quantise(panel, start, np.empty(quantised_size(start, stop), np.uint8))
+    if levels:
+        refine(panel, quantised, data := np.empty(levels * quantised.codes.size, np.uint8))
+        piece = LevelPiece(stop, level_codes(data, start, stop), quantised)
     lower = np.vstack([np.zeros((start, stop)), np.tril(panel**power, start)])
     expected = x @ (lower + np.tril(lower, -1).T)
     kernel(piece, x, y, True, True)

@@ -97,7 +97,7 @@ def test_a_tight_budget_shrinks_the_basis_before_it_refuses(store):
         oocpi.solve(store, memory=least - 1)
 
 
-def test_a_sketch_that_does_not_fit_is_streamed(store):
+def test_a_quantised_that_does_not_fit_is_streamed(store):
     result = oocpi.solve(store, memory=smallest_budget(store) + MIB)
     assert_solved(MATRIX, result)
     assert "streamed" in result.plan.sketch

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from oocpi.solvers.default import memory as needs
+from oocpi.solvers.default import memory as memory_model
 from oocpi.solvers.default.costs import StepCosts
 
 
@@ -9,11 +9,11 @@ from oocpi.solvers.default.costs import StepCosts
 def steps(request, monkeypatch):
     """Make a small matrix take each kind of step that a large one might."""
     if request.param != "wide":
-        settings = {"NARROW_MIN_ROWS": 0, "_WIDE_RATIO": np.inf, "_PERRON_RATIO": np.inf, "_SKETCH_PAIRS": 0}
+        settings = {"LANCZOS_MIN_ROWS": 0, "_DAVIDSON_RATIO": np.inf, "_PERRON_RATIO": np.inf, "_QUANTISED_PAIRS": 0}
         for name, value in settings.items():
-            monkeypatch.setattr(needs, name, value)
+            monkeypatch.setattr(memory_model, name, value)
         costs = StepCosts(0.1 if request.param == "narrow" else 8, 1)
         monkeypatch.setattr(StepCosts, "of", lambda *arguments: costs)
     if request.param == "disk":
-        monkeypatch.setattr(needs.DavidsonNeeds, "_choose_narrow", lambda self, room, costs: self._on_disk())
+        monkeypatch.setattr(memory_model.DavidsonMemory, "_choose_lanczos", lambda self, room, costs: self._on_disk())
     return request.param

@@ -144,7 +144,7 @@ def test_extreme_scales(name, scale):
 
 
 @pytest.mark.parametrize("name", ENDS)
-def test_partial_products_bounds_diagonal_and_sketch_are_those_of_the_transformed_matrix(name):
+def test_partial_products_bounds_diagonal_and_quantised_are_those_of_the_transformed_matrix(name):
     expected, x = transformed(input_for(name), name), np.random.default_rng(4).normal(size=(2, 300))
     with contextlib.ExitStack() as cleanup:
 
@@ -161,10 +161,12 @@ def test_partial_products_bounds_diagonal_and_sketch_are_those_of_the_transforme
         np.testing.assert_allclose(out, (x * mask) @ expected, atol=1e-9)
         np.testing.assert_allclose(operator.diagonal(), expected.diagonal(), atol=1e-9)
         values = np.linalg.eigvalsh(expected)
-        assert operator.facts.lowest - 1e-9 <= values[0] <= values[-1] <= operator.facts.highest + 1e-9
-        sketch = opened(which="SA" if name == "normalize" else "LA").sketch
-        sketch.product(np.eye(300), rounded := np.empty((300, 300)))
-        assert 0 < np.abs(rounded - expected).max() <= sketch.rounding().step
+        assert (
+            operator.spectral_bounds.lowest - 1e-9 <= values[0] <= values[-1] <= operator.spectral_bounds.highest + 1e-9
+        )
+        quantised = opened(which="SA" if name == "normalize" else "LA").quantised
+        quantised.product(np.eye(300), rounded := np.empty((300, 300)))
+        assert 0 < np.abs(rounded - expected).max() <= quantised.rounding().step
 
 
 @pytest.mark.parametrize("name", GRAPH_TRANSFORMS)
@@ -211,7 +213,7 @@ def test_at_most_one_pass_more_than_the_matrix_transformed_beforehand(name):
     result = oocpi.solve(input_for(name), transform=name, k=3)
     assert result.sketch_passes
     assert result.history[0].passes <= 2
-    # The two sketches round differently, which is worth up to two rounds.
+    # The two quantised copies round differently, which is worth up to two rounds.
     assert result.passes <= beforehand.passes + 1 + 2
 
 

@@ -1,4 +1,4 @@
-"""Matrices that are easy in principle: down to rounding, with repeats, a strong diagonal or a useless sketch."""
+"""Matrices that are easy in principle: down to rounding, with repeats, a strong diagonal or a poor 8-bit copy."""
 
 import signal
 
@@ -91,7 +91,7 @@ def test_a_bar_whose_stiffness_varies_a_millionfold():
     assert result.passes < 2000
 
 
-def test_the_sketch_steps_aside_past_the_rank():
+def test_the_quantised_steps_aside_past_the_rank():
     points = np.random.default_rng(2).random((500, 2))
     matrix = np.exp(-cdist(points, points, "sqeuclidean"))
     result = oocpi.solve(matrix, k=40)
@@ -99,7 +99,7 @@ def test_the_sketch_steps_aside_past_the_rank():
     assert result.passes + result.sketch_passes < 40
 
 
-def test_the_sketch_steps_aside_where_a_few_rows_have_other_units():
+def test_the_quantised_steps_aside_where_a_few_rows_have_other_units():
     data = np.random.default_rng(2).normal(size=(400, 900))
     data[[0, 200]] *= 1e4
     result = oocpi.solve(data @ data.T, k=5)

@@ -12,7 +12,7 @@ from tests.support import assert_solved, graph, make_store, planted, smallest_bu
 
 RNG = np.random.default_rng(0)
 POINTS, DATA = RNG.normal(size=(1000, 3)), RNG.normal(size=(1000, 250))
-# The most exact passes with the sketch, and with sweeps.
+# The most exact passes with the quantised copy, and with sweeps.
 DENSE = {
     "wide gap": (spiked(1000), 4, 17),
     "narrow gap": (spiked(1000, bulk=0.95), 5, 48),
@@ -22,12 +22,12 @@ DENSE = {
 
 
 @pytest.fixture
-def no_sketch(monkeypatch):
-    monkeypatch.setattr("oocpi.sources.in_place.SKETCH_MIN_ROWS", 10**9)
+def no_quantised(monkeypatch):
+    monkeypatch.setattr("oocpi.sources.in_place.QUANTISED_MIN_ROWS", 10**9)
 
 
 @pytest.mark.parametrize("name", DENSE)
-def test_passes_with_the_sketch(tmp_path, name):
+def test_passes_with_the_quantised(tmp_path, name):
     matrix, most, _ = DENSE[name]
     for source in (matrix, make_store(matrix, tmp_path / "a.h5")):
         result = oocpi.solve(source)
@@ -36,7 +36,7 @@ def test_passes_with_the_sketch(tmp_path, name):
 
 
 @pytest.mark.parametrize("name", DENSE)
-def test_passes_with_sweeps(no_sketch, name):
+def test_passes_with_sweeps(no_quantised, name):
     result = oocpi.solve(DENSE[name][0])
     assert_solved(DENSE[name][0], result)
     assert (result.passes <= DENSE[name][2], result.sketch_passes) == (True, 0)
@@ -60,27 +60,27 @@ def test_one_pass_serves_all_pairs():
 
 @pytest.mark.parametrize("lie", ["nothing", "noise", "another matrix"])
 @pytest.mark.parametrize("sign", [1, -1])
-def test_a_useless_sketch_costs_only_time(monkeypatch, lie, sign):
+def test_a_useless_quantised_costs_only_time(monkeypatch, lie, sign):
     matrix, other, rng = sign * spiked(300, [1, -0.8]), spiked(300, [-3], seed=9), np.random.default_rng(0)
 
-    def false_sketch(diagonal, scales, codes, start, x, y, *rest):
+    def false_quantised(diagonal, scales, codes, start, x, y, *rest):
         if start == 0:
             y += {"nothing": 0, "noise": rng.normal(size=x.shape), "another matrix": x @ other}[lie]
 
-    monkeypatch.setattr(kernels, "_sketch", false_sketch)
+    monkeypatch.setattr(kernels, "_quantised", false_quantised)
     result = oocpi.solve(matrix)
     assert_solved(matrix, result)
     assert 5 < result.passes < 40
 
 
-def test_small_entries_beside_large_ones_are_not_lost_in_the_sketch():
+def test_small_entries_beside_large_ones_are_not_lost_in_the_quantised():
     # Rounding to nearest would erase the constant part, which holds the dominant eigenvalue.
     matrix = np.diag(np.tile([1.0, 0.0], 300)[:-1], 1)
     matrix = 0.0036 - (matrix + matrix.T)
     assert_solved(matrix, oocpi.solve(matrix))
 
 
-def test_a_sketch_that_blurs_a_cluster_is_given_up():
+def test_a_quantised_that_blurs_a_cluster_is_given_up():
     # Its rounding spreads each of the two 300-fold eigenvalues into a band, on which the model crawls.
     matrix = np.kron(np.eye(300), [[0, -1], [-1, 0]]) + 0.003
     result = oocpi.solve(matrix)

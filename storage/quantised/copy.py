@@ -1,4 +1,4 @@
-"""The sketch of a dense matrix: its lower triangle in 8 bits, with the diagonal kept exact.
+"""The quantised copy of a dense matrix: its lower triangle in 8 bits, with the diagonal kept exact.
 
 Rounding is random, up or down in proportion, so the errors have mean zero. Rounding to nearest could
 erase many small entries that together carry the dominant eigenvalue.
@@ -11,14 +11,14 @@ import numpy as np
 from oocpi.core.arrays import Array, Bytes, Integers
 from oocpi.core.compiled import vectorised
 from oocpi.core.sizes import ceil_div, round_up
-from oocpi.matrix.blocks import Block, SketchPiece
+from oocpi.matrix.blocks import Block, QuantisedPiece
 
 from ..backends import Builder, Container
 from ..checksums import check_tile, checksum
 from ..streams import StreamReader, StreamWriter, chunk_size
 
 # A smaller matrix is solved in moments without one.
-SKETCH_MIN_ROWS = 256
+QUANTISED_MIN_ROWS = 256
 # Entries that share a scale, at most. A row of them and its parts of two vectors stay in the L1 cache.
 MAX_WIDTH = 1024
 NOISE_OFFSETS = 2**16
@@ -30,23 +30,23 @@ def codes_shape(start: int, stop: int) -> tuple[int, int, int]:
     return tiles, stop - start, round_up(ceil_div(stop, tiles), 32)
 
 
-def sketch_size(start: int, stop: int) -> int:
+def quantised_size(start: int, stop: int) -> int:
     tiles, height, width = codes_shape(start, stop)
     return height * (8 + tiles * (8 + width))
 
 
-def sketch_sizes(bounds: Integers) -> Integers:
-    return np.array(list(map(sketch_size, bounds[:-1].tolist(), bounds[1:].tolist())), np.int64)
+def quantised_sizes(bounds: Integers) -> Integers:
+    return np.array(list(map(quantised_size, bounds[:-1].tolist(), bounds[1:].tolist())), np.int64)
 
 
-def _piece(data: Bytes, start: int, stop: int) -> SketchPiece:
+def _piece(data: Bytes, start: int, stop: int) -> QuantisedPiece:
     tiles, height, width = codes_shape(start, stop)
     numbers = data[: 8 * height * (1 + tiles)].view(np.float64)
     codes = data[numbers.nbytes :].view(np.int8).reshape(tiles, height, width)
-    return SketchPiece(start, numbers[:height], numbers[height:].reshape(tiles, height), codes)
+    return QuantisedPiece(start, numbers[:height], numbers[height:].reshape(tiles, height), codes)
 
 
-def sketch_block(data: Bytes, start: int, stop: int) -> Block:
+def quantised_block(data: Bytes, start: int, stop: int) -> Block:
     return Block(start, stop, (_piece(data, start, stop),), ())
 
 
@@ -88,8 +88,8 @@ def _quantise(panel: Array, bits: Array, mask: int, start: int, noise: Array, sc
             out[len(values) :] = 0
 
 
-def quantise(panel: Array, start: int, data: Bytes) -> SketchPiece:
-    """Sketch the contiguous rows in `panel`, the first of which is row `start`, into `data`."""
+def quantise(panel: Array, start: int, data: Bytes) -> QuantisedPiece:
+    """Quantised copy the contiguous rows in `panel`, the first of which is row `start`, into `data`."""
     piece = _piece(data, start, start + len(panel))
     piece.diagonal[:] = panel.diagonal(start)
     bits = panel.view(f"i{panel.itemsize}")
@@ -97,14 +97,14 @@ def quantise(panel: Array, start: int, data: Bytes) -> SketchPiece:
     return piece
 
 
-class SketchWriter:
+class QuantisedWriter:
     def __init__(self, builder: Builder, bounds: Integers, largest_chunk: int) -> None:
-        chunk = chunk_size(int(sketch_sizes(bounds).sum()), largest_chunk)
+        chunk = chunk_size(int(quantised_sizes(bounds).sum()), largest_chunk)
         self._stream = StreamWriter(builder, "sketch", chunk)
         self._checksums: list[int] = []
 
-    def write(self, start: int, panel: Array) -> SketchPiece:
-        data = np.empty(sketch_size(start, start + len(panel)), np.uint8)
+    def write(self, start: int, panel: Array) -> QuantisedPiece:
+        data = np.empty(quantised_size(start, start + len(panel)), np.uint8)
         piece = quantise(panel, start, data)
         self._stream.write(data)
         self._checksums.append(checksum(data))
@@ -115,10 +115,10 @@ class SketchWriter:
         return np.array(self._checksums, np.uint64)
 
 
-class SketchReader:
+class QuantisedReader:
     def __init__(self, container: Container, bounds: Integers, checksums: Array) -> None:
         self.bounds, self._checksums = bounds, checksums
-        self._offsets = np.append(0, np.cumsum(sketch_sizes(bounds)))
+        self._offsets = np.append(0, np.cumsum(quantised_sizes(bounds)))
         self._stream = StreamReader(container, "sketch", int(self._offsets[-1]))
         self.scratch = self._stream.scratch
 
@@ -128,4 +128,4 @@ class SketchReader:
     def read(self, index: int, whole: bool, buffer: Bytes) -> Block:
         data = self._stream.read(int(self._offsets[index]), int(self._offsets[index + 1]), buffer)
         check_tile(data, self._checksums[index], 0)
-        return sketch_block(data, int(self.bounds[index]), int(self.bounds[index + 1]))
+        return quantised_block(data, int(self.bounds[index]), int(self.bounds[index + 1]))

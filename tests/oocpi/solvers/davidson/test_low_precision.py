@@ -1,4 +1,4 @@
-"""Solves that take most of their products from layers."""
+"""Solves that take most of their products from levels."""
 
 import os
 import signal
@@ -18,7 +18,7 @@ BUDGET = {"memory": "24M"}
 
 @pytest.fixture(autouse=True)
 def nothing_resident(monkeypatch):
-    """The budget holds the vectors and the buffers, and of the rest only the sketch."""
+    """The budget holds the vectors and the buffers, and of the rest only the quantised copy."""
     monkeypatch.setattr("oocpi.core.budget.Budget.spare", lambda self, needed: 700_000)
 
 
@@ -46,13 +46,13 @@ def test_one_exact_pass_and_twice_the_triangle(matrix, store, k):
     assert [step.exact for step in result.history] == [step.passes > 0 for step in result.history]
 
 
-@pytest.mark.parametrize(("tol", "passes", "layer_reads"), [(1e-3, 1, 1), (1e-5, 1, 3), (1e-13, 2, 9)])
-def test_the_tolerance_decides_how_much_is_read(matrix, store, tol, passes, layer_reads):
+@pytest.mark.parametrize(("tol", "passes", "level_reads"), [(1e-3, 1, 1), (1e-5, 1, 3), (1e-13, 2, 9)])
+def test_the_tolerance_decides_how_much_is_read(matrix, store, tol, passes, level_reads):
     result, sizes = oocpi.solve(store, tol=tol, **BUDGET), info(store)
     assert_solved(matrix, result, tol=tol)
     assert result.passes == passes
-    of_layers = result.bytes_read - sizes["sketch_bytes"] - passes * sizes["triangle_bytes"]
-    assert 0 < of_layers <= layer_reads * sizes["layer_bytes"] / 3
+    of_levels = result.bytes_read - sizes["sketch_bytes"] - passes * sizes["triangle_bytes"]
+    assert 0 < of_levels <= level_reads * sizes["layer_bytes"] / 3
 
 
 def test_float32_gains_too(matrix, tmp_path):
@@ -64,7 +64,7 @@ def test_float32_gains_too(matrix, tmp_path):
     assert result.bytes_read < 3 * info(store)["triangle_bytes"]
 
 
-def test_a_matrix_that_fits_reads_no_layer(matrix, store, monkeypatch):
+def test_a_matrix_that_fits_reads_no_level(matrix, store, monkeypatch):
     monkeypatch.undo()
     result, sizes = oocpi.solve(store, memory="1G"), info(store)
     assert (result.plan.layers, result.bytes_read) == (0, sizes["triangle_bytes"] + sizes["sketch_bytes"])
@@ -78,22 +78,22 @@ def test_extreme_scales(matrix, tmp_path, scale):
 
 
 @pytest.mark.parametrize("lie", ["nothing", "noise", "another matrix", "the sketch alone"])
-def test_useless_layers_cost_only_time(matrix, store, monkeypatch, lie):
-    other, rng, true_layers = spiked(ROWS, [-3], seed=9), np.random.default_rng(0), kernels._layered
+def test_useless_levels_cost_only_time(matrix, store, monkeypatch, lie):
+    other, rng, true_levels = spiked(ROWS, [-3], seed=9), np.random.default_rng(0), kernels._levelled
 
-    def false_layers(diagonal, scales, codes, layers, start, x, y, *rest):
+    def false_levels(diagonal, scales, codes, levels, start, x, y, *rest):
         if lie == "the sketch alone":
-            true_layers(diagonal, scales, codes, np.zeros_like(layers), start, x, y, *rest)
+            true_levels(diagonal, scales, codes, np.zeros_like(levels), start, x, y, *rest)
         elif start == 0:
             y += {"nothing": 0, "noise": rng.normal(size=x.shape), "another matrix": x @ other}[lie]
 
-    monkeypatch.setattr(kernels, "_layered", false_layers)
+    monkeypatch.setattr(kernels, "_levelled", false_levels)
     result = oocpi.solve(store, **BUDGET)
     assert_solved(matrix, result)
     assert 2 < result.passes < 80
 
 
-def test_the_check_takes_a_layer_where_the_sketch_is_too_noisy(tmp_path):
+def test_the_check_takes_a_level_where_the_quantised_is_too_noisy(tmp_path):
     # One large pair of entries makes a rounding step that is wider than the gap at the other end.
     matrix = spiked(ROWS, (1.0,), bulk=0.7)
     matrix[:2, :2] -= 12
@@ -139,7 +139,7 @@ def transformed(name, matrix):
 
 
 @pytest.mark.parametrize("name", ["center", "pcoa", "normalize"])
-def test_layers_pass_through_transforms(matrix, tmp_path, name):
+def test_levels_pass_through_transforms(matrix, tmp_path, name):
     stored, expected = transformed(name, matrix)
     result = oocpi.solve(make_store(stored, tmp_path / "a.h5", block_rows=100), transform=name, k=2, **BUDGET)
     assert_solved(expected, result, which="LA")
@@ -154,12 +154,12 @@ def file(matrix, tmp_path):
 
 
 @pytest.fixture
-def no_room_for_the_sketch(monkeypatch):
+def no_room_for_the_quantised(monkeypatch):
     monkeypatch.setattr("oocpi.core.budget.Budget.spare", lambda self, needed: 200_000)
     monkeypatch.setattr("oocpi.sources.in_place.is_in_memory", lambda folder: False)
 
 
-def test_in_place_the_sketch_and_layers_go_to_scratch(matrix, file, no_room_for_the_sketch):
+def test_in_place_the_quantised_and_levels_go_to_scratch(matrix, file, no_room_for_the_quantised):
     result = oocpi.solve(file, scratch=file.parent, **BUDGET)
     assert_solved(matrix, result)
     assert ("streamed" in result.plan.sketch, result.plan.layers, result.passes) == (True, 3, 1)
@@ -167,7 +167,7 @@ def test_in_place_the_sketch_and_layers_go_to_scratch(matrix, file, no_room_for_
 
 
 @pytest.mark.parametrize("trouble", ["missing", "full", "refuses files"])
-def test_in_place_without_usable_scratch(matrix, file, no_room_for_the_sketch, monkeypatch, trouble):
+def test_in_place_without_usable_scratch(matrix, file, no_room_for_the_quantised, monkeypatch, trouble):
     def refuse(self):
         raise OSError(28, "No space left on device")
 
@@ -180,7 +180,7 @@ def test_in_place_without_usable_scratch(matrix, file, no_room_for_the_sketch, m
     assert result.plan.layers == 0
 
 
-def test_in_place_damaged_scratch_is_an_error(file, no_room_for_the_sketch, monkeypatch):
+def test_in_place_damaged_scratch_is_an_error(file, no_room_for_the_quantised, monkeypatch):
     true_read = ScratchFile.read
 
     def flipping_read(self, offset, target):
@@ -192,11 +192,15 @@ def test_in_place_damaged_scratch_is_an_error(file, no_room_for_the_sketch, monk
         oocpi.solve(file, scratch=file.parent, **BUDGET)
 
 
-def test_a_sketch_that_almost_fits_is_used_from_the_read_buffers(store, monkeypatch):
+def test_a_quantised_that_almost_fits_is_used_from_the_read_buffers(store, monkeypatch):
     whole = oocpi.solve(store, **BUDGET)
     monkeypatch.setattr("oocpi.core.budget.Budget.spare", lambda self, needed: 400_000)
-    result, sketch = oocpi.solve(store, **BUDGET), info(store)["sketch_bytes"]
-    assert (whole.plan.sketch, "streamed" in result.plan.sketch, result.sketch_passes > 25) == ("resident", True, True)
+    result, quantised = oocpi.solve(store, **BUDGET), info(store)["sketch_bytes"]
+    assert (whole.plan.sketch, "streamed" in result.plan.sketch, result.sketch_passes > 25) == (
+        "resident",
+        True,
+        True,
+    )
     np.testing.assert_array_equal(result.eigenvectors, whole.eigenvectors)
-    # Its streamed third is read again only with and after each product on layers.
-    assert result.bytes_read < whole.bytes_read + 4 * sketch
+    # Its streamed third is read again only with and after each product on levels.
+    assert result.bytes_read < whole.bytes_read + 4 * quantised

@@ -9,7 +9,7 @@ _FIRST_CHECK = 4
 
 
 @dataclass
-class Tally:
+class RuleProgress:
     """The numbers of a run. From `number` on they belong to the eigenpair in hand."""
 
     phase: str = SIGN

@@ -18,7 +18,7 @@ def network():
 
 
 def test_a_graphs_leading_value_needs_no_probe(network, tmp_path, monkeypatch):
-    monkeypatch.delattr("oocpi.solvers.hidden.check.Probe")
+    monkeypatch.delattr("oocpi.solvers.verification.verifier.Probe")
     result = oocpi.solve(make_store(network[0], tmp_path / "a.h5"))
     assert (result.converged, result.eigenvalues[0]) == (True, pytest.approx(network[1], rel=1e-8))
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...core.arrays import Floats
-from ..goal import Goal, Standing
+from ..criterion import Criterion, RitzEstimates
 
 
 @dataclass(frozen=True)
@@ -19,21 +19,21 @@ class Bound:
     end: int
     count: int
     cut: float
-    from_sketch: bool = False
+    from_quantised: bool = False
 
 
-def allowances(goal: Goal, standing: Standing) -> Floats:
+def allowances(criterion: Criterion, estimates: RitzEstimates) -> Floats:
     """How far each wanted value may be from its eigenvalue. The tolerance is relative to the latter."""
-    asked = goal.tolerance / (1 + goal.tolerance) * np.abs(standing.values)
-    return np.maximum(asked, goal.resolution(standing.norm))
+    asked = criterion.tolerance / (1 + criterion.tolerance) * np.abs(estimates.values)
+    return np.maximum(asked, criterion.resolution(estimates.norm))
 
 
-def ceiling(goal: Goal, standing: Standing, end: int) -> tuple[float, float]:
+def ceiling(criterion: Criterion, estimates: RitzEstimates, end: int) -> tuple[float, float]:
     """The reach that no eigenvalue but the wanted ones may pass, and how much lower a cut may be put in its place."""
-    reaches, allowed = end * standing.values, allowances(goal, standing)
-    if goal.which != "LM":
+    reaches, allowed = end * estimates.values, allowances(criterion, estimates)
+    if criterion.which != "LM":
         return float(reaches[-1] + allowed[-1]), float(allowed[-1]) / 2
-    resolution = goal.resolution(standing.norm)
+    resolution = criterion.resolution(estimates.norm)
     own, opposite = np.flatnonzero(reaches > 0), np.flatnonzero(reaches <= 0)
     ceilings = [(float(reaches[place] + allowed[place]), float(allowed[place]) / 2) for place in own[-1:]]
     # The tolerance is no excuse for a value of the wrong sign. A positive value wins a tie by two resolutions, so
@@ -43,26 +43,26 @@ def ceiling(goal: Goal, standing: Standing, end: int) -> tuple[float, float]:
     return min(ceilings)
 
 
-def final_bound(goal: Goal, standing: Standing, end: int) -> Bound:
+def final_bound(criterion: Criterion, estimates: RitzEstimates, end: int) -> Bound:
     """The bound to show once the pairs have converged. Its cut keeps clear of their values."""
-    reaches, (top, leeway) = end * standing.values, ceiling(goal, standing, end)
+    reaches, (top, leeway) = end * estimates.values, ceiling(criterion, estimates, end)
     cuts = top - leeway * np.array([0.1, 0.4, 0.7, 1.0])
     cut = float(cuts[np.abs(cuts[:, None] - reaches).min(axis=1).argmax()])
     return Bound(end, int((reaches > cut).sum()), cut)
 
 
-def settles(bound: Bound, goal: Goal, standing: Standing) -> bool:
+def settles(bound: Bound, criterion: Criterion, estimates: RitzEstimates) -> bool:
     """Whether the bound makes the values right, each to within its allowance.
 
     Ritz values never overstate. By Lehmann's theorem, the eigenvalue that belongs to one beyond the cut exceeds it
     by at most Σ r² / (reach − cut), over itself and the weaker ones beyond the cut.
     """
-    reaches = bound.end * standing.values
+    reaches = bound.end * estimates.values
     beyond = np.argsort(-reaches, kind="stable")[: bound.count][::-1]
-    if bound.cut > ceiling(goal, standing, bound.end)[0] or (reaches > bound.cut).sum() < bound.count:
+    if bound.cut > ceiling(criterion, estimates, bound.end)[0] or (reaches > bound.cut).sum() < bound.count:
         return False
-    errors = np.cumsum(standing.residuals[beyond] ** 2 / (reaches[beyond] - bound.cut))
-    return bool((errors <= allowances(goal, standing)[beyond]).all())
+    errors = np.cumsum(estimates.residuals[beyond] ** 2 / (reaches[beyond] - bound.cut))
+    return bool((errors <= allowances(criterion, estimates)[beyond]).all())
 
 
 def complement_limit(bound: Bound, values: Floats, residuals: Floats) -> float:

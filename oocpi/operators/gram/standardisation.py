@@ -15,8 +15,8 @@ from ...core.arrays import Array, Floats, Integers
 from ...core.compiled import compiled
 from ...core.sizes import MIB
 from ...kernels.forming import GramSum
-from ...kernels.packed import PackedLines, count_dosages, sample_mask
-from ...kernels.panels import DenseLines, SparseLines
+from ...kernels.packed import GenotypeKernel, count_dosages, sample_mask
+from ...kernels.panels import DenseKernel, SparseKernel
 from ...matrix.panels import DensePanel, PackedPanel, Panel, PanelBlock, SparsePanel
 from .moments import Moments, combined, safe_units, units_needed
 
@@ -30,7 +30,7 @@ REMEMBERED_BYTES = 8 * MIB
 
 
 @dataclass(frozen=True)
-class Standard:
+class Standardisation:
     """What is done to the entries. The features are the lines if `along`, and otherwise the places in a line.
 
     `kept` is a mask over the features. Entries are multiplied by `unit`, a power of two, before anything else.
@@ -81,7 +81,7 @@ def inverse(deviation: Floats) -> Floats:
     return np.divide(1.0, deviation, out=np.zeros_like(deviation), where=deviation > 0)
 
 
-class Lines(Protocol):
+class PanelKernel(Protocol):
     """B, with vectors of the short side in the layout of its kernel, and those of the long side as (lines, count)."""
 
     def forward(self, x: Floats, count: int) -> Floats:
@@ -95,7 +95,7 @@ class Lines(Protocol):
 
 
 @dataclass(frozen=True)
-class Part:
+class StandardisedPanel:
     """Lines `start` to `stop` of Z. One with `offsets` of its own serves only for products Z x.
 
     `stored` has the lines before they are centred and scaled.
@@ -103,41 +103,43 @@ class Part:
 
     start: int
     stop: int
-    lines: Lines
+    lines: PanelKernel
     weights: Floats | None = None
-    lifts: Floats | None = None
+    correction: Floats | None = None
     statistics: Statistics | None = None
     offsets: Floats | None = None
     stored: Panel | None = None
 
 
 class Standardiser:
-    """`bounds` and `width` count only the kept features. Safe to share between lanes."""
+    """`bounds` and `width` count only the kept features. Safe to share between threads."""
 
-    def __init__(self, standard: Standard, kind: str, bounds: Integers, width: int) -> None:
-        self.standard, self.kind, self.bounds, self.width = standard, kind, bounds, width
-        kept = standard.kept
-        self._places = None if kept is None or standard.along else np.flatnonzero(kept)
+    def __init__(self, standardisation: Standardisation, kind: str, bounds: Integers, width: int) -> None:
+        self.standardisation, self.kind, self.bounds, self.width = standardisation, kind, bounds, width
+        kept = standardisation.kept
+        self._places = None if kept is None or standardisation.along else np.flatnonzero(kept)
         if self._places is not None:
             self.width = len(self._places)
         elif kept is not None:
             self.bounds = np.append(0, np.cumsum(np.add.reduceat(kept, bounds[:-1], dtype=np.int64)))
         self.factors = self.offsets = self._units = None
-        self._mean = standard.mean
-        if not standard.along and standard.mean is not None and standard.deviation is not None:
-            self._units, self._mean, self.factors = self._scaling(standard.mean, standard.deviation)
-        if kind == "sparse" and standard.along and standard.centre:
+        self._mean = standardisation.mean
+        if not standardisation.along and standardisation.mean is not None and standardisation.deviation is not None:
+            self._units, self._mean, self.factors = self._scaling(standardisation.mean, standardisation.deviation)
+        if kind == "sparse" and standardisation.along and standardisation.centre:
             self.offsets = np.ones(width)
         elif kind == "sparse" and self._mean is not None:
-            self.offsets = self._mean if standard.heavy is None else np.where(standard.heavy, 0.0, self._mean)
-        if standard.founders is not None:
-            self._masks = [sample_mask(mask) for mask in (standard.founders, np.ones(width, bool))]
+            self.offsets = (
+                self._mean if standardisation.heavy is None else np.where(standardisation.heavy, 0.0, self._mean)
+            )
+        if standardisation.founders is not None:
+            self._masks = [sample_mask(mask) for mask in (standardisation.founders, np.ones(width, bool))]
         self._remembered: dict[int, Statistics] = {}
         self._own = threading.local()
 
     def _scaling(self, mean: Floats, deviation: Floats) -> tuple[Floats | None, Floats, Floats | None]:
         """The features' own units if they need any, and in those units their means and what they are multiplied by."""
-        if not self.standard.scale:
+        if not self.standardisation.scale:
             return None, mean, None
         if (units := safe_units(deviation)) is None:
             return None, mean, inverse(deviation)
@@ -145,8 +147,8 @@ class Standardiser:
 
     def chosen(self, block: PanelBlock) -> tuple[Array | range, Array | range]:
         """The stored numbers of a block's kept lines, and of the kept places in each."""
-        kept = self.standard.kept
-        if kept is not None and self.standard.along:
+        kept = self.standardisation.kept
+        if kept is not None and self.standardisation.along:
             return block.start + np.flatnonzero(kept[block.start : block.stop]), range(self.width)
         return range(block.start, block.stop), range(self.width) if self._places is None else self._places
 
@@ -166,7 +168,7 @@ class Standardiser:
         return DensePanel(panel.values[index])
 
     def in_units(self, panel: Panel) -> Panel:
-        return panel if self.standard.unit == 1 else _multiplied(panel, self.standard.unit)
+        return panel if self.standardisation.unit == 1 else _multiplied(panel, self.standardisation.unit)
 
     def in_own_units(self, panel: Panel, units: Floats | None) -> Panel:
         """Each feature times its number in `units`."""
@@ -174,11 +176,11 @@ class Standardiser:
             return panel
         if isinstance(panel, SparsePanel):
             return _multiplied(panel, units[self._features(panel)])
-        return _multiplied(panel, units[:, None] if self.standard.along else units)
+        return _multiplied(panel, units[:, None] if self.standardisation.along else units)
 
     def _features(self, panel: SparsePanel) -> Array:
         """The feature of each entry."""
-        if not self.standard.along:
+        if not self.standardisation.along:
             return panel.indices
         return np.repeat(np.arange(len(panel.pointers) - 1, dtype="u4"), np.diff(panel.pointers))
 
@@ -186,15 +188,15 @@ class Standardiser:
         if isinstance(panel, SparsePanel):
             moments.add_sparse(self._features(panel), panel.values)
         elif isinstance(panel, DensePanel):
-            moments.add_dense(panel.values.T if self.standard.along else panel.values)
+            moments.add_dense(panel.values.T if self.standardisation.along else panel.values)
         return moments
 
     @np.errstate(all="ignore")
     def line_statistics(self, index: int, panel: Panel) -> Statistics:
         """Those of a selected panel whose lines are the features."""
-        standard, (start, stop) = self.standard, self.bounds[index : index + 2]
-        if standard.mean is not None and standard.deviation is not None:
-            return Statistics(standard.mean[start:stop], standard.deviation[start:stop], np.empty(0))
+        standardisation, (start, stop) = self.standardisation, self.bounds[index : index + 2]
+        if standardisation.mean is not None and standardisation.deviation is not None:
+            return Statistics(standardisation.mean[start:stop], standardisation.deviation[start:stop], np.empty(0))
         if index in self._remembered:
             return self._remembered[index]
         if isinstance(panel, PackedPanel):
@@ -219,28 +221,28 @@ class Standardiser:
         squares = (everyone * (copies - mean[:, None]) ** 2).sum(axis=1)
         return Statistics(mean, np.sqrt(mean * (1 - mean / 2)), np.sqrt(squares / max(self.width - 1, 1)))
 
-    def part(self, block: PanelBlock) -> Part:
+    def part(self, block: PanelBlock) -> StandardisedPanel:
         """It is valid until the same thread asks for another."""
-        standard, (start, stop) = self.standard, map(int, self.bounds[block.index : block.index + 2])
+        standardisation, (start, stop) = self.standardisation, map(int, self.bounds[block.index : block.index + 2])
         panel = stored = self.in_units(self.select(block))
-        units, mean, heavy, weights, statistics = self._units, self._mean, standard.heavy, None, None
-        if standard.along and standard.centre:
+        units, mean, heavy, weights, statistics = self._units, self._mean, standardisation.heavy, None, None
+        if standardisation.along and standardisation.centre:
             statistics = self.line_statistics(block.index, panel)
             units, mean, weights = self._scaling(statistics.mean, statistics.deviation)
-            heavy = statistics.heavy if standard.mean is None else None
+            heavy = statistics.heavy if standardisation.mean is None else None
         panel = self.in_own_units(panel, units)
-        remainder = statistics.remainder if statistics else standard.remainder
+        remainder = statistics.remainder if statistics else standardisation.remainder
         remainder = remainder if remainder is None or units is None else remainder * units
         if isinstance(panel, PackedPanel):
             assert mean is not None
-            return Part(start, stop, PackedLines(panel, mean), weights, None, statistics)
+            return StandardisedPanel(start, stop, GenotypeKernel(panel, mean), weights, None, statistics)
         if isinstance(panel, DensePanel):
             values = self._centred(panel.values, mean)
             if remainder is not None:
-                values -= remainder[:, None] if standard.along else remainder
-            return Part(start, stop, DenseLines(values), weights, None, statistics, None, stored)
+                values -= remainder[:, None] if standardisation.along else remainder
+            return StandardisedPanel(start, stop, DenseKernel(values), weights, None, statistics, None, stored)
         if mean is None:
-            return Part(start, stop, SparseLines(panel))
+            return StandardisedPanel(start, stop, SparseKernel(panel))
         # Means that are given are another matrix's, and say nothing of this one's zeros.
         marks = (
             _mostly_near(self._features(panel), panel.values, mean, self._samples(panel)) if heavy is None else heavy
@@ -249,13 +251,13 @@ class Standardiser:
         if marks.any():
             outright, ones = np.where(marks, mean, 0.0), np.ones(self._samples(panel))
             for part in (outright,) if remainder is None else (outright, remainder):
-                panel = _less_outer(panel, *((part, ones) if standard.along else (ones, part)))
-            offsets = mean - outright if heavy is None and not standard.along else None
-        lifts = mean - outright if standard.along else np.ones(stop - start)
-        return Part(start, stop, SparseLines(panel), weights, lifts, statistics, offsets, stored)
+                panel = _less_outer(panel, *((part, ones) if standardisation.along else (ones, part)))
+            offsets = mean - outright if heavy is None and not standardisation.along else None
+        correction = mean - outright if standardisation.along else np.ones(stop - start)
+        return StandardisedPanel(start, stop, SparseKernel(panel), weights, correction, statistics, offsets, stored)
 
     def _samples(self, panel: SparsePanel) -> int:
-        return self.width if self.standard.along else len(panel.pointers) - 1
+        return self.width if self.standardisation.along else len(panel.pointers) - 1
 
     def _centred(self, values: Array, mean: Floats | None) -> Floats:
         if mean is None and values.dtype == np.float64:
@@ -267,7 +269,7 @@ class Standardiser:
         out: Floats = self._own.space[: values.size].reshape(values.shape, order=order)
         out[:] = values
         if mean is not None:
-            out -= mean[:, None] if self.standard.along else mean
+            out -= mean[:, None] if self.standardisation.along else mean
         return out
 
 

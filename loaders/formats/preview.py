@@ -32,7 +32,7 @@ class Schema:
     nested: frozenset[int] = frozenset()
 
 
-class Probe:
+class Preview:
     """The ways of looking at a file's start, each taken at most once."""
 
     def __init__(self, path: str, request: Request, member: str | None = None, schema: Schema | None = None) -> None:

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..core.arrays import Integers
 from ..matrix.blocks import BlockSizes
-from ..matrix.bounds import Facts
+from ..matrix.bounds import SpectralBounds
 
 
 @dataclass(frozen=True)
@@ -25,24 +25,24 @@ class Costs:
 
 
 @dataclass(frozen=True)
-class Shape:
-    """What the planner knows of a matrix. `facts` is None for a source that is solved in place.
+class Workload:
+    """What the planner knows of a matrix. `spectral_bounds` is None for a source that is solved in place.
 
-    `sketch` is the stored one, and `sketch_to_build` the size of one that the first pass could make.
-    `tables` is what the source holds throughout, and `per_lane` what it adds for each lane. Without `costs`, a
-    solver infers them from the sizes, and takes passes over blocks that are `Elsewhere` to be dear.
+    `quantised` is the stored one, and `quantised_to_build` the size of one that the first pass could make.
+    `tables` is what the source holds throughout, and `per_thread` what it adds for each thread. Without `costs`, a
+    solver infers them from the sizes, and takes passes over blocks that are `Elsewhere` to be expensive.
     `labels` are read for the result, into memory or into a scratch file as its vectors are.
     """
 
     matrix: BlockSizes
-    facts: Facts | None
+    spectral_bounds: SpectralBounds | None
     tables: int = 0
-    sketch: BlockSizes | None = None
-    sketch_to_build: int = 0
-    per_lane: int = 0
+    quantised: BlockSizes | None = None
+    quantised_to_build: int = 0
+    per_thread: int = 0
     costs: Costs | None = None
-    # The first of the sketch's finer layers, the first two, and so on.
-    layers: Sequence[BlockSizes] = ()
+    # The first of the quantised copy's finer levels, the first two, and so on.
+    levels: Sequence[BlockSizes] = ()
     labels: int = 0
 
     @property
@@ -72,27 +72,27 @@ class Elsewhere:
 
 
 @dataclass(frozen=True)
-class Choices:
+class Configuration:
     """The parts of a plan that affect the arithmetic, and so must be the same when a run is resumed.
 
     Each solver sets its own, and the planner only reports them. A basis or a width is a number of vectors.
     """
 
-    lanes: int = 1
+    threads: int = 1
     basis: int = 0
-    sketch_basis: int = 0
+    quantised_basis: int = 0
     blocks_per_step: int = 0
     davidson_width: int = 0
     lanczos_basis: int = 0
     lanczos_width: int = 0
-    probe_width: int = 1
-    probe_rides: bool = False
+    verification_width: int = 1
+    fuses_verification: bool = False
     preconditions: bool = False
     keeps_best: bool = False
     whole_space: bool = False
     keeps_positive_start: bool = False
-    # The most finer layers of the sketch that a product may take.
-    layers: int = 0
+    # The most finer levels of the quantised copy that a product may take.
+    levels: int = 0
     # The rows in a block, where a solver's memory depends on them.
     block_height: int = 0
     # Not zero if the basis lives in scratch files.
@@ -102,32 +102,32 @@ class Choices:
     def width(self) -> int:
         """The most vectors in one product of the default solver."""
         searching = max(self.davidson_width, self.lanczos_width)
-        return max(searching + self.probe_rides * self.probe_width, self.probe_width)
+        return max(searching + self.fuses_verification * self.verification_width, self.verification_width)
 
 
-class Room(Protocol):
+class Allowance(Protocol):
     """The budget, as a solver sees it while it makes its choices."""
 
     @property
-    def shape(self) -> Shape: ...
+    def shape(self) -> Workload: ...
 
     @property
-    def useful_lanes(self) -> int:
-        """The most lanes that the machine and the matrix can keep busy."""
+    def useful_threads(self) -> int:
+        """The most threads that the machine and the matrix can keep busy."""
 
-    def fits(self, choices: Choices) -> bool: ...
+    def fits(self, configuration: Configuration) -> bool: ...
 
-    def grow(self, choices: Choices, name: str, most: int) -> Choices:
+    def grow(self, configuration: Configuration, name: str, most: int) -> Configuration:
         """Raise one of the choices as near to `most` as fits."""
 
-    def spare_beside(self, choices: Choices) -> int:
+    def spare_beside(self, configuration: Configuration) -> int:
         """The bytes that these choices would leave for resident blocks."""
 
-    def whole_blocks_beside(self, choices: Choices) -> int:
+    def whole_blocks_beside(self, configuration: Configuration) -> int:
         """How many whole blocks the budget could hold beside these choices, whichever blocks they are."""
 
 
-class Needs(Protocol):
+class MemoryModel(Protocol):
     """What one solver needs for one matrix."""
 
     @property
@@ -138,25 +138,25 @@ class Needs(Protocol):
         """Whether steps take some of the blocks, which are then read whole and not as a triangle."""
 
     @property
-    def uses_sketch(self) -> bool: ...
+    def uses_quantised(self) -> bool: ...
 
     @property
     def width(self) -> int:
         """The most vectors in one product."""
 
-    def least(self) -> Choices: ...
+    def least(self) -> Configuration: ...
 
-    def least_resident(self) -> Choices:
+    def least_resident(self) -> Configuration:
         """The least that needs no scratch files."""
 
-    def vector_bytes(self, choices: Choices) -> int:
+    def vector_bytes(self, configuration: Configuration) -> int:
         """All that grows with the number of rows."""
 
-    def lane_bytes(self, height: int) -> int:
-        """What each lane needs to work on a block of this many rows."""
+    def thread_bytes(self, height: int) -> int:
+        """What each thread needs to work on a block of this many rows."""
 
-    def choose(self, room: Room) -> Choices:
+    def choose(self, room: Allowance) -> Configuration:
         """Spend the budget, in the order of what each use gains."""
 
-    def steps_are_partial(self, choices: Choices, blocks: int) -> bool:
+    def steps_are_partial(self, configuration: Configuration, blocks: int) -> bool:
         """Whether some step leaves blocks out."""

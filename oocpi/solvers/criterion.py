@@ -15,22 +15,22 @@ ENDS = {"LM": (1, -1), "LA": (1,), "SA": (-1,)}
 
 
 @dataclass(frozen=True)
-class Goal:
-    """`count` pairs to relative `tolerance`, or to the absolute residuals `enough` if those are larger.
+class Criterion:
+    """`count` pairs to relative `tolerance`, or to the absolute residuals `absolute_tolerance` if those are larger.
 
-    The check for hidden eigenvalues lowers `tightness` when it needs smaller residuals than the caller does.
+    The check for hidden eigenvalues lowers `tolerance_factor` when it needs smaller residuals than the caller does.
     """
 
     count: int
     which: str
     tolerance: float
-    tightness: float = 1.0
-    enough: Floats | float = 0.0
+    tolerance_factor: float = 1.0
+    absolute_tolerance: Floats | float = 0.0
 
     def thresholds(self, values: Floats, norm: float) -> Floats:
         """The residual norm at which each of the wanted pairs is done."""
-        asked = self.tightness * self.tolerance * np.abs(values)
-        return np.maximum(np.maximum(asked, self.enough), rounding_floor(norm))
+        asked = self.tolerance_factor * self.tolerance * np.abs(values)
+        return np.maximum(np.maximum(asked, self.absolute_tolerance), rounding_floor(norm))
 
     def resolution(self, norm: float) -> float:
         """Eigenvalues closer than this count as equal. Many residuals at rounding level add up like a random walk."""
@@ -41,7 +41,7 @@ class Goal:
 
 
 @dataclass(frozen=True)
-class Standing:
+class RitzEstimates:
     """The wanted Ritz values, best first, with their residual norms; the `others`, best first; and about ‖A‖."""
 
     values: Floats
@@ -60,7 +60,7 @@ class Standing:
         return {name: np.asarray(value).tolist() for name, value in vars(self).items()}
 
     @classmethod
-    def restored(cls, saved: dict[str, Any]) -> "Standing":
+    def restored(cls, saved: dict[str, Any]) -> "RitzEstimates":
         return cls(np.array(saved["values"]), np.array(saved["residuals"]), np.array(saved["others"]), saved["norm"])
 
     def next_reach(self, end: int) -> float:

@@ -9,8 +9,8 @@ from scipy.sparse.csgraph import laplacian
 import oocpi
 from oocpi.linalg.algebra import Algebra
 from oocpi.linalg.sets import ResidentVectors
-from oocpi.solvers.hidden.bounds import Bound
-from oocpi.solvers.hidden.probe import Probe, Watch
+from oocpi.solvers.verification.bounds import Bound
+from oocpi.solvers.verification.lanczos import BoundTest, VerifyingLanczos
 from tests.support import assert_solved, graph, make_store, planted, spiked, wanted_values
 
 
@@ -95,15 +95,17 @@ def test_a_value_that_the_check_uncovers_gets_the_limit_anew():
 @pytest.mark.parametrize("starts", [1, 3])
 @pytest.mark.parametrize("end", [1, -1])
 def test_a_probe_keeps_to_its_risk_and_names_a_witness(monkeypatch, starts, end):
-    monkeypatch.setattr("oocpi.solvers.hidden.probe.RISK", 0.1)
+    monkeypatch.setattr("oocpi.solvers.verification.lanczos.RISK", 0.1)
     values, misses = np.append(end * 1.0001, np.linspace(-0.9, 0.9, 99)), 0
     matrix, nothing = planted(values), ResidentVectors(np.empty((0, 100)), Algebra())
     for seed in range(400):
-        probe = Probe(nothing, 0, [Watch.of(Bound(end, 0, 1.0), 1.0, starts)], 100, Algebra(), None, True)
-        probe.begin(np.random.default_rng([seed, 7]))
-        while not probe.is_over:
-            probe.absorb(probe.directions() @ matrix)
-        misses += not probe.failed
-        assert not probe.failed or max(end * x @ matrix @ x for x in probe.witnesses()) >= 1 - 1e-12
+        lanczos_run = VerifyingLanczos(
+            nothing, 0, [BoundTest.of(Bound(end, 0, 1.0), 1.0, starts)], 100, Algebra(), None, True
+        )
+        lanczos_run.begin(np.random.default_rng([seed, 7]))
+        while not lanczos_run.is_over:
+            lanczos_run.absorb(lanczos_run.directions() @ matrix)
+        misses += not lanczos_run.failed
+        assert not lanczos_run.failed or max(end * x @ matrix @ x for x in lanczos_run.missed_vectors()) >= 1 - 1e-12
     # A tenth of the runs, and three standard deviations of that count.
     assert misses <= 40 + 3 * 6

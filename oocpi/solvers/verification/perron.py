@@ -50,12 +50,12 @@ class PositiveStart:
             rows = slice(first, first + _BATCH)
             x, (start, product) = sign * vector[rows], self._kept[:, rows].astype(np.float64)
             # Each row asks that excess ≤ c × relief.
-            excess = sign * share * residual[rows] - (cut - value) * x
+            residual_ratio = sign * share * residual[rows] - (cut - value) * x
             relief = cut * start * (1 - _ROUNDING) - self._unit * product * (1 + _ROUNDING)
             helped = relief > 0
-            least = max(least, (excess[helped] / relief[helped]).max(initial=0), -2 * share * (x / start).min())
+            least = max(least, (residual_ratio[helped] / relief[helped]).max(initial=0), -2 * share * (x / start).min())
             with np.errstate(over="ignore"):
-                most = min(most, (excess[~helped] / np.minimum(relief[~helped], -1e-300)).min(initial=math.inf))
+                most = min(most, (residual_ratio[~helped] / np.minimum(relief[~helped], -1e-300)).min(initial=math.inf))
             if least >= most:
                 return False
         return True

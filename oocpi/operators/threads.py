@@ -1,7 +1,7 @@
-"""Blocks flowing from a reader through lanes of work, read ahead into reused buffers.
+"""Blocks flowing from a reader through threads of work, read ahead into reused buffers.
 
-Lane l takes every L-th block of a job and keeps its own sums, so a result depends on the number of
-lanes but never on timing.
+Thread l takes every L-th block of a job and keeps its own sums, so a result depends on the number of
+threads but never on timing.
 """
 
 import threading
@@ -21,14 +21,14 @@ Watch = Callable[[int, int], None]
 Work = Callable[[int, Block], None]
 
 
-# Reads that a lane has under way, at most.
+# Reads that a thread has under way, at most.
 _READS_AHEAD = 4
 # On fewer rows, handing work to another thread takes longer than doing it.
 _ROWS_WORTH_SHARING = 2**16
 
 
 class Cancelled(Exception):
-    """Another lane has failed."""
+    """Another thread has failed."""
 
 
 @dataclass
@@ -39,13 +39,13 @@ class _Read:
     future: Future[Block] | None
 
 
-class Lanes:
+class WorkerThreads:
     """`count` threads, the caller's among them, each with room for `depth` of the largest blocks."""
 
     def __init__(self, count: int, depth: int, buffer_bytes: int, watch: Watch) -> None:
         self.count, self._depth, self._watch = count, depth, watch
         self._rings = [Ring(depth * buffer_bytes) for _ in range(count)]
-        # For each lane, the blocks that its last job left in its ring, and their cache.
+        # For each thread, the blocks that its last job left in its ring, and their cache.
         self._left: list[tuple[BlockCache | None, dict[int, Block]]] = [(None, {})] * count
         self._workers = ThreadPoolExecutor(max(1, count - 1), "oocpi-lane")
         self._readers = ThreadPoolExecutor(count * _READS_AHEAD, "oocpi-read")
@@ -59,7 +59,7 @@ class Lanes:
         return sum(self._read)
 
     def preload(self, caches: Sequence[BlockCache]) -> None:
-        """Start to read their pinned blocks, so that the disk is busy while kernels load or the sketch is used."""
+        """Start to read their pinned blocks, so that the disk is busy while kernels load."""
         for cache in caches:
             # The plan has no room for the scratch memory of further reads.
             if not (cache.idle_passes or cache.reader.scratch):
@@ -71,14 +71,14 @@ class Lanes:
                 }
 
     def run(self, cache: BlockCache, blocks: Integers, whole: bool, work: Work) -> None:
-        """Call work(lane, block) for each of `blocks`."""
+        """Call work(thread, block) for each of `blocks`."""
         order = blocks.tolist()
         self._cancelled, self._reached, self._done = False, 0, [0] * self.count
         total = sum(cache.sizes[whole][index] for index in order)
-        jobs = [(lane, cache, order[lane :: self.count], whole, work, total) for lane in range(self.count)]
-        others = [self._workers.submit(self._lane, *job) for job in jobs[1:] if job[2]]
+        jobs = [(thread, cache, order[thread :: self.count], whole, work, total) for thread in range(self.count)]
+        others = [self._workers.submit(self._thread, *job) for job in jobs[1:] if job[2]]
         try:
-            self._lane(*jobs[0])
+            self._thread(*jobs[0])
             wait(others)
         except Cancelled:
             pass
@@ -94,9 +94,9 @@ class Lanes:
             cache.idle_passes = max(0, cache.idle_passes - 1)
 
     def share_out(self, rows: int, work: Callable[[slice], None]) -> None:
-        """Call work(span) on a span of the rows for each lane."""
+        """Call work(span) on a span of the rows for each thread."""
         count = self.count if rows >= _ROWS_WORTH_SHARING else 1
-        first, *rest = (slice(rows * lane // count, rows * (lane + 1) // count) for lane in range(count))
+        first, *rest = (slice(rows * thread // count, rows * (thread + 1) // count) for thread in range(count))
         others = [self._workers.submit(work, span) for span in rest]
         try:
             work(first)
@@ -106,7 +106,7 @@ class Lanes:
             other.result()
 
     def wait_for(self, row: int) -> None:
-        """From within work: wait until another lane has announced `row`, or a later one."""
+        """From within work: wait until another thread has announced `row`, or a later one."""
         if self._reached < row:
             with self._turn:
                 self._turn.wait_for(lambda: self._reached >= row or self._cancelled)
@@ -123,15 +123,15 @@ class Lanes:
             self._cancelled = True
             self._turn.notify_all()
 
-    def _lane(self, lane: int, cache: BlockCache, order: list[int], whole: bool, work: Work, total: int) -> None:
+    def _thread(self, thread: int, cache: BlockCache, order: list[int], whole: bool, work: Work, total: int) -> None:
         keeps = cache.pin_whole or not whole
         missing = deque(index for index in order if not (keeps and index in cache.resident))
-        (owner, left), self._left[lane] = self._left[lane], (None, {})
+        (owner, left), self._left[thread] = self._left[thread], (None, {})
         if owner is cache and left.keys() >= set(missing):
             missing.clear()
         else:
             left = {}
-        ring, reads = self._rings[lane], deque[_Read]()
+        ring, reads = self._rings[thread], deque[_Read]()
         # The plan allows for the scratch memory of `depth` reads.
         ahead = min(self._depth, _READS_AHEAD) if cache.reader.scratch else _READS_AHEAD
         try:
@@ -144,7 +144,7 @@ class Lanes:
                 if reads and reads[0].index == index:
                     read = reads[0]
                     block = read.future.result() if read.future else cache.reader.read(index, read.whole, read.buffer)
-                    self._read[lane] += cache.sizes[read.whole][index]
+                    self._read[thread] += cache.sizes[read.whole][index]
                     if read.buffer is cache.homes.get(index):
                         cache.resident[index] = block
                     else:
@@ -154,12 +154,12 @@ class Lanes:
                     reads.popleft()
                 else:
                     block = left.get(index) or cache.resident[index]
-                work(lane, block)
-                self._done[lane] += cache.sizes[whole][index]
-                if lane == 0:
+                work(thread, block)
+                self._done[thread] += cache.sizes[whole][index]
+                if thread == 0:
                     self._watch(sum(self._done), total)
             if left and not ring.has_wrapped:
-                self._left[lane] = cache, left
+                self._left[thread] = cache, left
         except BaseException:
             self._cancel()
             raise

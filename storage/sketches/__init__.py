@@ -1,3 +1,0 @@
-"""A dense matrix in few bits: its sketch, and the layers that refine it."""
-
-__all__: list[str] = []
