@@ -6,6 +6,7 @@ from typing import Any
 _RENAMED_IN_3 = {
     "check": "verifier",
     "drafts": "low_precision",
+    "enough": "absolute_tolerance",
     "excess_before": "ratio_before",
     "excess_before_round": "ratio_before_round",
     "first_excess": "first_ratio",

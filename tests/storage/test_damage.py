@@ -60,7 +60,7 @@ def test_flipped_bits_are_named_with_their_blocks_and_verify_lists_all(cli, stor
         flip(store, "entries", 3)
         flip(store, "entries", -1)
         expected = ["block 0 (rows 1 to 130)", "block 15 (rows 1951 to 2000)"]
-    assert_caught(store, "(sketch of )?block")
+    assert_caught(store, "(quantised copy of )?block")
     assert [problem.partition(":")[0] for problem in oocpi.verify(store)] == expected
     outcome = cli("verify", store)
     assert (outcome.code, outcome.err.count("damaged: ")) == (1, len(expected))

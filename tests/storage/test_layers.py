@@ -87,7 +87,7 @@ def test_a_damaged_level_is_named(tmp_path, monkeypatch, suffix):
     flip(store, "layers", 130 * 160 + 5)
     assert oocpi.verify(store) == ["levels of block 0 (rows 1 to 130): layer 2 does not match its checksum"]
     monkeypatch.setattr("oocpi.core.budget.Budget.spare", lambda self, needed: 0)
-    with pytest.raises(oocpi.StoreError, match=r"is damaged: layers of block 0.*convert the source again"):
+    with pytest.raises(oocpi.StoreError, match=r"is damaged: levels of block 0.*convert the source again"):
         oocpi.solve(store)
 
 
