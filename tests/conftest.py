@@ -21,6 +21,16 @@ if signal.getsignal(signal.SIGINT) == signal.SIG_IGN:
     signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """`slow_unless(seed=0, name=["a", "b"])` keeps those cases of a test in the quick tier, and marks the rest slow."""
+    for item in items:
+        if marker := item.get_closest_marker("slow_unless"):
+            choices = {name: quick if isinstance(quick, list) else [quick] for name, quick in marker.kwargs.items()}
+            if any(item.callspec.params[name] not in quick for name, quick in choices.items()):
+                item.add_marker(pytest.mark.slow)
+
+
 @pytest.fixture(scope="session")
 def public_data():
     """The folder of public matrices, which OOCPI_TEST_DATA names."""

@@ -20,6 +20,7 @@ EXAMPLES = dict(section.split("\n", 1) for section in PAGES["examples.md"].split
 EXAMPLES |= dict(section.split("\n", 1) for section in PAGES["svd.md"].split("\n### ")[1:])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("title", EXAMPLES)
 def test_a_worked_example(tmp_path, title):
     """Each example ends by checking its answer against NumPy or SciPy."""

@@ -27,6 +27,7 @@ def python(code, path, folder):
     return run(sys.executable, "-S", "-c", code, cwd=folder, env=os.environ | {"PYTHONPATH": places})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("way", ["wheel", "git"])
 def test_an_installed_copy_runs_beside_the_users_own_modules(tmp_path, way):
     source, site, home = (tmp_path / name for name in ("source", "site", "home"))

@@ -18,6 +18,7 @@ def tool(name, *arguments):
     return done.stdout
 
 
+@pytest.mark.slow
 def test_the_reproduction_keeps_the_papers_ranking(tmp_path):
     pytest.importorskip("matplotlib")
     last_row = tool("reproduce.py", tmp_path, "--runs", 1).strip().splitlines()[-1]
@@ -26,6 +27,7 @@ def test_the_reproduction_keeps_the_papers_ranking(tmp_path):
     assert len(list(tmp_path.glob("*.png"))) == 7
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="forks a process that has threads")
 def test_a_short_soak(tmp_path):
     printed = tool("soak.py", "--kills", 4, "--corruptions", 12, "--on-disk", 3, "--scratch", tmp_path)
@@ -33,6 +35,7 @@ def test_a_short_soak(tmp_path):
     assert "run on disk killed" in printed
 
 
+@pytest.mark.slow
 def test_a_slice_of_the_differential_check():
     assert int(re.search(r"(\d+) right", tool("differential.py", "--count", 130))[1]) > 120
 

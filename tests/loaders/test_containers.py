@@ -89,6 +89,7 @@ def test_a_dense_file_is_solved_in_place_and_left_as_it_was(tmp_path, name):
     assert (result.passes <= 4, result.plan.sketch, contents(tmp_path)) == (True, "resident", before)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rows", [1531, 2048])
 def test_only_the_triangle_of_a_wide_file_is_read_after_the_first_pass(tmp_path, monkeypatch, rows):
     monkeypatch.setattr("oocpi.loaders.in_place._WORTH_SKIPPING", 2**13)

@@ -95,6 +95,7 @@ def test_a_compact_dataset_among_a_named_type_an_empty_dataset_and_a_broken_link
     assert_read(tmp_path / "a.h5")
 
 
+@pytest.mark.slow
 def test_hdf5plugin_is_imported_for_its_filters_or_named(tmp_path, monkeypatch):
     hdf5plugin = pytest.importorskip("hdf5plugin")
     # netCDF4 sets this to its own filters when it is imported.
@@ -245,6 +246,7 @@ def write_sparse(root, matrix, **options):
         create(name, data=getattr(matrix, name), **options if name != "indptr" else {})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["hdf5", "zarr"])
 def test_large_chunks_of_a_sparse_source_are_counted_and_read_rightly(tmp_path, kind):
     matrix = sp.csr_array(spiked(700))

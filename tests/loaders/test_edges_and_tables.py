@@ -71,6 +71,7 @@ def test_what_is_refused(tmp_path, text, message):
         loaded(tmp_path / "a.txt", tmp_path)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", ["%d", "node%d"])
 def test_many_nodes_with_gaps_keep_their_names(tmp_path, form):
     rng = np.random.default_rng(0)

@@ -72,6 +72,7 @@ def test_what_is_refused(tmp_path, text, message):
         general(tmp_path / "a.txt")
 
 
+@pytest.mark.slow
 def test_a_hundred_thousand_columns(tmp_path):
     matrix = np.random.default_rng(0).integers(0, 99, (6, 100_000))
     np.savetxt(tmp_path / "a.csv", matrix, "%d", ",")

@@ -22,6 +22,7 @@ def offered_flags(message):
     return [shlex.split(run) for run in re.findall(rf"{flag}(?: {flag})*", message)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("layout", layouts())
 def test_listed_outcome(cli, public_data, layout):
     def solve(*flags):

@@ -113,6 +113,7 @@ def test_limits_on_lines_and_headers(tmp_path):
         (tmp_path / f"{name}.mtx").unlink()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("rows", "message"), [(10**12, "the limit is"), (10**9, "smallest that works is --memory")])
 def test_a_tiny_file_that_declares_many_rows_allocates_nothing(tmp_path, rows, message):
     (tmp_path / "a.mtx").write_text(BANNER + f"{rows} {rows} 1\n1 1 4\n")

@@ -131,6 +131,7 @@ def test_parquet_refusals(parquet, tmp_path, monkeypatch):
         loaded(path, tmp_path)
 
 
+@pytest.mark.slow
 def test_pyarrow_counts_against_the_budget(parquet):
     rng = np.random.default_rng(0)
     ends = rng.integers(0, 20_000, (2, 500_000))

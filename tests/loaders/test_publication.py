@@ -47,6 +47,7 @@ def dominant(store):
     return pytest.approx(oocpi.solve(store).eigenvalues[0])
 
 
+@pytest.mark.slow_unless(suffix=".zarr", place="staging.sync_file", replacing=True)
 @pytest.mark.parametrize("replacing", [False, True])
 @pytest.mark.parametrize("place", ["writer.StoreWriter.record", "staging.sync_file"])
 def test_a_killed_conversion_leaves_the_old_store_or_none(tmp_path, source, suffix, place, replacing):
@@ -61,6 +62,7 @@ def test_a_killed_conversion_leaves_the_old_store_or_none(tmp_path, source, suff
     assert (dominant(make_store(source, store, force=True)), leftovers(tmp_path)) == (NEW, [])
 
 
+@pytest.mark.slow
 def test_a_kill_between_two_renames_loses_no_store(tmp_path, source, suffix):
     store = make_store(spiked(100, [OLD]), tmp_path / f"a{suffix}")
     finish(start_process("convert", source, store, "--force", prelude=BETWEEN_RENAMES))
@@ -74,12 +76,14 @@ def test_a_work_folder_that_was_killed_before_it_was_locked_is_removed(tmp_path,
     assert leftovers(tmp_path) == []
 
 
+@pytest.mark.slow
 def test_an_interrupted_conversion_cleans_up(tmp_path, source, suffix):
     prelude = SIGNALLED.format(place="writer.StoreWriter.record", name="SIGTERM")
     assert finish(start_process("convert", source, tmp_path / f"a{suffix}", prelude=prelude)).code == 130
     assert list(tmp_path.iterdir()) == [source]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("force", [[], ["--force"]], ids=["plain", "force"])
 def test_two_conversions_to_one_name(tmp_path, source, suffix, force):
     store, prelude = tmp_path / f"a{suffix}", SIGNALLED.format(place="writer.StoreWriter.record", name="SIGSTOP")
@@ -128,6 +132,7 @@ def test_free_space_is_checked_first(tmp_path, source, suffix, monkeypatch):
             oocpi.convert(matrix, tmp_path / f"a{suffix}")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["a.npy", "a.mtx"])
 def test_a_disk_that_fills_gives_a_clear_error_and_keeps_the_old_store(tmp_path, suffix, name):
     """A limit on the size of files makes the system refuse a write half way, as a full disk does."""

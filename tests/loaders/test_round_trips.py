@@ -21,6 +21,7 @@ else:
     from backports import zstd
 
 
+@pytest.mark.slow_unless(seed=0)
 @pytest.mark.parametrize("seed", range(4))
 @pytest.mark.parametrize("name", WRITERS)
 def test_each_format_is_known_by_its_content_and_read_exactly(tmp_path, name, seed):
@@ -54,6 +55,7 @@ SAVED_AS = {
 }
 
 
+@pytest.mark.slow_unless(name="edges")
 @pytest.mark.parametrize("way", SAVED_AS)
 @pytest.mark.parametrize("name", TEXTS)
 def test_text_saved_another_way_gives_the_clean_result(tmp_path, name, way):
@@ -120,6 +122,7 @@ def plain_reading(name, text, rows):
     return matrix if name == "mtx general" else np.where(matrix != 0, matrix, matrix.T)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [*TEXTS, "npy", "npz csr", "npz coo", "mat suitesparse", "tar"])
 def test_a_mutated_file_is_refused_or_read_as_it_stands(tmp_path, name):
     matrix, rng, outcomes = random_matrix(3, 7), np.random.default_rng(0), set()

@@ -54,6 +54,7 @@ def test_categories_of_old_and_nested_files(tmp_path, group):
     np.testing.assert_equal(read_general(tmp_path / "a", tmp_path), (COUNTS, [*CELLS[:8], ""], GENES))
 
 
+@pytest.mark.slow_unless(layout=sp.csr_matrix)
 @pytest.mark.parametrize("layout", [np.array, sp.csr_matrix, sp.csc_matrix])
 def test_a_backed_matrix_is_read(anndata, tmp_path, layout):
     data = anndata.AnnData(layout(COUNTS), obsp={"near": sp.csr_matrix(COUNTS @ COUNTS.T)})

@@ -62,6 +62,7 @@ def test_each_reader_of_a_file_has_a_window(tmp_path, pack, text, readers):
     np.testing.assert_array_equal(loaded(tmp_path / "a", tmp_path, memory=(4 * readers + 5) * MIB)[0], MATRIX)
 
 
+@pytest.mark.slow
 def test_the_command_keeps_the_budget_that_it_names_for_a_long_window(tmp_path):
     (tmp_path / "a").write_bytes(as_zstd(mtx_text(MATRIX).encode() + (b"%" * 999 + b"\n") * 140_000, 27))
     refused = run_process("convert", tmp_path / "a", tmp_path / "a.h5", "--memory", "300M")

@@ -113,6 +113,7 @@ def test_other_tools_see_the_true_dense_matrix(case):
         np.testing.assert_array_equal(root["matrix"][:], matrix)
 
 
+@pytest.mark.slow_unless(case=("float64", STORES[0]))
 def test_a_store_that_was_compressed_and_cut_anew_is_read_through_its_library(case, tmp_path):
     path = case[1]
     copy = tmp_path / path.name

@@ -59,6 +59,7 @@ def run(folder, code="print(kernel(1), len(kernel.stats.cache_hits))", **options
     return [float(word) for word in done.stdout.split()]
 
 
+@pytest.mark.slow
 def test_a_failed_write_does_not_bring_back_the_old_kernel(tmp_path):
     write(tmp_path, own=1)
     assert run(tmp_path) == [2, 0]
@@ -69,6 +70,7 @@ def test_a_failed_write_does_not_bring_back_the_old_kernel(tmp_path):
     assert run(tmp_path) == [101, 1]
 
 
+@pytest.mark.slow
 def test_a_process_that_outlives_an_edit_does_not_pass_its_kernel_on(tmp_path):
     write(tmp_path)
     edited = HELPERS.format(**TERMS | {"callee": 7})
@@ -98,6 +100,7 @@ def test_everything_that_a_kernel_draws_on_changes_its_fingerprint(monkeypatch):
     assert len({digest(), *(digest(**{term: 1}) for term in TERMS)}) == 1 + len(TERMS)
 
 
+@pytest.mark.slow
 def test_a_solve_is_right_when_numba_is_told_not_to_compile(tmp_path):
     (tmp_path / "a.mtx").write_text(mtx_text(matrix := spiked(300)[:280, :280]))
     env = {"NUMBA_DISABLE_JIT": 1, "NUMBA_CACHE_DIR": tmp_path / "cache"}

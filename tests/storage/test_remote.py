@@ -87,6 +87,7 @@ def test_convert_and_solve(service, url, matrix):
     assert (len(data) > 3, all(data), oocpi.verify(url)) == (True, True, [])
 
 
+@pytest.mark.slow
 def test_the_command_line_keeps_its_budget(url, tmp_path):
     oocpi.generate(tmp_path / "a.npy", rows=3000)
     cold = {"NUMBA_CACHE_DIR": tmp_path / "cache"}
@@ -97,6 +98,7 @@ def test_the_command_line_keeps_its_budget(url, tmp_path):
     assert max(converted.peak, solved.peak) <= 360 * MIB
 
 
+@pytest.mark.slow
 def test_a_failed_conversion_leaves_the_old_store(service, system, url):
     make_store(DENSE, url, block_rows=130)
     before = system.find(url)
@@ -118,6 +120,7 @@ def test_force_leaves_other_objects_alone(system, url):
         make_store(GRAPH, url, force=True)
 
 
+@pytest.mark.slow
 def test_passing_faults_are_retried_and_lasting_ones_end_the_run(service, url):
     make_store(GRAPH, url, block_rows=900)
     faults = iter([500, 500])
@@ -131,6 +134,7 @@ def test_passing_faults_are_retried_and_lasting_ones_end_the_run(service, url):
     assert SECRET not in str(failure.value)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("harm", ["missing", "short", "flipped"])
 def test_damage_is_named(system, url, harm):
     make_store(DENSE, url, block_rows=130)
@@ -158,6 +162,7 @@ def test_what_is_not_there(url):
         make_store(np.eye(2), "s3://no-such-bucket/a.zarr")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("layout", ["rows", "columns"])
 def test_the_right_to_get_objects_is_enough(service, system, url, layout):
     make_store(DENSE, url, block_rows=130, layout=layout)
@@ -169,6 +174,7 @@ def test_the_right_to_get_objects_is_enough(service, system, url, layout):
         assert (matrix.info()["rows"], matrix.info()["disk_bytes"]) == (len(DENSE), 0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("place", ["environment", "file"])
 def test_renewed_credentials_are_taken_up(service, url, monkeypatch, tmp_path, place):
     def use(token):
@@ -193,6 +199,7 @@ def test_renewed_credentials_are_taken_up(service, url, monkeypatch, tmp_path, p
     assert_solved(DENSE, oocpi.solve(url))
 
 
+@pytest.mark.slow
 def test_force_takes_brackets_literally(system, url):
     named, neighbour = url.replace("a.zarr", "run[1].zarr"), url.replace("a.zarr", "run1.zarr")
     make_store(np.eye(3), neighbour)
@@ -203,6 +210,7 @@ def test_force_takes_brackets_literally(system, url):
     assert_solved(DENSE, oocpi.solve(named))
 
 
+@pytest.mark.slow
 def test_force_without_the_right_to_delete(service, url, caplog):
     make_store(np.eye(3), url)
     service.fault = lambda method, path: method in ("DELETE", "POST") and 403
@@ -220,6 +228,7 @@ def test_other_protocols(tmp_path, protocol):
     assert len(file_system(url).ls(url)) == 2
 
 
+@pytest.mark.slow
 def test_a_web_server_without_ranges_is_named(tmp_path, monkeypatch):
     make_store(GRAPH, tmp_path / "a.zarr", block_rows=225)
     monkeypatch.setenv("no_proxy", "127.0.0.1")
@@ -231,6 +240,7 @@ def test_a_web_server_without_ranges_is_named(tmp_path, monkeypatch):
     assert (outcome.code, "range of bytes" in outcome.err, "damaged" in outcome.err) == (1, True, False), outcome.err
 
 
+@pytest.mark.slow
 def test_workers_read_from_a_url(url):
     distributed = pytest.importorskip("distributed")
     make_store(GRAPH, url, block_rows=225)

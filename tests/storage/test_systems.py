@@ -102,6 +102,7 @@ def test_a_file_system_without_any_locks(tmp_path, monkeypatch):
     assert_solved(MATRIX, oocpi.solve(make_store(MATRIX, tmp_path / "a.h5"), checkpoint=tmp_path / "run"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["a.npy", "a.mtx"])
 def test_a_low_limit_on_open_files(tmp_path, name):
     def limit():
@@ -112,6 +113,7 @@ def test_a_low_limit_on_open_files(tmp_path, name):
     assert run_process("solve", tmp_path / "a.zarr", preexec_fn=limit).code == 0
 
 
+@pytest.mark.slow
 def test_nowhere_to_cache_the_kernels(tmp_path):
     store, home = make_store(graph(100), tmp_path / "a.h5"), tmp_path / "home"
     for package in ("oocpi", "storage", "loaders"):
@@ -140,6 +142,7 @@ def test_the_portable_path(tmp_path, monkeypatch, suffix):
     assert oocpi.planning.resources.available_threads(tmp_path) == os.cpu_count()
 
 
+@pytest.mark.slow
 def test_rows_past_two_to_the_31(tmp_path):
     rows, far = 2**31 + 9, 2**31 + 5
     lines = [f"{rows} {rows} 3", f"{far} 1 2.5", f"{rows} {far} -1", f"{rows} {rows} 7"]

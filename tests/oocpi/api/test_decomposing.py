@@ -60,6 +60,7 @@ def test_a_tiny_value_is_not_passed_over_for_an_exact_zero(method):
     np.testing.assert_allclose(oocpi.svd(matrix, k=3, **method).singular_values, [1, 2e-9, 1e-9], rtol=1e-6)
 
 
+@pytest.mark.slow
 @METHODS
 @KINDS
 @pytest.mark.parametrize("shape", [(500, 20), (20, 500)], ids=["tall", "wide"])
@@ -89,6 +90,7 @@ def degenerate_matrices():
     yield pytest.param(np.array([[1.0, 5, 2], [3, 1, 2]]), 2, id="two rows")
 
 
+@pytest.mark.slow
 @METHODS
 @KINDS
 @pytest.mark.parametrize(("matrix", "k"), list(degenerate_matrices()))
@@ -157,6 +159,7 @@ def test_a_start_on_either_side(side):
     assert again.history[0].residual < 1e-10
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("transpose", [False, True])
 def test_vectors_that_do_not_fit_go_to_disk(tmp_path, transpose):
     matrix = with_values(40_000, 24, np.logspace(0, -7, 20)).astype(float)
@@ -168,6 +171,7 @@ def test_vectors_that_do_not_fit_go_to_disk(tmp_path, transpose):
     assert list(tmp_path.iterdir()) == []
 
 
+@pytest.mark.slow
 def test_a_large_directed_graph_with_its_basis_on_disk(tmp_path):
     from scipy.sparse.linalg import svds
 
@@ -210,6 +214,7 @@ def analyses():
     return [pytest.param(row, id=" ".join(list(row.values())[:4])) for row in rows]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("row", analyses())
 def test_listed_analyses(cli, public_data, row):
     outcome = cli(row["command"], public_data / row["file"], *row["flags"].split(), "-k", 5, "--json")

@@ -25,6 +25,7 @@ def many_cells(folder):
     return write_h5ad(folder / "a.h5ad", matrix, named=False)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("make", [tall_array, many_cells])
 def test_scores_far_larger_than_the_working_memory_stay_within_the_least_budget(tmp_path, make):
     command = ["pca", make(tmp_path), "-k", 40, "-o", tmp_path / "out.npz", "--scratch", tmp_path, "--json"]
@@ -55,6 +56,7 @@ NAMED_SOURCES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", NAMED_SOURCES)
 def test_a_budget_too_small_even_for_the_names_is_refused_only_once(tmp_path, kind):
     source = NAMED_SOURCES[kind](tmp_path)

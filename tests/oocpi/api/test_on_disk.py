@@ -79,6 +79,7 @@ def test_a_result_outlives_its_scratch_folder(result):
     assert result.largest_entries(1) == [(result.eigenvectors[:, 0].argmax(), result.eigenvectors[:, 0].max())]
 
 
+@pytest.mark.slow_unless(suffix=".npz")
 @pytest.mark.parametrize("suffix", [".npy", ".npz", ".h5", ".mtx", ".csv"])
 def test_every_output_is_a_start_that_saves_passes(store, result, tmp_path, suffix):
     result.save(tmp_path / f"a{suffix}")
@@ -87,6 +88,7 @@ def test_every_output_is_a_start_that_saves_passes(store, result, tmp_path, suff
     assert min(step.number for step in again.history if step.pairs_done == 6) < 12
 
 
+@pytest.mark.slow
 def test_the_scratch_files_go_with_the_result(store, tmp_path):
     before = psutil.Process().num_fds()
     result = on_disk(store, k=6, which="LA", tol=1e-3, scratch=tmp_path)
@@ -108,6 +110,7 @@ def transformed(name, matrix):
     }[name]
 
 
+@pytest.mark.slow_unless(name="laplacian")
 @pytest.mark.parametrize("name", ["normalize", "laplacian", "normalized-laplacian", "center"])
 def test_a_transform_has_its_pairs_and_coordinates(tmp_path, name):
     """The graph has two components, each a pair of communities."""
@@ -127,6 +130,7 @@ def test_a_transform_has_its_pairs_and_coordinates(tmp_path, name):
     assert warm.passes < result.passes
 
 
+@pytest.mark.slow
 def test_principal_coordinates_give_the_points_back():
     points = np.random.default_rng(0).normal(size=(600, 3)) * (3, 2, 1)
     result = on_disk(squareform(pdist(points)), k=3, transform="pcoa")
@@ -134,6 +138,7 @@ def test_principal_coordinates_give_the_points_back():
     np.testing.assert_allclose(pdist(result.coordinates), pdist(points), atol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_plot_takes_its_points_from_all_of_the_rows(tmp_path):
     pytest.importorskip("matplotlib")
     points = gather([np.arange(100_000.0)] * 2, (2, 100_000), tmp_path).T
@@ -141,6 +146,7 @@ def test_a_plot_takes_its_points_from_all_of_the_rows(tmp_path):
     np.testing.assert_allclose(drawn.T, [np.linspace(0, 99_999, len(drawn))] * 2, atol=1)
 
 
+@pytest.mark.slow
 def test_a_resumed_run_ends_with_the_same_bits(store, result, tmp_path):
     options = {"k": 6, "which": "LA", "checkpoint": tmp_path / "run"}
     for steps in (result.steps // 3, result.steps - 4):
@@ -163,6 +169,7 @@ def test_too_little_scratch_is_refused_before_a_file_is_converted(tmp_path, monk
         oocpi.solve(tmp_path / "a.mtx", k=6, memory="300M", scratch=tmp_path)
 
 
+@pytest.mark.slow
 def test_long_integer_ids_need_less_memory_than_the_vectors_do(tmp_path):
     rows, ids = 1_400_000, 10**18 + np.arange(1_400_000)
     (tmp_path / "a.edges").write_bytes(b"%d %d\n" * (rows // 2) % tuple(ids.tolist()))
@@ -175,6 +182,7 @@ def test_long_integer_ids_need_less_memory_than_the_vectors_do(tmp_path):
     assert plan.scratch_bytes == oocpi.plan(nameless, k=6, which="LA", memory=budget).scratch_bytes + 20 * rows
 
 
+@pytest.mark.slow
 def test_an_answer_larger_than_the_budget_is_saved_and_started_from(tmp_path):
     """Stars of different sizes, whose values are the roots of those sizes."""
     sizes, rows = 1000 * np.arange(1, 17), 2**20

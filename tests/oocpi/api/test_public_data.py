@@ -42,6 +42,7 @@ def cases():
         return [pytest.param(row, id=f"{row['file']} {row['flags']}") for row in csv.DictReader(file, delimiter="\t")]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", cases())
 def test_listed_outcome(cli, public_data, case):
     path = public_data / case["file"]
@@ -70,6 +71,7 @@ def mit_vector(public_data):
     return eigsh(half + half.T, 1, which="LA")[1][:, 0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["davidson", "power", "async", "switch", "average"])
 def test_every_method_on_a_social_network(mit, method):
     result = oocpi.solve(mit, method=method, **{} if method in ("davidson", "power") else {"fraction": 0.2})
@@ -82,6 +84,7 @@ def test_every_method_on_a_social_network(mit, method):
         assert (limited.converged, limited.passes <= 12) == (True, True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("method", ["average", "switch", "zero-fill"])
 def test_sixty_steps_of_a_fifth(mit, mit_vector, method, seed):

@@ -73,6 +73,7 @@ def test_both_ends_of_one_repeated_value_are_different_vectors():
     assert_pairs(np.eye(9), *oocpi.eigsh(np.eye(9), 6, which="BE", v0=np.ones(9)), np.ones(6))
 
 
+@pytest.mark.slow_unless(sign=1, k=1)
 @pytest.mark.parametrize("sign", [1, -1])
 @pytest.mark.parametrize("k", [1, 2, 4])
 def test_smallest_moduli_of_a_semi_definite_matrix(sign, k):

@@ -87,6 +87,7 @@ def test_refining_keeps_to_the_limit_on_passes(limit):
     assert result.passes <= limit
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("k", [3, 10])
 @pytest.mark.parametrize("is_dense", [False, True])
 def test_many_equal_small_values_converge_at_the_smallest_budget(k, is_dense):
@@ -97,6 +98,7 @@ def test_many_equal_small_values_converge_at_the_smallest_budget(k, is_dense):
     np.testing.assert_array_less(np.abs(result.singular_values - values[:k]), result.error_bounds + 1e-15 * is_dense)
 
 
+@pytest.mark.slow
 def test_a_first_value_far_above_the_rest_does_not_break_lanczos():
     values = 1e-8 * np.random.default_rng(12).random(30000)
     values[0] = 1

@@ -122,6 +122,7 @@ def test_an_unwritable_output_is_found_before_the_solve(cli, source, tmp_path, f
     assert source.read_text() == mtx_text(MATRIX)
 
 
+@pytest.mark.slow_unless(suffix=".npz")
 @pytest.mark.parametrize("suffix", READERS)
 def test_a_full_disk_keeps_the_earlier_output_and_still_prints_the_answer(source, tmp_path, suffix):
     def limit():

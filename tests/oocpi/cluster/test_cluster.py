@@ -89,6 +89,7 @@ def test_the_command_line(cluster, client, stores):
     assert outcome.peak <= 330 * 2**20
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("when", ["before", "during"])
 def test_a_frozen_worker_changes_only_the_time(client, stores, when):
     with thawing(some_worker(client)) as freeze:
@@ -152,6 +153,7 @@ def test_a_worker_with_another_version(client, stores, monkeypatch):
         oocpi.solve(stores[0], client=client)
 
 
+@pytest.mark.slow
 def test_an_unreachable_scheduler(cli, stores, monkeypatch):
     monkeypatch.setattr("oocpi.sources.cluster._CONNECT_SECONDS", 1)
     with socket.socket() as silent:
@@ -167,6 +169,7 @@ def test_a_killed_worker_changes_only_the_time(client, stores):
     assert result.cluster["repeated_tasks"] >= 1
 
 
+@pytest.mark.slow
 def test_a_worker_that_is_added_midway_takes_a_share(cluster, client, stores):
     def add():
         cluster.scale(4)

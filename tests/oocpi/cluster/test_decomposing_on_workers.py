@@ -20,6 +20,7 @@ def test_scaled_features(client, tmp_path, matrix, method):
     assert result.to_dict()["workers"] == 2
 
 
+@pytest.mark.slow
 def test_a_partial_method_on_genotypes(client, tmp_path):
     calls = dosages(40, 200)
     calls[::2, 2:100] = 0

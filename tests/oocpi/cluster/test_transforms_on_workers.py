@@ -22,6 +22,7 @@ def client():
         yield client
 
 
+@pytest.mark.slow_unless(name="laplacian")
 @pytest.mark.parametrize("name", ENDS)
 def test_every_transform(client, tmp_path, name):
     store = make_store(input_for(name), tmp_path / "a.zarr", block_rows=50)
@@ -30,6 +31,7 @@ def test_every_transform(client, tmp_path, name):
     )
 
 
+@pytest.mark.slow
 def test_components_that_the_controller_cannot_count(client, tmp_path):
     result = oocpi.solve(
         make_store(untidy_graph(), tmp_path / "a.zarr"), transform="normalize", k=5, client=client, tol=1e-4
@@ -39,6 +41,7 @@ def test_components_that_the_controller_cannot_count(client, tmp_path):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("matrix", [KERNEL, KERNEL**2 - np.eye(300), mesh(8)], ids=["kernel", "no diagonal", "graph"])
 def test_similarities_are_refused(client, tmp_path, matrix):
     with pytest.raises(oocpi.InputError, match="similarities"):

@@ -51,6 +51,7 @@ def assert_same(result, other):
     np.testing.assert_array_equal(result.eigenvalues, other.eigenvalues)
 
 
+@pytest.mark.slow_unless(source="dense")
 @pytest.mark.parametrize("options", RUNS, ids=lambda options: "-".join(map(str, options.values())))
 def test_a_run_stopped_by_limits_resumes_to_the_very_same_result(source, tmp_path, options):
     whole = oocpi.solve(source, **options)
@@ -60,6 +61,7 @@ def test_a_run_stopped_by_limits_resumes_to_the_very_same_result(source, tmp_pat
     assert_same(oocpi.solve(source, checkpoint=tmp_path / "run", **options), whole)
 
 
+@pytest.mark.slow_unless(source="sparse", options=RUNS[:4])
 @pytest.mark.parametrize("options", RUNS, ids=lambda options: "-".join(map(str, options.values())))
 def test_a_run_interrupted_in_mid_pass_resumes_to_the_very_same_result(source, tmp_path, monkeypatch, options):
     whole, watch, blocks = oocpi.solve(source, **options), oocpi.engine.loop.Engine.watch, iter(range(10**9))
@@ -76,6 +78,7 @@ def test_a_run_interrupted_in_mid_pass_resumes_to_the_very_same_result(source, t
     assert_same(oocpi.solve(source, checkpoint=tmp_path / "run", **options), whole)
 
 
+@pytest.mark.slow_unless(options={})
 @pytest.mark.parametrize("options", RUNS[:6], ids=lambda options: "-".join(map(str, options.values())))
 def test_a_tighter_tolerance_carries_on(tmp_path, options):
     matrix = spiked(200, [-1, 0.7, 0.6], 0.4)
@@ -85,6 +88,7 @@ def test_a_tighter_tolerance_carries_on(tmp_path, options):
     assert rough.passes < tight.history[0].passes
 
 
+@pytest.mark.slow
 def test_the_saved_plan_is_kept_under_another_budget(tmp_path):
     store = make_store(spiked(900), tmp_path / "a.h5")
     tight = {"method": "switch", "memory": smallest_budget(store, method="switch") + 2**21}
@@ -94,6 +98,7 @@ def test_the_saved_plan_is_kept_under_another_budget(tmp_path):
     assert_same(resumed, oocpi.solve(store, **tight))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ending", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL], ids=["int", "term", "kill"])
 def test_a_process_that_is_signalled_resumes_with_the_same_command(cli, tmp_path, ending):
     store, checkpoint = make_store(mesh(150), tmp_path / "a.h5", block_rows=100), tmp_path / "run"
@@ -133,6 +138,7 @@ def test_a_checkpoint_of_another_run_is_refused_and_kept(tmp_path, matrix, optio
     assert (tmp_path / "run").read_bytes() == saved
 
 
+@pytest.mark.slow
 def test_a_damaged_checkpoint_never_changes_the_answer(tmp_path):
     store, path = make_store(graph(100), tmp_path / "a.h5", block_rows=50), tmp_path / "run"
     oocpi.solve(store, checkpoint=path, max_passes=4)

@@ -51,6 +51,7 @@ def test_a_search_takes_as_many_vectors_as_the_kernel_does(monkeypatch, tmp_path
     assert passes[QuartetKernels] < 0.7 * passes[PermuteKernels]
 
 
+@pytest.mark.slow
 def test_products_on_a_processor_without_permutes():
     command = [sys.executable, "-m", "pytest", f"{__file__}::test_products[35-16403-1-QuartetKernels]"]
     settings = environment(NUMBA_CPU_NAME="generic", NUMBA_CPU_FEATURES="")

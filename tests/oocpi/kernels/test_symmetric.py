@@ -23,6 +23,7 @@ def test_a_dense_piece(vectors, height, width, forward, mirrored):
     np.testing.assert_allclose(y, expected, rtol=0, atol=1e-11)
 
 
+@pytest.mark.slow_unless(power=1)
 @pytest.mark.parametrize(("levels", "error"), [(0, 3e-2), (1, 3e-4), (2, 2e-6), (3, 1e-8)])
 @pytest.mark.parametrize(("kernel", "power"), [(apply, 1), (apply_squared, 2)])
 def test_each_level_adds_two_digits(levels, error, kernel, power):

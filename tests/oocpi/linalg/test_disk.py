@@ -41,6 +41,7 @@ def test_every_operation_agrees_with_numpy(tmp_path, monkeypatch, portable):
     assert list(tmp_path.iterdir()) == []
 
 
+@pytest.mark.slow
 def test_the_smallest_budget_is_below_the_size_of_the_answer(store):
     budget = smallest_budget(store, k=40, which="LA")
     result = oocpi.solve(store, k=40, which="LA", memory=budget)

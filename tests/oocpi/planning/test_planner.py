@@ -40,6 +40,7 @@ def test_a_smaller_budget_means_fewer_blocks_in_a_step(store):
     assert oocpi.plan(store, method="switch", memory="4M", fraction=0.4).blocks_per_step == round(0.4 * plans[0].blocks)
 
 
+@pytest.mark.slow_unless(suffix=".h5", method="async")
 @pytest.mark.parametrize("method", ["async", "zero-fill", "switch", "average", "monte-carlo"])
 @pytest.mark.parametrize(("suffix", "layout"), STORES)
 def test_a_step_reads_only_the_blocks_drawn(tmp_path, monkeypatch, suffix, layout, method):
@@ -82,6 +83,7 @@ def test_a_matrix_that_fits_is_read_once_and_spare_budget_saves_reads(store):
     np.testing.assert_allclose(tight.eigenvectors, ample.eigenvectors, atol=1e-13)
 
 
+@pytest.mark.slow_unless(options={})
 @pytest.mark.parametrize("options", [{}, {"k": 6}, {"method": "switch"}, {"method": "monte-carlo"}])
 def test_every_plan_is_within_its_budget(store, options):
     for budget in np.geomspace(smallest_budget(store, **options), 100 * MIB, 25).astype(int):
@@ -104,6 +106,7 @@ def test_a_quantised_that_does_not_fit_is_streamed(store):
     assert result.passes <= 5
 
 
+@pytest.mark.slow_unless(name="a.npy")
 @pytest.mark.parametrize("name", ["a.mtx", "a.npy"])
 def test_the_budget_that_a_refusal_names_is_enough_and_is_the_smallest(tmp_path, name):
     oocpi.generate(
@@ -131,6 +134,7 @@ def test_the_named_budget_serves_a_process_that_starts_a_little_larger(monkeypat
     assert 50 * MIB <= budget(refusal.value.needed, size + 1.9).working <= 54 * MIB
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["dense", "graph"])
 def test_measured_memory_is_within_the_plan_on_a_first_run(tmp_path, kind):
     """The cache of compiled kernels starts empty each time."""
@@ -170,6 +174,7 @@ print(peak_memory() - before, result.plan.total)
 """
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="resets the peak through /proc")
 @pytest.mark.parametrize(
     "options",

@@ -32,6 +32,7 @@ def solved(matrix, **options):
     return result, [event for event in events if isinstance(event, oocpi.Note)]
 
 
+@pytest.mark.slow_unless(penalty=1e20)
 @pytest.mark.parametrize("penalty", [1e12, 1e20, 1e30, 1e100])
 @pytest.mark.parametrize("form", [np.asarray, sp.csr_array, aslinearoperator])
 def test_penalty_terms_leave_the_low_modes_right(penalty, form):
@@ -63,6 +64,7 @@ def test_graded_covariance_is_right_to_its_bounds(which):
     np.testing.assert_array_less(result.error_bounds, 3e-4 * result.eigenvalues)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("penalty", [1e12, 1e15, 1e30])
 def test_a_constraint_between_two_rows_that_rounding_swamps_exits_3(cli, tmp_path, penalty):
     matrix = chain(100)
@@ -79,6 +81,7 @@ def test_the_papers_methods_do_not_pass_off_swamped_values():
     assert result.status == "imprecise" or abs(result.eigenvalues[1] - 3) <= result.error_bounds[1] < 1e-3
 
 
+@pytest.mark.slow
 def test_a_stiff_beam_converges_and_says_how_many_digits_are_known():
     result, notes = solved(chain(300) @ chain(300), k=2, which="SA")
     assert result.converged, result.reason
@@ -104,6 +107,7 @@ def low_rank(rank):
     return factor @ factor.T
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("matrix", "which", "zeros"),
     [

@@ -34,6 +34,7 @@ AWKWARD = {
     "one by one": np.array([[-3.5]]),
     "two by two": np.array([[0.0, 1.0], [1.0, 0.0]]),
 }
+QUICK = ["exact tie", "disconnected", "equal components", "rank one", "zero"]
 METHODS = ["power", "async", "zero-fill", "switch", "average", "monte-carlo"]
 
 
@@ -43,17 +44,20 @@ def case(request, tmp_path_factory):
     return matrix, make_store(matrix, path, block_rows=max(1, matrix.shape[0] // 16))
 
 
+@pytest.mark.slow_unless(seed=0)
 @pytest.mark.parametrize("seed", range(3))
 def test_the_default_is_right(case, seed):
     for source in case:
         assert_solved(case[0], oocpi.solve(source, seed=seed))
 
 
+@pytest.mark.slow_unless(case=QUICK)
 @pytest.mark.parametrize("which", ["LM", "LA", "SA"])
 def test_several_pairs_at_either_end(case, which):
     assert_solved(case[0], oocpi.solve(case[1], k=min(4, case[0].shape[0]), which=which), which)
 
 
+@pytest.mark.slow_unless(case="exact tie")
 @pytest.mark.parametrize("method", METHODS)
 def test_no_method_reports_a_lesser_eigenvalue_as_converged(case, method):
     matrix, store = case
@@ -68,6 +72,7 @@ def test_no_method_reports_a_lesser_eigenvalue_as_converged(case, method):
         )
 
 
+@pytest.mark.slow_unless(name="bipartite")
 @pytest.mark.parametrize("method", ["async", "switch"])
 @pytest.mark.parametrize(
     "name", ["negative", "bipartite", "disconnected", "diagonal", "rank one, negative", "zero", "one by one"]
@@ -89,6 +94,7 @@ def test_a_start_on_a_lesser_eigenvector_does_not_mislead(method):
         assert result.status == "not-dominant"
 
 
+@pytest.mark.slow_unless(exponent=[-1060, 1010], method="davidson")
 @pytest.mark.parametrize("method", ["davidson", "power", "switch"])
 @pytest.mark.parametrize("exponent", [-1060, -1000, -500, -20, 20, 500, 1010])
 @pytest.mark.parametrize("kind", ["dense", "sparse"])
@@ -112,6 +118,7 @@ def test_the_largest_floats_are_solved_and_an_eigenvalue_beyond_them_is_refused(
         oocpi.solve(np.full((4, 4), 1e308))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", [np.array, sp.csr_array])
 def test_an_unlucky_start_does_not_hide_a_value_behind_a_rival(tmp_path, form):
     store = make_store(form(spiked(300, [1, -0.99, -1.001])), tmp_path / "a.h5", block_rows=100)

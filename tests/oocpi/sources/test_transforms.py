@@ -55,6 +55,7 @@ def solved(source, **options):
     return result, " | ".join(event.text for event in events if isinstance(event, oocpi.Note))
 
 
+@pytest.mark.slow_unless(name=["normalize", "pcoa"])
 @pytest.mark.parametrize("name", ENDS)
 def test_every_source(tmp_path, name):
     matrix = input_for(name)
@@ -117,6 +118,7 @@ def test_zeros_that_use_up_k_are_noticed_without_the_components():
     assert "at least as many components" in solved(operator, transform="laplacian", k=3)[1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ENDS)
 @pytest.mark.parametrize("rows", [1, 2, 5])
 def test_whole_spectra_of_tiny_and_empty_matrices(name, rows):
@@ -190,6 +192,7 @@ def test_sweeps_spare_passes(name, monkeypatch):
     assert swept.passes < 0.95 * oocpi.solve(mesh(24), transform=name, k=3, block_rows=48).passes
 
 
+@pytest.mark.slow_unless(block_rows=10)
 @pytest.mark.parametrize("name", ENDS)
 @pytest.mark.parametrize("block_rows", [1, 10])
 def test_a_partial_method(name, block_rows):
@@ -198,6 +201,7 @@ def test_a_partial_method(name, block_rows):
     assert_solved(transformed(matrix, name), result, ENDS[name], 1e-6)
 
 
+@pytest.mark.slow
 def test_rules_that_follow_the_modulus_run_where_that_is_the_wanted_end():
     for name in GRAPH_TRANSFORMS:
         assert_solved(transformed(KERNEL, name), oocpi.solve(KERNEL, transform=name, method="power"), ENDS[name])
@@ -206,6 +210,7 @@ def test_rules_that_follow_the_modulus_run_where_that_is_the_wanted_end():
             oocpi.solve(input_for(name), transform=name, method=method)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ENDS)
 def test_at_most_one_pass_more_than_the_matrix_transformed_beforehand(name):
     matrix = transformed(input_for(name), name)
@@ -338,6 +343,7 @@ def test_a_checkpoint_knows_its_transform(tmp_path, name):
     assert_solved(transformed(graph(300), name), result, ENDS[name])
 
 
+@pytest.mark.slow
 def test_the_smallest_budget_holds(tmp_path):
     store = make_store(graph(400_000, 6), tmp_path / "a.zarr")
     flags = "--transform", "normalized-laplacian", "-k", 4, "--max-passes", 25, "-o", tmp_path / "a.npz"
@@ -397,6 +403,7 @@ def public_analyses():
     return [pytest.param(row, id=f"{row['file']} {row['flags']}") for row in rows]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", public_analyses())
 def test_public_analyses(cli, public_data, case):
     expected = [float(value) for value in case["values"].split()]

@@ -31,6 +31,7 @@ TIGHT = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", TIGHT)
 def test_tight_tolerances_are_routine(steps, name):
     matrix, k, which, tol = TIGHT[name]
@@ -71,6 +72,7 @@ def test_a_failed_run_returns_its_best_step(tmp_path):
     assert were_worse
 
 
+@pytest.mark.slow_unless(which="SA")
 @pytest.mark.parametrize("form", [sp.csr_array, np.asarray])
 @pytest.mark.parametrize("which", ["SA", "LM"])
 def test_a_strong_diagonal_is_used(steps, form, which):
@@ -83,6 +85,7 @@ def test_a_strong_diagonal_is_used(steps, form, which):
     assert result.passes + result.sketch_passes < (400 if steps == "disk" else 100)
 
 
+@pytest.mark.slow
 def test_a_bar_whose_stiffness_varies_a_millionfold():
     springs = np.logspace(0, 6, 401)
     matrix = sp.diags_array([-springs[1:-1], springs[:-1] + springs[1:], -springs[1:-1]], offsets=[-1, 0, 1]).tocsr()
@@ -124,6 +127,7 @@ def test_the_width_follows_the_costs(tmp_path):
     assert (done[0], done[-1], len(set(done)) > 3) == (0, 8, True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("which", ["LM", "SA"])
 def test_a_run_that_is_stopped_at_any_step_resumes_to_the_same_bits(steps, tmp_path, which):
     """Twin graphs make a probe fail, so the stops fall in every phase."""

@@ -111,6 +111,7 @@ def test_repeated_eigenvalues_come_with_their_multiplicity():
         np.testing.assert_allclose(result.eigenvalues, [2, 2, 2, -2, -2, 1.5, 1.5])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("which", ["LM", "LA", "SA"])
 @pytest.mark.parametrize("k", [1, 5, 11, 12])
 def test_k_up_to_the_number_of_rows(k, which):
@@ -118,6 +119,7 @@ def test_k_up_to_the_number_of_rows(k, which):
     assert_solved(matrix, oocpi.solve(matrix, k=k, which=which), which)
 
 
+@pytest.mark.slow
 def test_fifty_pairs_in_the_smallest_budget(tmp_path):
     matrix = graph(1500, weighted=True)
     store = make_store(matrix, tmp_path / "a.h5")
