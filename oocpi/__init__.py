@@ -16,11 +16,10 @@ if not os.path.isdir(os.path.join(__path__[0], "storage")):
 if TYPE_CHECKING:
     from . import analysis
     from .api.decomposing import pca, svd
-    from .api.decompositions import PcaResult, Projection, SvdResult
+    from .api.jobs import plan
     from .api.matrix import Matrix, open
-    from .api.planning import plan
     from .api.projecting import project
-    from .api.result import Interrupted, Result
+    from .api.results import Interrupted, PcaResult, Projection, Result, SvdResult
     from .api.scipy_interface import eigsh
     from .api.solving import solve
     from .api.stores import convert, export, generate, upgrade, verify
@@ -36,11 +35,10 @@ if TYPE_CHECKING:
 _HOMES = {
     "api.decomposing": ("pca", "svd"),
     "api.projecting": ("project",),
-    "api.decompositions": ("PcaResult", "Projection", "SvdResult"),
     "api.svds": ("svds",),
-    "api.planning": ("plan",),
+    "api.jobs": ("plan",),
     "api.matrix": ("Matrix", "open"),
-    "api.result": ("Interrupted", "Result"),
+    "api.results": ("Interrupted", "PcaResult", "Projection", "Result", "SvdResult"),
     "api.scipy_interface": ("eigsh",),
     "api.solving": ("solve",),
     "api.stores": ("convert", "export", "generate", "upgrade", "verify"),

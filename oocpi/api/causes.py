@@ -6,7 +6,7 @@ from ..core.errors import printable
 from ..linalg.disk_array import DiskArray
 from ..solvers.accuracy.bounds import in_words, known_digits
 from ..sources.features import kept_labels
-from .decomposition_options import PcaOptions, SvdOptions
+from .options import PcaOptions, SvdOptions
 from .searching import Found
 from .sides import Subject
 

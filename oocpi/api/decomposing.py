@@ -1,29 +1,24 @@
-"""The public jobs `svd` and `pca`."""
+"""The jobs `svd` and `pca`."""
 
-import contextlib
 import dataclasses
-import time
-from typing import Any, cast
+from typing import Any, ClassVar, cast
 
 import numpy as np
 
 from ..core.arrays import Floats
-from ..core.blas import limit_blas
-from ..engine.loop import Engine
+from ..engine.runs import Status
 from ..linalg.disk_array import DiskArray
+from ..loaders.sources import Request
 from ..operators.gram.standardisation import Standardisation
 from ..planning.plan import Plan
-from ..planning.resources import peak_memory, vector_folder
+from ..planning.protocols import Configuration
 from ..sources.features import kept_labels
-from ..sources.gram_plan import DataAllocation
 from ..storage.checksums import checksum
 from .causes import why_imprecise
-from .decomposition_options import PcaOptions, SvdOptions
-from .decompositions import Decomposition, PcaResult, SvdResult
-from .jobs import open_checkpoint, warn_of_scratch
-from .options import taking
+from .driver import Driver, Job, run_job
+from .options import PcaOptions, SvdOptions, taking
 from .remarks import note_digits
-from .result import Interrupted
+from .results import Decomposition, PcaResult, SvdResult
 from .searching import Decomposer, Found, plan_search, solver_for
 from .signs import tie_widths
 from .subject import Subject, find_subject
@@ -35,7 +30,7 @@ def svd(source: Any, options: SvdOptions) -> SvdResult:
 
     The arguments are those of `solve`, with `transpose` and `features`. docs/svd.md describes them.
     """
-    return cast(SvdResult, decompose(source, options))
+    return cast(SvdResult, run_job(SvdJob, source, options))
 
 
 @taking(PcaOptions)
@@ -44,91 +39,73 @@ def pca(source: Any, options: PcaOptions) -> PcaResult:
 
     The arguments are those of `svd`, with `scale`. docs/svd.md describes them.
     """
-    return cast(PcaResult, decompose(source, options))
+    return cast(PcaResult, run_job(PcaJob, source, options))
 
 
-def plan_decomposition(source: Any, options: SvdOptions) -> Plan:
-    with contextlib.ExitStack() as cleanup:
-        subject = find_subject(source, options, cleanup)
-        _announce(subject, options)
-        plan = _shown(plan_search(subject, options.fitted(subject.shape), None), subject)
-        warn_of_scratch(plan, options, subject.request)
-        return plan
+class SvdJob(Job[Decomposition]):
+    options_type = SvdOptions
+    result_type: ClassVar[type[Decomposition]] = SvdResult
+    has_serial_blas = True
+
+    def __init__(self, source: Any, options: SvdOptions, request: Request) -> None:
+        self._data, self._request = find_subject(source, options, request), request
+        self._options = options.fitted(self._data.shape)
+
+    def describe(self) -> str:
+        return self._request.description.of_data(*self._data.shape, bool(self._options.transpose))
+
+    def signature(self) -> dict[str, Any]:
+        kept, pedigree = self._data.kept, self._data.sides.pedigree
+        return {
+            "shape": self._data.shape,
+            "features": None if kept is None else f"{checksum(kept):016x}",
+            "founders": pedigree and f"{checksum(pedigree.founders):016x}",
+            "vectors over the": "samples" if self._data.sides.along else "features",
+        }
+
+    def plan(self, saved: Configuration | None) -> Plan:
+        """It shows the data's rows, and not the Gram matrix's."""
+        self._planned = plan_search(self._data, self._options, saved)
+        return dataclasses.replace(self._planned.layout.plan, rows=self._data.shape[0])
+
+    def default_pass_limit(self) -> float:
+        return solver_for(self._options).default_pass_limit
+
+    def run(self, driver: Driver) -> None:
+        options, allocation = self._options, self._planned.layout
+        opened = self._data.source.open(allocation, driver.engine, self._request.cleanup)
+        blocks = f"{checksum(opened.factor.bounds):016x}" if options.is_sampled else None
+        driver.identify(allocation.configuration, matrix=opened.identity, blocks=blocks)
+        decomposer = Decomposer(self._data, options, self._planned, opened, driver.engine)
+        self._found = decomposer.run(driver.checkpoint)
+        self._steps, self._remainders = decomposer.steps, decomposer.remainders
+        self._standardisation, self._total = opened.standardisation, opened.total
+        driver.engine.cluster = opened.report()
+
+    def result(self, driver: Driver) -> Decomposition:
+        data, options, found, status = self._data, self._options, self._found, self._found.status
+        if status.name == "imprecise":
+            # This looks at the vectors while they still have unit length.
+            status = Status("imprecise", why_imprecise(found, data, options))
+        fields = _findings(data, options, found, self._standardisation, self._total)
+        if isinstance(options, PcaOptions) and fields["_tables"]:
+            _shift_to_rounded_means(fields["_tables"], self._remainders, self._standardisation)
+        return self.result_type(
+            dataset=self._request.description.variable,
+            shape=data.shape,
+            labels=data.sides.labels,
+            column_labels=kept_labels(data.sides.feature_labels, data.kept),
+            feature_mask=data.kept,
+            features_reordered=data.is_reordered,
+            method=driver.plan.method,
+            steps=self._steps,
+            **fields,
+            **driver.solver_report(status),
+        )
 
 
-def _announce(subject: Subject, options: SvdOptions) -> str:
-    request = subject.request
-    return request.announce(request.description.of_data(*subject.shape, bool(options.transpose)))
-
-
-def _shown(planned: DataAllocation, subject: Subject) -> Plan:
-    """The plan, with the data's rows and not the Gram matrix's."""
-    return dataclasses.replace(planned.layout.plan, rows=subject.shape[0])
-
-
-def decompose(source: Any, options: SvdOptions) -> Decomposition:
-    started = time.perf_counter()
-    checkpoint = open_checkpoint(source, options)
-    # The threads are the threads, and each calls BLAS on a block of its own.
-    with contextlib.ExitStack() as cleanup, limit_blas(1):
-        subject = find_subject(source, options, cleanup)
-        line, options = _announce(subject, options), options.fitted(subject.shape)
-        if checkpoint:
-            checkpoint.require_same(_signature(subject))
-        planned = plan_search(subject, options, checkpoint.configuration if checkpoint else None)
-        if size := planned.layout.plan.scratch_bytes:
-            vector_folder(options.scratch, size)
-        engine = Engine(options, solver_for(options).default_pass_limit, started)
-        opened = subject.source.open(planned.layout, engine, cleanup)
-        if checkpoint:
-            blocks = f"{checksum(opened.factor.bounds):016x}" if options.is_sampled else None
-            checkpoint.require_same({"matrix": opened.identity, "blocks": blocks})
-            checkpoint.configuration = planned.layout.configuration
-        decomposer = Decomposer(subject, options, planned, opened, engine)
-        found = decomposer.run(checkpoint)
-        standardisation, total, steps, cluster = opened.standardisation, opened.total, decomposer.steps, opened.report()
-        remainders = decomposer.remainders
-        del decomposer, opened
-    sides, counters = subject.sides, engine.counters
-    # This looks at the vectors while they still have unit length.
-    reason = why_imprecise(found, subject, options) if found.status.name == "imprecise" else found.status.reason
-    fields = _findings(subject, options, found, standardisation, total)
-    if isinstance(options, PcaOptions) and fields["_tables"]:
-        _shift_to_rounded_means(fields["_tables"], remainders, standardisation)
-    result = (PcaResult if isinstance(options, PcaOptions) else SvdResult)(
-        source=line,
-        dataset=subject.request.description.variable,
-        shape=subject.shape,
-        labels=sides.labels,
-        column_labels=kept_labels(sides.feature_labels, subject.kept),
-        feature_mask=subject.kept,
-        features_reordered=subject.is_reordered,
-        status=found.status.name,
-        reason=reason,
-        method=planned.layout.plan.method,
-        steps=steps,
-        passes=round(counters.passes, 9),
-        bytes_read=counters.bytes_read,
-        peak_memory=peak_memory(),
-        seconds=time.perf_counter() - started,
-        history=engine.history,
-        plan=_shown(planned, subject),
-        cluster=cluster,
-        **fields,
-    )
-    if result.status == "interrupted":
-        raise Interrupted(cast(Any, result))
-    return result
-
-
-def _signature(subject: Subject) -> dict[str, Any]:
-    kept, pedigree = subject.kept, subject.sides.pedigree
-    return {
-        "shape": subject.shape,
-        "features": None if kept is None else f"{checksum(kept):016x}",
-        "founders": pedigree and f"{checksum(pedigree.founders):016x}",
-        "vectors over the": "samples" if subject.sides.along else "features",
-    }
+class PcaJob(SvdJob):
+    options_type, result_type = PcaOptions, PcaResult
 
 
 def _findings(

@@ -14,7 +14,7 @@ from ..core.errors import InputError, OocpiError
 from ..core.sizes import KIB
 from ..storage.backends import has_hdf5_signature
 from ..storage.sorting import RUN
-from .decompositions import MODEL_FORMAT, PcaResult
+from .results import MODEL_FORMAT, PcaResult
 
 _VALUES = ("singular_values", "explained_variance", "explained_variance_ratio", "eigenvalues")
 # Names are read in batches of about this size, counting each as at least the second as a Python string.
@@ -60,10 +60,10 @@ def _spans(features: int) -> Iterator[slice]:
 
 
 def _in_hand(model: PcaResult) -> Model:
-    features = model._disk_array("components").rows
+    features = model._vectors()["components"].rows
 
     def runs(name: str) -> Iterator[Floats]:
-        disk_array = model._disk_array(name)
+        disk_array = model._vectors()[name]
         return (
             disk_array.read(s.start, s.stop, group)[:, 0] for group in disk_array.groups(1) for s in _spans(features)
         )

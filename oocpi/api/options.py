@@ -1,10 +1,10 @@
-"""The options of a job, checked once at the edge."""
+"""The options of the jobs, checked once at the edge."""
 
 import functools
 import inspect
 from collections.abc import Callable
-from dataclasses import dataclass, fields
-from typing import Any, Concatenate, ParamSpec, TypeVar, cast
+from dataclasses import dataclass, field, fields, replace
+from typing import Any, Concatenate, ParamSpec, Self, TypeVar, cast
 
 from ..cluster.options import ClusterOptions
 from ..core.arguments import PathLike, require_choice, require_count
@@ -14,6 +14,7 @@ from ..engine.options import RunOptions
 from ..loaders.sources import InputOptions
 from ..solvers.default.solver import DavidsonSolver
 from ..solvers.partial.options import PartialOptions
+from ..solvers.partial.rules import Rule
 from ..solvers.partial.solver import PartialSolver
 from ..solvers.problem import Problem
 from ..solvers.protocol import Solver
@@ -78,9 +79,65 @@ class SolveOptions(ClusterOptions, PartialOptions, RunOptions, Problem, JobOptio
         return {"job": None, "transform": self.transform} | self.method_signature() | self.problem_signature()
 
 
+_PLANNED = Default("davidson")
+
+
+class DefaultCount(int):
+    """A number of components that nobody asked for, and that gives way to a matrix with fewer."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class SvdOptions(SolveOptions):
+    """Those of `solve`. Unless `method` is given, the planner may form the Gram matrix and solve it by LAPACK."""
+
+    k: int = DefaultCount(6)
+    method: str | Rule = _PLANNED
+    transpose: bool = False
+    features: Any = None
+    which: str = field(default="LA", init=False)
+    transform: str | None = field(default=None, init=False)
+
+    @property
+    def may_form(self) -> bool:
+        return self.method is _PLANNED
+
+    def fitted(self, shape: tuple[int, int]) -> Self:
+        """These options for a matrix of this shape."""
+        return replace(self, k=min(int(self.k), *shape)) if isinstance(self.k, DefaultCount) else self
+
+    def pass_limit(self, default: float) -> float:
+        """The last pass, which gives the other side's vectors and the residuals, is not the search's to spend."""
+        return max(1, self.max_passes - 1) if self.max_passes else super().pass_limit(default)
+
+    def signature(self) -> dict[str, Any]:
+        return super().signature() | {"job": "svd", "transpose": bool(self.transpose)}
+
+
+@dataclass(frozen=True, kw_only=True)
+class PcaOptions(SvdOptions):
+    k: int = DefaultCount(10)
+    scale: bool = False
+
+    def signature(self) -> dict[str, Any]:
+        return super().signature() | {"job": "pca", "scale": bool(self.scale)}
+
+
+@dataclass(frozen=True, kw_only=True)
+class ProjectOptions(JobOptions):
+    model: Any
+    transpose: bool = False
+
+
 Keywords = ParamSpec("Keywords")
 Parsed = TypeVar("Parsed")
 Outcome = TypeVar("Outcome")
+
+
+def parse_options(job: str, options: Callable[..., Parsed], keywords: dict[str, Any]) -> Parsed:
+    """An unknown keyword is refused in the name of the function that the caller called."""
+    if unknown := set(keywords) - {option.name for option in fields(options) if option.init}:  # type: ignore[arg-type]
+        raise TypeError(f"{job}() got an unexpected keyword argument {min(unknown)!r}")
+    return options(**keywords)
 
 
 def taking(
@@ -90,10 +147,8 @@ def taking(
 
     def decorate(function: Callable[[Any, Parsed], Outcome]) -> Callable[Concatenate[Any, Keywords], Outcome]:
         @functools.wraps(function)
-        def wrapper(source: Any, *arguments: Keywords.args, **keywords: Keywords.kwargs) -> Outcome:
-            if unknown := set(keywords) - {field.name for field in fields(options)}:  # type: ignore[arg-type]
-                raise TypeError(f"{function.__name__}() got an unexpected keyword argument {min(unknown)!r}")
-            return function(source, options(*arguments, **keywords))
+        def wrapper(source: Any, **keywords: Any) -> Outcome:
+            return function(source, parse_options(function.__name__, options, keywords))
 
         signature = inspect.signature(function)
         parameters = [

@@ -1,25 +1,30 @@
-"""Eigenpairs written to a file. A format is one function and one line in `_WRITERS`."""
+"""A result written to a file, a batch of rows at a time. A format is one function and one line in `_WRITERS`."""
 
 import contextlib
 import csv
 import io
-import os
 import zipfile
 from collections.abc import Callable, Collection, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import IO, TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..core.arrays import Floats
+from ..core.arguments import PathLike
+from ..core.arrays import Array, Floats, raw_bytes
 from ..core.errors import InputError, printable
 from ..core.mapped import fetch
-from ..loaders.writing import write_array, write_member, write_values
+from ..loaders.writing import write_array, write_values
 from ..storage.files import SETTLE_BYTES, create_file, sync_file
 from ..storage.staging import require_writable, staged_file
 from ..storage.store import is_store
 
+if TYPE_CHECKING:
+    from ..linalg.disk_array import DiskArray
+
+# These two files are always written together.
+PLINK = (".eigenvec", ".eigenval")
 # Labels that are written at once, their characters, and numbers.
 _BATCH, _CHARACTERS, _NUMBERS = 2**12, 2**18, 2**16
 # Rows that are worth a read for each vector, where those lie in a scratch file.
@@ -27,25 +32,58 @@ _LEAST_ROWS = 2**10
 
 
 @dataclass(frozen=True)
-class Eigenpairs:
-    """The part of a result that goes into a file."""
+class Table:
+    """Vectors that may be on disk, as an array of (rows, count), of (count, rows), or of (rows,) for a single one."""
 
-    eigenvalues: Floats
-    eigenvectors: Floats
-    residuals: Floats
-    labels: Sequence[str] | None
-    converged: bool
-    coordinates: Floats | None = None
-    explained_variance_ratio: Floats | None = None
-    error_bounds: Floats | None = None
-
-    def arrays(self) -> dict[str, Floats]:
-        names = ("eigenvalues", "eigenvectors", "residuals", "error_bounds", "coordinates", "explained_variance_ratio")
-        return {name: array for name in names if (array := getattr(self, name)) is not None}
+    vectors: "DiskArray"
+    is_transposed: bool = False
+    is_flat: bool = False
+    dtype = np.dtype(np.float64)
 
     @property
-    def rows(self) -> int:
-        return len(self.eigenvectors)
+    def shape(self) -> tuple[int, ...]:
+        rows, count = self.vectors.rows, self.vectors.count
+        return (rows,) if self.is_flat else (count, rows) if self.is_transposed else (rows, count)
+
+
+@dataclass(frozen=True)
+class Contents:
+    """The part of a result that goes into a file.
+
+    .npz and .h5 hold the `arrays`, the `tables`, the lists of `names` and the single `counts`; .h5 also has the
+    `attributes`. Other formats hold the `columns`, which have a row for each of the matrix's, and are keyed by what
+    comes before the number in their titles.
+    """
+
+    arrays: dict[str, Any]
+    columns: dict[str, Floats | Table]
+    names: dict[str, Sequence[str]] = field(default_factory=dict)
+    counts: dict[str, Any] = field(default_factory=dict)
+    tables: dict[str, Table] = field(default_factory=dict)
+    attributes: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def vectors(self) -> Floats | Table:
+        """For the formats that hold one array."""
+        return next(iter(self.columns.values()))
+
+    @property
+    def titles(self) -> list[str]:
+        return [f"{stem}{number + 1}" for stem, array in self.columns.items() for number in range(array.shape[1])]
+
+
+def batches(array: Array | Table) -> Iterator[tuple[Any, Array]]:
+    """(index, values) that cover the array in C order. The index is a slice of rows, unless it is transposed."""
+    if not isinstance(array, Table):
+        step = max(_LEAST_ROWS, _NUMBERS // array[:1].size)
+        for start in range(0, len(array), step):
+            yield slice(start, min(start + step, len(array))), fetch(array[start : start + step])
+    elif array.is_transposed:
+        for number, start, entries in array.vectors.pieces():
+            yield (number, slice(start, start + len(entries))), entries
+    else:
+        for start, stop in array.vectors.runs():
+            yield slice(start, stop), array.vectors.read(start, stop).reshape(-1, *array.shape[1:])
 
 
 def _label_batches(labels: Sequence[str], longest: int) -> Iterator[tuple[int, Sequence[str]]]:
@@ -53,109 +91,149 @@ def _label_batches(labels: Sequence[str], longest: int) -> Iterator[tuple[int, S
     return ((first, labels[first : first + step]) for first in range(0, len(labels), step))
 
 
-def row_batches(array: Floats) -> Iterator[tuple[int, Floats]]:
-    step = max(_LEAST_ROWS, _NUMBERS // array[:1].size)
-    return ((first, fetch(array[first : first + step])) for first in range(0, len(array), step))
+def _write_header(file: IO[bytes], dtype: np.dtype[Any], shape: tuple[int, ...]) -> None:
+    np.lib.format.write_array_header_1_0(file, {"descr": dtype.str, "fortran_order": False, "shape": shape})
 
 
-def write_label_member(archive: zipfile.ZipFile, name: str, labels: Sequence[str]) -> None:
+def _write_numbers(file: IO[bytes], array: Any) -> None:
+    """As .npy. An array keeps its own order, and a table is written in C order."""
+    if not isinstance(array, Table):
+        write_array(file, np.asarray(array))
+        return
+    _write_header(file, array.dtype, array.shape)
+    for _, values in batches(array):
+        file.write(raw_bytes(np.ascontiguousarray(values)).data)
+
+
+def _write_labels(file: IO[bytes], labels: Sequence[str]) -> None:
     longest = max(map(len, labels))
     dtype = np.dtype(f"U{max(1, longest)}")
-    with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
-        header = {"descr": dtype.str, "fortran_order": False, "shape": (len(labels),)}
-        np.lib.format.write_array_header_1_0(member, header)
-        for _, batch in _label_batches(labels, longest):
-            member.write(np.array(batch, dtype).tobytes())
+    _write_header(file, dtype, (len(labels),))
+    for _, batch in _label_batches(labels, longest):
+        file.write(np.array(batch, dtype).tobytes())
 
 
-def write_label_dataset(file: Any, name: str, labels: Sequence[str]) -> None:
-    import h5py
+def _write_npz(contents: Contents, path: Path) -> None:
+    def write_all(members: dict[str, Any], write: Callable[[IO[bytes], Any], None], may_be_large: bool = True) -> None:
+        for name, value in members.items():
+            with archive.open(f"{name}.npy", "w", force_zip64=may_be_large) as member:
+                write(member, value)
 
-    dataset = file.create_dataset(name, (len(labels),), h5py.string_dtype())
-    for first, batch in _label_batches(labels, max(map(len, labels))):
-        dataset[first : first + len(batch)] = batch
-
-
-def write_dataset(file: Any, name: str, array: Floats) -> None:
-    dataset = file.create_dataset(name, array.shape, np.float64)
-    for first, batch in row_batches(array):
-        dataset[first : first + len(batch)] = batch
-
-
-def _write_npz(result: Eigenpairs, path: Path) -> None:
     with create_file(path) as file, zipfile.ZipFile(file, "w") as archive:
-        for name, array in result.arrays().items():
-            write_member(archive, name, array)
-        if result.labels is not None:
-            write_label_member(archive, "labels", result.labels)
+        write_all(contents.arrays, _write_numbers)
+        write_all(contents.counts, np.save, may_be_large=False)
+        write_all(contents.tables, _write_numbers)
+        write_all(contents.names, _write_labels)
 
 
-def _write_npy(result: Eigenpairs, path: Path) -> None:
+def _write_npy(contents: Contents, path: Path) -> None:
     with create_file(path) as file:
-        write_array(file, result.eigenvectors)
+        _write_numbers(file, contents.vectors)
 
 
-def _write_mtx(result: Eigenpairs, path: Path) -> None:
-    values = " ".join(map(repr, result.eigenvalues.tolist()))
+def _write_mtx(contents: Contents, path: Path) -> None:
+    values, vectors = (contents.arrays[name] for name in ("eigenvalues", "eigenvectors"))
+    comment = "eigenvalues: " + " ".join(map(repr, values.tolist()))
     with create_file(path) as file:
-        file.write(f"%%MatrixMarket matrix array real general\n% eigenvalues: {values}\n".encode())
-        file.write("{} {}\n".format(*result.eigenvectors.shape).encode())
-        for vector in result.eigenvectors.T:
+        file.write("%%MatrixMarket matrix array real general\n% {}\n{} {}\n".format(comment, *vectors.shape).encode())
+        for vector in vectors.T:
             write_values(file, vector)
 
 
-def _write_hdf5(result: Eigenpairs, path: Path) -> None:
+def _write_hdf5(contents: Contents, path: Path) -> None:
+    import h5py
+
     from ..storage.backends.hdf5_store import NewFile
 
     with contextlib.closing(NewFile(path)) as new:
         file = new.file
-        file.attrs["converged"] = result.converged
-        for name, array in result.arrays().items():
-            write_dataset(file, name, array)
-            if array.nbytes >= SETTLE_BYTES:
+        file.attrs.update(contents.counts | contents.attributes)
+        for name, array in (contents.arrays | contents.tables).items():
+            if not isinstance(array, np.ndarray | Table):
+                file[name] = np.asarray(array)
+                continue
+            dataset = file.create_dataset(name, array.shape, array.dtype)
+            for index, values in batches(array):
+                dataset[index] = values
+            if dataset.nbytes >= SETTLE_BYTES:
                 sync_file(path, evict=True)
-        if result.labels is not None:
-            write_label_dataset(file, "labels", result.labels)
+        for name, labels in contents.names.items():
+            dataset = file.create_dataset(name, (len(labels),), h5py.string_dtype())
+            for first, batch in _label_batches(labels, max(map(len, labels))):
+                dataset[first : first + len(batch)] = batch
 
 
-def csv_cell(label: str) -> str:
+def _text_file(path: Path) -> io.TextIOWrapper:
+    return io.TextIOWrapper(create_file(path), "utf-8", newline="")
+
+
+def _rows(contents: Contents) -> Iterator[Floats]:
+    for parts in zip(*map(batches, contents.columns.values()), strict=True):
+        yield from np.hstack([values for _, values in parts])
+
+
+def _csv_cell(label: str) -> str:
     """A spreadsheet runs a cell that starts with one of these signs, unless an apostrophe comes first."""
     text = label if label.isprintable() else printable(label)
     is_formula = text.lstrip().startswith(("=", "+", "-", "@")) and not text.removeprefix("-").isdecimal()
     return f"'{text}" if is_formula else text
 
 
-def _write_csv(result: Eigenpairs, path: Path) -> None:
-    with io.TextIOWrapper(create_file(path), "utf-8", newline="") as file:
+def _write_csv(contents: Contents, path: Path) -> None:
+    labels = contents.names.get("labels")
+    names = range(1, contents.vectors.shape[0] + 1) if labels is None else map(_csv_cell, labels)
+    with _text_file(path) as file:
         writer = csv.writer(file, lineterminator="\n")
-        tables = {"eigenvector": result.eigenvectors}
-        tables |= {} if result.coordinates is None else {"coordinate": result.coordinates}
-        columns = [f"{name}_{number + 1}" for name in tables for number in range(len(result.eigenvalues))]
-        writer.writerow(["row" if result.labels is None else "label", *columns])
-        names = iter(range(1, result.rows + 1)) if result.labels is None else map(csv_cell, result.labels)
-        for batches in zip(*map(row_batches, tables.values()), strict=True):
-            writer.writerows([next(names), *row.tolist()] for row in np.hstack([batch for _, batch in batches]))
+        writer.writerow(["row" if labels is None else "label", *contents.titles])
+        writer.writerows([name, *row.tolist()] for name, row in zip(names, _rows(contents), strict=True))
 
 
-_WRITERS: dict[str, Callable[[Eigenpairs, Path], None]] = {
+def _write_eigenvec(contents: Contents, path: Path) -> None:
+    """PLINK's vectors are the scores over the singular values, and its fields have no spaces."""
+    values, names = contents.arrays["singular_values"], contents.names
+    factors = np.divide(1.0, values, out=np.zeros_like(values), where=values > 0)
+    labels = names.get("labels") or range(1, contents.vectors.shape[0] + 1)
+    identifiers = {"FID": names.get("families"), "IID": getattr(labels, "individuals", labels)}
+    given = {title: column for title, column in identifiers.items() if column is not None}
+    with _text_file(path) as file:
+        file.write("#" + "\t".join([*given, *contents.titles]) + "\n")
+        for number, row in enumerate(_rows(contents)):
+            words = ("_".join(printable(str(column[number])).split()) or "_" for column in given.values())
+            file.write("\t".join([*words, *map(repr, (row * factors).tolist())]) + "\n")
+
+
+def _write_eigenval(contents: Contents, path: Path) -> None:
+    values = contents.arrays.get("eigenvalues", contents.arrays["explained_variance"])
+    path.write_text("".join(f"{value!r}\n" for value in values.tolist()))
+
+
+_WRITERS: dict[str, Callable[[Contents, Path], None]] = {
     ".npz": _write_npz,
     ".npy": _write_npy,
     ".mtx": _write_mtx,
     ".h5": _write_hdf5,
     ".csv": _write_csv,
+    ".eigenvec": _write_eigenvec,
+    ".eigenval": _write_eigenval,
 }
 
 
-def require_output(path: str | os.PathLike[str], suffixes: Collection[str] = tuple(_WRITERS)) -> None:
-    """Refuse now what `save` would refuse after the solve."""
-    if Path(path).suffix.lower() not in suffixes:
+def output_files(path: PathLike, suffixes: Collection[str]) -> list[Path]:
+    """The files that `save` would write, for a result that has these `suffixes`. Refuses now what it would then."""
+    suffix = Path(path).suffix.lower()
+    if suffix in PLINK and suffix not in suffixes:
+        raise InputError(f"{path}: PLINK's files are those of a PCA; use pca, or a name that ends in .npz, .h5 or .csv")
+    if suffix not in suffixes:
         raise InputError(f"{path}: the output's name must end in one of {', '.join(suffixes)}")
-    if is_store(os.fspath(path)):
-        raise InputError(f"{path} is an oocpi store, which a result must not overwrite; choose another name")
-    require_writable(path)
+    files = [Path(path), *(Path(path).with_suffix(other) for other in PLINK if suffix in PLINK and other != suffix)]
+    for file in files:
+        if is_store(str(file)):
+            raise InputError(f"{file} is an oocpi store, which a result must not overwrite; choose another name")
+        require_writable(file)
+    return files
 
 
-def save(result: Eigenpairs, path: str | os.PathLike[str]) -> None:
-    require_output(path)
-    with staged_file(path) as draft:
-        _WRITERS[Path(path).suffix.lower()](result, draft)
+def save(contents: Contents, path: PathLike, suffixes: Collection[str] = tuple(_WRITERS)) -> None:
+    with contextlib.ExitStack() as staged:
+        for file in output_files(path, suffixes):
+            _WRITERS[file.suffix.lower()](contents, staged.enter_context(staged_file(file)))

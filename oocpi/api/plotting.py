@@ -1,4 +1,4 @@
-"""The pictures of a run: its convergence, and the coordinates of the rows."""
+"""The pictures of a result: its convergence, the coordinates of the rows, and the scree."""
 
 import importlib.util
 import os
@@ -9,21 +9,23 @@ from typing import Any
 
 import numpy as np
 
-from ..core.arguments import require_choice
+from ..core.arguments import PathLike, require_choice
 from ..core.arrays import Floats
 from ..core.errors import InputError, printable
 from ..core.mapped import fetch
+from ..core.sizes import ceil_div
 from ..engine.steps import Step
 from ..storage.staging import require_writable, staged_file
+from .outputs import Contents, batches
 
 _SUFFIXES = (".png", ".svg", ".pdf", ".jpg")
 # A residual of zero has no place on a logarithmic axis.
 _SMALLEST = 1e-17
 # More points would only cost memory, and more labels would hide each other.
-MOST_POINTS, _MOST_LABELS = 20_000, 60
+_MOST_POINTS, _MOST_LABELS = 20_000, 60
 
 
-def require_plot(path: str | os.PathLike[str] | None) -> None:
+def require_plot(path: PathLike | None) -> None:
     """Refuse now what `plot` would refuse after the solve."""
     if importlib.util.find_spec("matplotlib") is None:
         raise InputError("plots need matplotlib; install it with `pip install matplotlib`")
@@ -42,7 +44,7 @@ def drawing_of(draw: str | None, transform: str | None, count: int) -> str:
     return draw or ("coordinates" if has_two else "convergence")
 
 
-def _axes(path: str | os.PathLike[str] | None, axes: Any) -> Any:
+def _axes(path: PathLike | None, axes: Any) -> Any:
     require_plot(path)
     if axes is not None:
         return axes
@@ -55,12 +57,12 @@ def _axes(path: str | os.PathLike[str] | None, axes: Any) -> Any:
     return Figure(figsize=(6.4, 4), dpi=120, layout="constrained").subplots()
 
 
-def save_figure(axes: Any, path: str | os.PathLike[str] | None) -> Any:
+def _save_figure(axes: Any, path: PathLike | None) -> Any:
     if path is not None:
-        with staged_file(path) as draft, warnings.catch_warnings():
+        with staged_file(path) as staged, warnings.catch_warnings():
             # `_fonts_for` has said so once, where matplotlib would for each glyph.
             warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
-            axes.figure.savefig(draft)
+            axes.figure.savefig(staged)
     return axes
 
 
@@ -92,15 +94,15 @@ def plot_coordinates(
     names: Sequence[str],
     labels: Sequence[str] | None,
     title: str,
-    path: str | os.PathLike[str] | None,
+    path: PathLike | None,
     axes: Any,
 ) -> Any:
     """`points` are (N, 2), and `names` those of the two axes."""
     axes, rows = _axes(path, axes), len(points)
-    if rows > MOST_POINTS:
-        runs = np.array_split(np.linspace(0, rows - 1, MOST_POINTS).astype(int), min(rows // 2**14, MOST_POINTS))
+    if rows > _MOST_POINTS:
+        runs = np.array_split(np.linspace(0, rows - 1, _MOST_POINTS).astype(int), min(rows // 2**14, _MOST_POINTS))
         points = np.vstack([fetch(points[run[0] : run[-1] + 1])[run - run[0]] for run in runs])
-        title += f", {MOST_POINTS:,} of {rows:,} rows"
+        title += f", {_MOST_POINTS:,} of {rows:,} rows"
     axes.scatter(*points.T, s=float(np.clip(8000 / len(points), 1, 20)), linewidths=0)
     if labels is not None and rows <= _MOST_LABELS:
         texts = [printable(label[:30]) for label in labels]
@@ -109,12 +111,10 @@ def plot_coordinates(
             axes.annotate(text, point, xytext=(3, 3), textcoords="offset points", **style)
     axes.set(xlabel=names[0], ylabel=names[1], title=title)
     axes.set_aspect("equal", adjustable="datalim")
-    return save_figure(axes, path)
+    return _save_figure(axes, path)
 
 
-def plot_convergence(
-    history: Sequence[Step], method: str, title: str, path: str | os.PathLike[str] | None, axes: Any
-) -> Any:
+def plot_convergence(history: Sequence[Step], method: str, title: str, path: PathLike | None, axes: Any) -> Any:
     axes = _axes(path, axes)
     colour = None
     for exact, style, kind in ((False, "-", "estimated"), (True, "o-" if method == "davidson" else "o", "true")):
@@ -129,4 +129,38 @@ def plot_convergence(
     axes.grid(True, alpha=0.3)
     if colour:
         axes.legend()
-    return save_figure(axes, path)
+    return _save_figure(axes, path)
+
+
+def plot_components(contents: Contents, path: PathLike | None) -> Any:
+    require_plot(path)
+    from matplotlib.figure import Figure
+    from matplotlib.ticker import MaxNLocator
+
+    if path is None:
+        from matplotlib import pyplot
+    figure = (pyplot.figure if path is None else Figure)(figsize=(10, 4.2), dpi=120, layout="constrained")
+    scree, plane = figure.subplots(1, 2, width_ratios=(2, 3))
+    (rows, count), shares = contents.vectors.shape, contents.arrays.get("explained_variance_ratio")
+    heights = contents.arrays["singular_values"] if shares is None else 100 * shares
+    scree.plot(np.arange(1, len(heights) + 1), heights, "o-", markersize=4)
+    scree.set(
+        xlabel="component", ylabel="singular value" if shares is None else "explained variance (%)", title="scree"
+    )
+    scree.set_ylim(bottom=0)
+    scree.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    scree.grid(True, alpha=0.3)
+
+    step = ceil_div(rows, _MOST_POINTS)
+    runs = (values[-index.start % step :: step, :2].copy() for index, values in batches(contents.vectors))
+    points, names = np.vstack(list(runs)), [name.replace("_", " ") for name in contents.titles[:2]]
+    if shares is not None:
+        names = [f"{name} ({share:.1%})" for name, share in zip(names, shares, strict=False)]
+    title = f"{len(points):,} of {rows:,} samples" if step > 1 else f"{rows:,} samples"
+    if count == 1:
+        points, names = np.column_stack([np.arange(1, rows + 1, step), points]), ["sample", *names]
+    plot_coordinates(points, names, contents.names.get("labels") if step == 1 else None, title, None, plane)
+    if count == 1:
+        plane.set_aspect("auto")
+    _save_figure(plane, path)
+    return figure

@@ -1,36 +1,30 @@
-"""The public job `project`."""
+"""The job `project`."""
 
 import contextlib
 import dataclasses
-import inspect
 import itertools
-import time
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ..core.blas import limit_blas
+from ..core.arrays import Floats
 from ..core.errors import BudgetError
 from ..core.mapped import gather
 from ..core.sizes import ceil_div
-from ..engine.loop import Engine
-from ..engine.options import RunOptions
-from ..loaders.data import Data
 from ..loaders.sources import Request
 from ..operators.gram.standardisation import Standardisation
-from ..planning.resources import peak_memory
+from ..planning.plan import Plan
+from ..planning.protocols import Configuration
 from ..sources.data_choice import find_data
 from ..sources.gram import PanelData
-from ..sources.gram_plan import DataAllocation, projecting_layout
-from ..storage.remote import is_url
+from ..sources.gram_plan import projecting_layout
 from ..storage.sorting import RUN
-from .decomposition_options import ProjectOptions
-from .decompositions import Projection
-from .jobs import begin_job, scratch_for
-from .matching import Matching, match_features, swapped_alleles
-from .model import Model, open_model
-from .refusals import naming_enough
+from .driver import Driver, Job, run_job
+from .matching import match_features, swapped_alleles
+from .model import open_model
+from .options import ProjectOptions, parse_options
+from .results import Projection
 from .sides import Sides
 
 # Bytes for each feature: its mean and scale, and what standardising derives from them.
@@ -47,88 +41,82 @@ def project(model: Any, source: Any, **options: Any) -> Projection:
     Features are matched by name where both sides have names, and must otherwise be the same in number and order.
     Unless `dataset` is given, a file with several matrices gives the one that the model was fitted on.
     """
-    if unknown := set(options) - set(inspect.signature(ProjectOptions).parameters):
-        raise TypeError(f"project() got an unexpected keyword argument {min(unknown)!r}")
-    started, settings = time.perf_counter(), ProjectOptions(**options)
+    return run_job(ProjectJob, source, parse_options("project", ProjectOptions, options | {"model": model}))
 
-    def plan(**changes: Any) -> None:
-        with contextlib.ExitStack() as cleanup:
-            request = begin_job(
-                source, dataclasses.replace(settings, **changes), cleanup, lambda: scratch_for(source, settings)
-            )
-            known = open_model(model, cleanup)
-            _plan(*_match(known, source, settings, request), known, request)
 
-    with contextlib.ExitStack() as cleanup, limit_blas(1):
-        request = begin_job(source, settings, cleanup, lambda: scratch_for(source, settings), is_url(source))
-        cleanup.enter_context(naming_enough(source, request.budget, plan))
-        known = open_model(model, cleanup)
-        count = len(known.values["singular_values"])
-        data, sides, matching = _match(known, source, settings, request)
-        line = request.announce(request.description.of_data(sides.samples, known.features, bool(settings.transpose)))
-        matching = dataclasses.replace(matching, swapped=swapped_alleles(known, sides, matching, request))
-        planned, folder = _plan(data, sides, matching, known, request)
+class ProjectJob(Job[Projection]):
+    options_type, result_type = ProjectOptions, Projection
+    has_serial_blas = True
+
+    def __init__(self, source: Any, options: ProjectOptions, request: Request) -> None:
+        self._options, self._request = options, request
+        self._model = model = open_model(options.model, request.cleanup)
+        self._count = len(model.values["singular_values"])
+        request.preferred_dataset = model.dataset
+        self._data, _ = find_data(source, request, self._count)
+        _check_dataset(model.dataset, request)
+        self._sides = Sides.of(self._data, options.transpose)
+        self._matching = match_features(model, self._sides, request)
+
+    def describe(self) -> str:
+        shape = self._sides.samples, self._model.features
+        return self._request.description.of_data(*shape, bool(self._options.transpose))
+
+    def _panels(self, mean: Floats, scale: Floats | None = None, held: int = 0) -> PanelData:
+        kept = self._matching.kept
+        standardisation = Standardisation(self._sides.along, True, True, kept, mean=mean, deviation=scale)
+        return PanelData(self._data, standardisation, held=held)
+
+    def plan(self, saved: Configuration | None) -> Plan:
+        """Means and scales that do not fit go to disk if features are the major axis: a block needs only its own."""
+        request, held = self._request, _FEATURE_BYTES * self._model.features
+        self._folder: Path | None = None
+        try:
+            self._planned = projecting_layout(self._panels(np.zeros(0), held=held), self._count, request)
+        except BudgetError:
+            if not self._sides.along:
+                raise
+            self._planned = projecting_layout(self._panels(np.zeros(0)), self._count, request)
+            self._folder = request.place()
+        return self._planned.layout.plan
+
+    def default_pass_limit(self) -> float:
+        return 1
+
+    def run(self, driver: Driver) -> None:
+        model, along, allocation = self._model, self._sides.along, self._planned.layout
+        swapped = swapped_alleles(model, self._sides, self._matching, self._request)
+        matching = dataclasses.replace(self._matching, swapped=swapped)
         mean, scale = (
-            gather((run for _, run in vector), (known.features,), folder)
-            for vector in (
-                matching.vector(known.runs("mean"), lambda mean: 2 - mean),
-                matching.vector(known.runs("scale"), np.positive),
-            )
+            gather((run for _, run in matching.vector(model.runs(name), if_swapped)), (model.features,), self._folder)
+            for name, if_swapped in (("mean", lambda mean: 2 - mean), ("scale", np.positive))
         )
-        panels = PanelData(data, Standardisation(sides.along, True, True, matching.kept, mean=mean, deviation=scale))
-        engine = Engine(RunOptions(listener=settings.listener), 1, started)
-        reading = cleanup.enter_context(contextlib.ExitStack())
-        passes = planned.final_pass.passes(panels.unseen(planned.layout, engine, reading), settings.scratch)
-        components = passes.new_long() if sides.along else passes.new_short()
-        runs = known.runs("components")
-        for number in range(count):
-            for start, run in matching.vector(itertools.islice(runs, ceil_div(known.features, RUN)), np.negative):
-                components.write(start, run[:, None], number)
-        del matching
-        with np.errstate(all="ignore"):
-            scores = passes.backward(components, passes.new_short()) if sides.along else passes.forward(components)
-        reading.close()
-        del passes
-        if not all(np.isfinite(scores.read(*run)).all() for run in scores.runs()):
-            panels.require_finite(planned.layout, engine)
-            raise request.error("has scores beyond the range of a 64-bit float; check its units")
-    return Projection(
-        source=line,
-        shape=(sides.samples, known.features),
-        labels=sides.labels,
-        families=sides.pedigree.families if sides.pedigree else None,
-        passes=round(engine.counters.passes, 9),
-        bytes_read=engine.counters.bytes_read,
-        peak_memory=peak_memory(),
-        seconds=time.perf_counter() - started,
-        plan=planned.layout.plan,
-        _tables={"scores": scores},
-        **known.values,
-    )
+        panels = self._panels(mean, scale)
+        with contextlib.ExitStack() as buffers:
+            reader = panels.unseen(allocation, driver.engine, buffers)
+            passes = self._planned.final_pass.passes(reader, self._options.scratch)
+            components = passes.new_long() if along else passes.new_short()
+            runs = model.runs("components")
+            for number in range(self._count):
+                for start, run in matching.vector(itertools.islice(runs, ceil_div(model.features, RUN)), np.negative):
+                    components.write(start, run[:, None], number)
+            del matching, swapped, self._matching
+            with np.errstate(all="ignore"):
+                self._scores = passes.backward(components, passes.new_short()) if along else passes.forward(components)
+        del passes, reader
+        if not all(np.isfinite(self._scores.read(*run)).all() for run in self._scores.runs()):
+            panels.require_finite(allocation, driver.engine)
+            raise self._request.error("has scores beyond the range of a 64-bit float; check its units")
 
-
-def _match(known: Model, source: Any, settings: ProjectOptions, request: Request) -> tuple[Data, Sides, Matching]:
-    request.preferred_dataset = known.dataset
-    data, _ = find_data(source, request, len(known.values["singular_values"]))
-    _check_dataset(known.dataset, request)
-    sides = Sides.of(data, settings.transpose)
-    return data, sides, match_features(known, sides, request)
-
-
-def _plan(
-    data: Data, sides: Sides, matching: Matching, known: Model, request: Request
-) -> tuple[DataAllocation, Path | None]:
-    """With the folder for the means and scales, if they do not fit. Features that are lines use a block's at a time."""
-    count = len(known.values["singular_values"])
-    standardisation = Standardisation(sides.along, True, True, matching.kept, mean=np.zeros(0))
-    try:
-        return projecting_layout(
-            PanelData(data, standardisation, held=_FEATURE_BYTES * known.features), count, request
-        ), None
-    except BudgetError:
-        if not standardisation.along:
-            raise
-    return projecting_layout(PanelData(data, standardisation), count, request), request.place()
+    def result(self, driver: Driver) -> Projection:
+        sides = self._sides
+        return Projection(
+            shape=(sides.samples, self._model.features),
+            labels=sides.labels,
+            families=sides.pedigree.families if sides.pedigree else None,
+            _tables={"scores": self._scores},
+            **(driver.report() | self._model.values),
+        )
 
 
 def _check_dataset(fitted: str | None, request: Request) -> None:

@@ -13,9 +13,10 @@ from ..core.arrays import Floats, Integers
 from ..core.errors import InputError
 from ..operators.protocols import EPSILON
 from ..sources.linear_operator import is_linear_operator
+from .driver import run_job
 from .options import SolveOptions
-from .result import Result
-from .solving import solve_with
+from .results import Result
+from .solving import SolveJob
 
 _WHICH = ("LM", "LA", "SA", "SM", "BE")
 # Roundings, of the matrix's own type, by which a zero eigenvalue may come out on the wrong side.
@@ -148,13 +149,13 @@ def is_single(matrix: Any) -> bool:
 
 def _find(matrix: Any, settings: _ScipyOptions, **changes: Any) -> _Found:
     settings = dataclasses.replace(settings, **changes)
-    result = solve_with(matrix, settings)
+    result = run_job(SolveJob, matrix, settings)
     reached = float(result.residuals.max())
     if not settings.tol and result.status == "stalled" and is_linear_operator(matrix) and reached < _MOST_INEXACT:
         # SciPy never sees an operator's own errors. A second run is needed, since a stalled one has had no check.
         settings = dataclasses.replace(settings, tol=10 * reached)
         warnings.warn(f"the operator's products are inexact, so tol={settings.tol:.1g} is used", RuntimeWarning, 3)
-        result = solve_with(matrix, settings)
+        result = run_job(SolveJob, matrix, settings)
     return _Found.of(result, settings.tol)
 
 

@@ -36,7 +36,7 @@ from ..solvers.svd.triplets import Triplets, find_triplets
 from ..sources.gram import GRAM_BOUNDS
 from ..sources.gram_plan import DataAllocation, data_layout
 from ..sources.gram_protocol import OpenData
-from .decomposition_options import SvdOptions
+from .options import SvdOptions
 from .sides import Subject
 
 # The search aims a little below the tolerance, since the last pass rounds otherwise than it does.

@@ -1,8 +1,7 @@
-"""The public jobs `solve` and `plan`."""
+"""The job `solve`: eigenpairs of a symmetric matrix."""
 
 import contextlib
 import dataclasses
-import time
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, cast
@@ -11,33 +10,127 @@ import numpy as np
 
 from ..core.arrays import Floats
 from ..core.blas import limit_blas
-from ..core.events import Note
 from ..core.mapped import fetch, gather
 from ..core.sizes import MIB
-from ..engine.checkpoint import Checkpoint
 from ..engine.loop import Engine
 from ..engine.runs import CONVERGED, Pairs, Run, Status
 from ..loaders.sources import Request
-from ..operators.protocols import Scale, rounding_floor
+from ..operators.protocols import rounding_floor
 from ..planning.plan import Allocation, Plan
-from ..planning.resources import is_in_memory, peak_memory, release_memory, vector_folder
+from ..planning.protocols import Configuration
+from ..planning.resources import release_memory
 from ..solvers.accuracy.run import AccuracyRun, Resources
 from ..solvers.accuracy.state import Assessment
 from ..solvers.criterion import Criterion
 from ..solvers.default.solver import DavidsonSolver
 from ..solvers.spectrum import one_ended
 from ..sources.choice import find_source
-from ..sources.embedding import Embedding, KnownPairs
+from ..sources.embedding import KnownPairs
 from ..sources.protocol import MatrixSource, OpenMatrix
 from ..sources.transforms import TRANSFORMS, TransformedMatrix, TransformedSolver
-from .jobs import begin_solving, open_checkpoint, warn_of_scratch
+from .driver import Driver, Job, run_job
 from .options import SolveOptions, taking
 from .remarks import remark_on
-from .result import Interrupted, Result
+from .results import Result
 from .signs import stable_sign, tie_widths
 
 # What a small matrix's further work may take of the plan's allowance for small things.
 _SLACK = MIB
+
+
+@taking(SolveOptions)
+def solve(source: Any, options: SolveOptions) -> Result:
+    """The dominant eigenpairs of a store, a file that `convert` reads, an array or a linear operator.
+
+    `memory` bounds what the call adds to the process. A run that does not converge returns its best result
+    with `converged` false. docs/python.md describes the arguments.
+    """
+    return run_job(SolveJob, source, options)
+
+
+class SolveJob(Job[Result]):
+    options_type, result_type = SolveOptions, Result
+
+    def __init__(self, source: Any, options: SolveOptions, request: Request) -> None:
+        self._options, self._request = options, request
+        self._matrix = _find_matrix(source, options, request)
+        self._allocation: Allocation | None = None
+
+    def describe(self) -> str | None:
+        return self._request.description.of_symmetric(self._allocation.plan.rows) if self._allocation else None
+
+    def plan(self, saved: Configuration | None) -> Plan:
+        self._allocation = self._matrix.layout(saved)
+        return self._allocation.plan
+
+    def default_pass_limit(self) -> float:
+        return self._options.solver.default_pass_limit
+
+    def run(self, driver: Driver) -> None:
+        self._pairs, self._status = self._solve(driver)
+        # The names take the memory that the buffers and the basis have left.
+        self._labels = self._matrix.labels()
+
+    def _open(self, driver: Driver, buffers: contextlib.ExitStack) -> tuple[OpenMatrix, Allocation]:
+        while True:
+            assert self._allocation
+            if driver.checkpoint and driver.folder:
+                plan = driver.plan
+                driver.checkpoint.require_room(8 * plan.rows * plan.basis, driver.folder, plan.scratch_bytes)
+            opened = self._matrix.open(self._allocation, driver.engine, buffers)
+            if isinstance(opened, OpenMatrix):
+                return opened, self._allocation
+            self._matrix = opened
+            driver.plan_again()
+
+    def _solve(self, driver: Driver) -> tuple[Pairs | None, Status]:
+        """The pairs that were not known beforehand, if any, in the operator's scale."""
+        options, engine = self._options, driver.engine
+        with contextlib.ExitStack() as buffers:
+            opened, allocation = self._open(driver, buffers)
+            self._scale, self._embedding, self._known = opened.scale, opened.embedding, opened.known
+            # The default solver shares out its own work, and BLAS's idle threads would spin beside it.
+            buffers.enter_context(limit_blas(allocation.plan.threads if options.rule else 1))
+            driver.identify(allocation.configuration, matrix=opened.identity)
+            buffers.enter_context(engine.deferring_signals())
+            pairs, status = None, CONVERGED
+            if remaining := _remaining(opened, options):
+                run = remaining.solver.begin(allocation.configuration, opened.operator, opened.quantised)
+                pairs, status = engine.drive(driver.resume(_expanding(run, opened)), opened.scale, driver.checkpoint)
+                del run
+                pairs, status = _with_errors(pairs, status, opened, allocation, remaining, engine)
+            if pairs and status.name == "converged":
+                remark_on(pairs, opened, options, self._request)
+            engine.cluster = opened.report()
+        return pairs, status
+
+    def result(self, driver: Driver) -> Result:
+        embedding, folder = self._embedding, driver.folder
+        pairs = self._known.before(self._pairs, folder) if self._known else self._pairs
+        # The solver's own vectors give way to the coordinates.
+        self._pairs = None
+        assert pairs
+        assert pairs.errors is not None
+        values, error_bounds = self._scale.undone(pairs.values) + 0.0, self._scale.undone(pairs.errors)
+        if np.isinf(values).any():
+            raise self._request.error("has an eigenvalue beyond the range of a 64-bit float; scale it down")
+        pairs = _standardised(pairs, tie_widths(values, pairs.residuals), folder)
+        if embedding and self._status.name == "converged" and (remark := embedding.remark(pairs.values)):
+            self._request.note(remark)
+        return Result(
+            eigenvalues=values,
+            eigenvectors=pairs.vectors.T,
+            residuals=pairs.residuals,
+            error_bounds=error_bounds,
+            method=self._options.method_name,
+            steps=driver.engine.steps,
+            labels=self._labels,
+            transform=self._options.transform,
+            coordinates=embedding.coordinates(values, pairs.vectors, folder).T if embedding else None,
+            explained_variance_ratio=embedding.shares(pairs.values) if embedding else None,
+            _first_axis=int(bool(embedding and embedding.has_trivial_axis)),
+            **driver.solver_report(self._status),
+        )
 
 
 def _find_matrix(source: Any, options: SolveOptions, request: Request) -> MatrixSource:
@@ -48,84 +141,6 @@ def _find_matrix(source: Any, options: SolveOptions, request: Request) -> Matrix
     planned = TransformedSolver(solver, transform, options)
     plain = find_source(source, planned, request, options, identify, transform.takes_distances)
     return TransformedMatrix(plain, transform, options, request, solver.is_sampled, options.rule is None, identify)
-
-
-@taking(SolveOptions)
-def plan(source: Any, options: SolveOptions) -> Plan:
-    """Where `solve` would spend its budget, given the same arguments. A file may be converted to find out."""
-    return _plan(source, options)
-
-
-def _plan(source: Any, options: SolveOptions) -> Plan:
-    with contextlib.ExitStack() as cleanup:
-        request = begin_solving(source, options, cleanup, _plan)
-        planned = _find_matrix(source, options, request).layout(None).plan
-        request.announce(request.description.of_symmetric(planned.rows))
-        warn_of_scratch(planned, options, request)
-        return planned
-
-
-@taking(SolveOptions)
-def solve(source: Any, options: SolveOptions) -> Result:
-    """The dominant eigenpairs of a store, a file that `convert` reads, an array or a linear operator.
-
-    `memory` bounds what the call adds to the process. A run that does not converge returns its best result
-    with `converged` false. docs/python.md describes the arguments.
-    """
-    return solve_with(source, options)
-
-
-def solve_with(source: Any, options: SolveOptions) -> Result:
-    started = time.perf_counter()
-    checkpoint = open_checkpoint(source, options)
-    with contextlib.ExitStack() as cleanup:
-        request = begin_solving(source, options, cleanup, _plan)
-        request.require_scratch = lambda size: size and vector_folder(options.scratch, size)
-        matrix = _find_matrix(source, options, request)
-        engine = Engine(options, options.solver.default_pass_limit, started)
-        outcome = _run(matrix, request, options, engine, checkpoint)
-        labels = outcome.matrix.labels()
-    folder = outcome.folder
-    pairs = outcome.known.before(outcome.pairs, folder) if outcome.known else outcome.pairs
-    assert pairs
-    assert pairs.errors is not None
-    error_bounds = outcome.scale.undone(pairs.errors)
-    # The solver's own vectors make room for the coordinates.
-    outcome = dataclasses.replace(outcome, pairs=None)
-    values, embedding, status = outcome.scale.undone(pairs.values) + 0.0, outcome.embedding, outcome.status
-    if np.isinf(values).any():
-        raise request.error("has an eigenvalue beyond the range of a 64-bit float; scale it down")
-    pairs = _standardised(pairs, tie_widths(values, pairs.residuals), folder)
-    if embedding and status.name == "converged" and (remark := embedding.remark(pairs.values)):
-        request.note(remark)
-    counters = engine.counters
-    result = Result(
-        eigenvalues=values,
-        eigenvectors=pairs.vectors.T,
-        residuals=pairs.residuals,
-        error_bounds=error_bounds,
-        status=status.name,
-        reason=status.reason,
-        method=options.method_name,
-        steps=engine.steps,
-        passes=round(counters.passes, 9),
-        sketch_passes=counters.sketch_passes,
-        bytes_read=counters.bytes_read,
-        peak_memory=peak_memory(),
-        seconds=time.perf_counter() - started,
-        source=outcome.line,
-        labels=labels,
-        history=engine.history,
-        plan=outcome.plan,
-        cluster=engine.cluster,
-        transform=options.transform,
-        coordinates=embedding.coordinates(values, pairs.vectors, folder).T if embedding else None,
-        explained_variance_ratio=embedding.shares(pairs.values) if embedding else None,
-        _first_axis=int(bool(embedding and embedding.has_trivial_axis)),
-    )
-    if status.name == "interrupted":
-        raise Interrupted(result)
-    return result
 
 
 def _standardised(pairs: Pairs, ties: Floats, folder: Path | None) -> Pairs:
@@ -141,71 +156,6 @@ def _standardised(pairs: Pairs, ties: Floats, folder: Path | None) -> Pairs:
     for vector, tie_width in zip(pairs.vectors, ties, strict=True):
         standardise(vector, tie_width)
     return pairs
-
-
-@dataclass(frozen=True)
-class _Outcome:
-    """`pairs` are those that the solver found, in the operator's scale; None if all were `known`.
-
-    `line` says what was read. `folder` is where the result goes, if the plan has no memory for it.
-    """
-
-    matrix: MatrixSource
-    line: str
-    plan: Plan
-    scale: Scale
-    embedding: Embedding | None
-    known: KnownPairs | None
-    pairs: Pairs | None
-    status: Status
-    folder: Path | None
-
-
-def _run(
-    matrix: MatrixSource, request: Request, options: SolveOptions, engine: Engine, checkpoint: Checkpoint | None
-) -> _Outcome:
-    """The buffers and the basis live only as long as this call."""
-    with contextlib.ExitStack() as cleanup:
-        line = ""
-        while True:
-            layout = matrix.layout(checkpoint.configuration if checkpoint else None)
-            line = line or request.announce(request.description.of_symmetric(layout.plan.rows))
-            folder = _require_disk(layout, options, checkpoint)
-            opened = matrix.open(layout, engine, cleanup)
-            if isinstance(opened, OpenMatrix):
-                break
-            matrix = opened
-        # The default solver shares out its own work, and BLAS's idle threads would spin beside it.
-        cleanup.enter_context(limit_blas(layout.plan.threads if options.rule else 1))
-        if checkpoint:
-            checkpoint.require_same({"matrix": opened.identity})
-            checkpoint.configuration = layout.configuration
-        cleanup.enter_context(engine.deferring_signals())
-        pairs, status = None, CONVERGED
-        if remaining := _remaining(opened, options):
-            run = _expanding(remaining.solver.begin(layout.configuration, opened.operator, opened.quantised), opened)
-            if checkpoint and checkpoint.resume(run, engine.counters):
-                options.listener(Note(f"resuming from step {run.steps} of {checkpoint.path}"))
-            pairs, status = engine.drive(run, opened.scale, checkpoint)
-            del run
-            pairs, status = _with_errors(pairs, status, opened, layout, remaining, engine)
-        if pairs and status.name == "converged":
-            remark_on(pairs, opened, options, request)
-        engine.cluster = opened.report()
-    return _Outcome(matrix, line, layout.plan, opened.scale, opened.embedding, opened.known, pairs, status, folder)
-
-
-def _require_disk(layout: Allocation, options: SolveOptions, checkpoint: Checkpoint | None) -> Path | None:
-    """The folder for vectors that do not fit the budget. A disk that is too small is refused before the first pass."""
-    plan = layout.plan
-    if not plan.scratch_bytes:
-        return None
-    folder = vector_folder(options.scratch, plan.scratch_bytes)
-    if checkpoint:
-        checkpoint.require_room(8 * plan.rows * plan.basis, folder, plan.scratch_bytes)
-    if is_in_memory(folder):
-        options.listener(Note(f"{folder} is in memory, so its scratch files take memory beyond the budget"))
-    return folder
 
 
 def _remaining(opened: OpenMatrix, options: SolveOptions) -> SolveOptions | None:

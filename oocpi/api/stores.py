@@ -29,7 +29,7 @@ from ..storage.staging import publish, refuse_overlap, remove_leftovers, staged_
 from ..storage.store import Store, is_store
 from ..storage.upgrade import add_levels, lacks_levels, upgrade_bytes
 from ..storage.verify import find_damage
-from .jobs import begin_job, scratch_for
+from .driver import make_request, scratch_for
 from .matrix import Matrix
 from .options import JobOptions
 from .refusals import naming_enough
@@ -65,13 +65,13 @@ def _store_request(
 ) -> Request:
     if is_url(store):
         require_replaceable_url(str(store).rstrip("/"), force)
-        return begin_job(source, options, cleanup, lambda: scratch_for(source, options), networked=True)
+        return make_request(source, options, cleanup, lambda: scratch_for(source, options), networked=True)
     backend_for_name(os.fspath(store))
     refuse_overlap(source, store)
     target = Path(os.path.realpath(store))
     remove_leftovers(target.parent)
     require_replaceable(Path(store), force)
-    request = begin_job(source, options, cleanup, lambda: Path(options.scratch or target.parent))
+    request = make_request(source, options, cleanup, lambda: Path(options.scratch or target.parent))
     request.target = target
     if options.scratch:
         require_scratch(Path(options.scratch), 0)
@@ -166,7 +166,7 @@ def generate(
         if to_store:
             request = _store_request(None, file, force, parsed, cleanup)
         else:
-            request = begin_job(None, parsed, cleanup, Path.cwd)
+            request = make_request(None, parsed, cleanup, Path.cwd)
         matrix: dict[str, Any] = {
             "rows": rows,
             "kind": kind,

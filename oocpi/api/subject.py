@@ -1,6 +1,5 @@
 """From a source and a job's options to the matrix that is decomposed."""
 
-import contextlib
 from typing import Any
 
 from ..core.errors import InputError
@@ -13,16 +12,13 @@ from ..sources.genotypes import genotype_standardisation
 from ..sources.gram import GRAM_BOUNDS, PanelData
 from ..sources.gram_operator import OperatorData
 from ..sources.linear_operator import is_linear_operator
-from .decomposition_options import PcaOptions, SvdOptions
-from .jobs import begin_solving
-from .searching import plan_search
+from .options import PcaOptions, SvdOptions
 from .sides import Sides, Subject
 
 __all__ = ["Subject", "find_subject"]
 
 
-def find_subject(source: Any, options: SvdOptions, cleanup: contextlib.ExitStack) -> Subject:
-    request = begin_solving(source, options, cleanup, _plan)
+def find_subject(source: Any, options: SvdOptions, request: Request) -> Subject:
     subject = (_operator if is_linear_operator(source) else _entries)(source, options, request)
     samples, features = subject.shape
     if isinstance(options, PcaOptions) and samples < 2:
@@ -33,12 +29,6 @@ def find_subject(source: Any, options: SvdOptions, cleanup: contextlib.ExitStack
             f"give -k {min(samples, features)} or less"
         )
     return subject
-
-
-def _plan(source: Any, options: SvdOptions) -> None:
-    with contextlib.ExitStack() as cleanup:
-        subject = find_subject(source, options, cleanup)
-        plan_search(subject, options.fitted(subject.shape), None)
 
 
 def _operator(source: Any, options: SvdOptions, request: Request) -> Subject:

@@ -7,9 +7,10 @@ import numpy as np
 
 from ..core.arguments import require_choice
 from ..sources.linear_operator import is_linear_operator
-from .decomposing import decompose
-from .decomposition_options import SvdOptions
-from .decompositions import SvdResult
+from .decomposing import SvdJob
+from .driver import run_job
+from .options import SvdOptions
+from .results import SvdResult
 from .scipy_interface import (
     ROUNDING_RESIDUAL,
     SINGLE_TOLERANCE,
@@ -74,7 +75,7 @@ def svds(
         tol = max(tol, SINGLE_TOLERANCE)
     allowed, end = allowed_products(k, ncv, maxiter), "LA" if which == "LM" else "SA"
     settings = _ScipyOptions(k=k, tol=max(tol, 0), which=end, start=v0, allowed_products=allowed, **keywords)
-    result = cast(SvdResult, decompose(A, settings))
+    result = cast(SvdResult, run_job(SvdJob, A, settings))
     values, is_done = result.singular_values[::-1].copy(), result.residuals[::-1] <= max(tol, ROUNDING_RESIDUAL)
     if which == "SM" and result.status == "stalled":
         is_done = result.residuals[::-1] <= max(tol, _SMALLEST_TOLERANCE)

@@ -9,7 +9,7 @@ import typer
 import oocpi
 
 from ..core.errors import printable
-from . import decomposing, solving
+from . import jobs
 from . import options as flag
 from .options import Kind, Layout, Precision
 from .progress import reporting
@@ -86,16 +86,16 @@ _SOLVE_EXAMPLES = _examples(
     "solve kinship.zarr --memory 2G -k 10 -o pairs.csv",
     "solve graph.zarr --method switch --fraction 0.2",
 )
-app.command("solve", epilog=_SOLVE_EXAMPLES)(solving.solve)
-app.command("svd", epilog=_examples("svd terms.mtx -k 100 --memory 2G -o topics.npz"))(decomposing.svd)
+app.command("solve", epilog=_SOLVE_EXAMPLES)(jobs.solve)
+app.command("svd", epilog=_examples("svd terms.mtx -k 100 --memory 2G -o topics.npz"))(jobs.svd)
 _PCA_EXAMPLES = _examples(
     "pca cohort.bed -k 10 -o cohort.eigenvec --plot cohort.png",
     "pca cells.h5ad -k 50 --features highly_variable --scale -o model.h5",
 )
-app.command("pca", epilog=_PCA_EXAMPLES)(decomposing.pca)
-app.command("project", epilog=_examples("project model.h5 more_cells.h5ad -o scores.csv"))(decomposing.project)
+app.command("pca", epilog=_PCA_EXAMPLES)(jobs.pca)
+app.command("project", epilog=_examples("project model.h5 more_cells.h5ad -o scores.csv"))(jobs.project)
 _PLAN_EXAMPLES = _examples("plan graph.zarr --memory 512M -k 10", "plan cells.h5ad --job pca -k 50")
-app.command("plan", epilog=_PLAN_EXAMPLES)(solving.plan)
+app.command("plan", epilog=_PLAN_EXAMPLES)(jobs.plan)
 
 
 @app.command(epilog=_examples("info graph.zarr"))

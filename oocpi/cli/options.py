@@ -19,7 +19,7 @@ Which = StrEnum("Which", {name: name for name in ("LM", "LA", "SA")})  # type: i
 Method = StrEnum("Method", "davidson power async zero-fill switch average monte-carlo")
 Transform = StrEnum("Transform", "normalize laplacian normalized-laplacian center pcoa")
 Drawing = StrEnum("Drawing", "convergence coordinates")
-Job = StrEnum("Job", "solve svd pca")
+JobName = StrEnum("JobName", "solve svd pca")
 Decimal = StrEnum("Decimal", "point comma")
 Kind = StrEnum("Kind", "planted graph")
 Precision = StrEnum("Precision", "float64 float32")
@@ -190,7 +190,7 @@ MethodFlag = Annotated[
 Start = Annotated[Path | None, _flag(None, "An earlier result, or a vector as .npy or text.", metavar="FILE")]
 CheckpointFlag = Annotated[Path | None, _flag(None, "Save the run here, and resume it if it is there.", metavar="FILE")]
 
-JobFlag = Annotated[Job, _flag(None, "The command to plan for.")]
+JobFlag = Annotated[JobName, _flag(None, "The command to plan for.")]
 Components = Annotated[
     int, _flag(None, "The number of components. The default gives way to a smaller matrix.", "-k", min=1)
 ]

@@ -3,11 +3,13 @@
 import math
 from typing import TYPE_CHECKING, Any
 
+import oocpi
+
 from ..core.errors import printable
 from ..core.sizes import format_size
 
 if TYPE_CHECKING:
-    from ..api.result import Result
+    from ..api.results import Report, Result
 
 # A value with fewer known digits than the second number is shown with its error.
 _MOST_DIGITS, _FEW_DIGITS = 12, 4
@@ -44,7 +46,11 @@ def _value(value: float | None, error: float | None, residual: float | None) -> 
     return f"{text:<19} residual {residual:.1e}"
 
 
-def describe_result(result: "Result") -> str:
+def describe_result(result: "Report") -> str:
+    return _describe_eigenpairs(result) if isinstance(result, oocpi.Result) else _describe_components(result.to_dict())
+
+
+def _describe_eigenpairs(result: "Result") -> str:
     lines = [("transform", result.transform)] if result.transform else []
     shares = result.explained_variance_ratio
     assert result.error_bounds is not None
@@ -66,7 +72,7 @@ def describe_result(result: "Result") -> str:
     return _table(lines)
 
 
-def describe_components(details: dict[str, Any]) -> str:
+def _describe_components(details: dict[str, Any]) -> str:
     """`details` are what --json prints for an SVD, a PCA or a projection."""
     lines = [("matrix", "{:,} × {:,}".format(*details["shape"]))]
     names = {"eigenvalues": "eigenvalue", "explained_variance": "variance", "singular_values": "value"}

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import oocpi
-from oocpi.api.outputs import Eigenpairs, save
+from oocpi.api.outputs import Contents, save
 from oocpi.matrix.labels import Labels
 from oocpi.solvers.problem import Problem
 from oocpi.solvers.start import Start
@@ -17,7 +17,8 @@ LABELS = Labels.of(f'# "a", {row}' for row in range(len(VECTORS)))
 
 
 def as_result(path, vectors=VECTORS):
-    save(Eigenpairs(np.ones(vectors.shape[1]), vectors, np.zeros(3), LABELS, True, 2 * vectors), path)
+    arrays = {"eigenvalues": np.ones(vectors.shape[1]), "eigenvectors": vectors, "coordinates": 2 * vectors}
+    save(Contents(arrays, {"eigenvector_": vectors, "coordinate_": 2 * vectors}, {"labels": LABELS}), path)
 
 
 WRITERS = {
@@ -53,7 +54,7 @@ def test_one_vector_may_be_a_column_or_a_line(tmp_path, text):
 @pytest.mark.parametrize("suffix", [".npy", ".npz", ".h5"])
 def test_less_than_one_vector_is_held_beside_the_one_that_is_read(tmp_path, suffix):
     vectors, out = np.ones((8, 200_000)).T, np.empty(200_000)
-    save(Eigenpairs(np.ones(8), vectors, np.zeros(8), None, True), tmp_path / f"a{suffix}")
+    save(Contents({"eigenvectors": vectors}, {"eigenvector_": vectors}), tmp_path / f"a{suffix}")
     tracemalloc.start()
     Start.of(tmp_path / f"a{suffix}").read(7, out)
     peak = tracemalloc.get_traced_memory()[1]

@@ -13,7 +13,7 @@ from scipy.sparse import csgraph, linalg
 from scipy.spatial.distance import cdist
 
 import oocpi
-from oocpi.api.jobs import begin_solving
+from oocpi.api.driver import make_request
 from oocpi.api.options import SolveOptions
 from oocpi.api.solving import _find_matrix
 from oocpi.engine.loop import Engine
@@ -152,7 +152,7 @@ def test_partial_products_bounds_diagonal_and_quantised_are_those_of_the_transfo
 
         def opened(**keywords):
             options = SolveOptions(transform=name, block_rows=50, listener=lambda event: None, **keywords)
-            matrix = _find_matrix(input_for(name), options, begin_solving(None, options, cleanup))
+            matrix = _find_matrix(input_for(name), options, make_request(None, options, cleanup, Path))
             return matrix.open(matrix.layout(None), Engine(options, 1, 0), cleanup)
 
         operator, out = opened(method="async", fraction=0.5).operator, np.empty_like(x)
@@ -176,7 +176,7 @@ def test_a_sweep_gives_the_product_of_its_direction_and_leaves_one_of_weight_zer
     matrix, x = untidy_graph(), np.random.default_rng(4).normal(size=(2, 209))
     options = SolveOptions(transform=name, method="power", block_rows=32, listener=lambda event: None)
     with contextlib.ExitStack() as cleanup:
-        source = _find_matrix(matrix, options, begin_solving(None, options, cleanup))
+        source = _find_matrix(matrix, options, make_request(None, options, cleanup, Path))
         operator = source.open(source.layout(None), Engine(options, 1, 0), cleanup).operator
         operator.sweep(directions := x.copy(), np.array([-0.1, 0]), out := np.empty_like(x))
     np.testing.assert_allclose(out, directions @ transformed(matrix, name), atol=1e-12)
