@@ -7,7 +7,8 @@ import pytest
 import scipy.linalg  # noqa: F401  (its BLAS must be loaded to be limited)
 from threadpoolctl import threadpool_limits
 
-from tests.support import Outcome
+# Without this, an assertion in a helper would not show its values.
+pytest.register_assert_rewrite("tests.support", "tests.decompositions", "tests.surface")
 
 # Nothing in the tests may look for credentials beyond this machine.
 os.environ["AWS_EC2_METADATA_DISABLED"] = "true"
@@ -44,6 +45,7 @@ def public_data():
 def cli(monkeypatch, capsys):
     """Run the command line in this process, which is many times quicker than starting another."""
     from oocpi.cli import main
+    from tests.support import Outcome
 
     def run(*arguments):
         monkeypatch.setattr(sys, "argv", ["oocpi", *map(str, arguments)])

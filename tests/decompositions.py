@@ -59,7 +59,7 @@ def assert_decomposed(matrix, result, tol=1e-8):
         np.testing.assert_allclose(vectors.T @ vectors, np.eye(vectors.shape[1]), atol=1e-10)
     sides = matrix @ right - left * values, matrix.T @ left - right * values
     errors = np.max([np.linalg.norm(side, axis=0) for side in sides], axis=0)
-    assert np.all(errors <= 1.01 * tol * values + rounding)
+    assert np.all(errors <= 1.01 * tol * values + rounding), (errors, values)
     large = values > 10 * rounding
     np.testing.assert_allclose((result.residuals * values)[large], errors[large], rtol=0.02, atol=rounding)
     assert np.all(right.max(axis=0) >= -0.95 * right.min(axis=0))

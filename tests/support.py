@@ -30,6 +30,13 @@ class Outcome:
     def json(self):
         return json.loads(self.out)
 
+    def expect(self, code, *phrases):
+        """Assert the exit status, and that standard error has each of the phrases."""
+        assert self.code == code, self.err
+        for phrase in phrases:
+            assert phrase in self.err
+        return self
+
 
 def environment(**changes):
     return os.environ | {"PYTHONPATH": str(ROOT)} | {name: str(value) for name, value in changes.items()}
@@ -101,7 +108,7 @@ def assert_solved(matrix, result, which="LM", tol=1e-8):
     np.testing.assert_allclose(result.eigenvalues, wanted_values(matrix, k, which), rtol=tol, atol=1e-13 * norm)
     np.testing.assert_allclose(result.eigenvectors.T @ result.eigenvectors, np.eye(k), atol=1e-10)
     residuals, sizes = true_residuals(matrix, result), np.abs(result.eigenvalues)
-    assert np.all(residuals <= 1.01 * tol * sizes + 3e-14 * norm)
+    assert np.all(residuals <= 1.01 * tol * sizes + 3e-14 * norm), (residuals, sizes)
     scales = np.where(sizes > 2e-14 * norm, sizes, norm)
     np.testing.assert_allclose(result.residuals * scales, residuals, rtol=0.02, atol=2e-14 * norm)
     # Of largest entries that tie to within the error, the first is the positive one, and may be the smaller.
@@ -131,6 +138,16 @@ def smallest_budget(source, **options):
             return budget
         except oocpi.BudgetError as error:
             budget = error.needed
+
+
+def hide_kernel_files(monkeypatch):
+    """As on a system without /proc and /sys, for code that asks before it reads."""
+    access = os.access
+
+    def hiding(path, *arguments, **keywords):
+        return not str(path).startswith(("/proc/", "/sys/")) and access(path, *arguments, **keywords)
+
+    monkeypatch.setattr(os, "access", hiding)
 
 
 def leftovers(folder):

@@ -61,4 +61,4 @@ def test_an_installed_copy_runs_beside_the_users_own_modules(tmp_path, way):
 
 
 def test_every_public_name_exists():
-    assert all(getattr(oocpi, name) is not None for name in oocpi.__all__)
+    assert [name for name in oocpi.__all__ if getattr(oocpi, name) is None] == []

@@ -86,17 +86,24 @@ def test_a_dense_file_is_solved_in_place_and_left_as_it_was(tmp_path, name):
     # With nowhere to spill, a copy on disk would fail.
     result = oocpi.solve(tmp_path / "a", scratch=tmp_path / "absent")
     assert_solved(matrix, result)
-    assert (result.passes <= 4, result.plan.sketch, contents(tmp_path)) == (True, "resident", before)
+    assert result.passes <= 4
+    assert (result.plan.sketch, contents(tmp_path)) == ("resident", before)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("rows", [1531, 2048])
-def test_only_the_triangle_of_a_wide_file_is_read_after_the_first_pass(tmp_path, monkeypatch, rows):
-    monkeypatch.setattr("oocpi.loaders.in_place._WORTH_SKIPPING", 2**13)
-    oocpi.generate(tmp_path / "a.npy", rows=rows)
-    result, matrix = oocpi.solve(tmp_path / "a.npy", memory="9M", method="power"), np.load(tmp_path / "a.npy")
-    assert np.linalg.norm(matrix @ result.eigenvectors - result.eigenvectors) < 1.01e-8
-    assert result.bytes_read < (1 + 0.8 * result.passes) * matrix.nbytes
+@pytest.mark.parametrize("rows", [17_931, 17_920], ids=["odd", "whole pages"])
+def test_long_rows_are_read_only_to_the_diagonal_after_the_first_pass(tmp_path, rows):
+    """That pays only where it skips 128 KiB of a row. All of the file but a corner is a hole, which takes no disk."""
+    corner = spiked(900, bulk=1e-5)
+    matrix = np.lib.format.open_memmap(tmp_path / "a.npy", "w+", float, (rows, rows))
+    matrix[:900, :900] = corner
+    matrix.flush()
+    result = oocpi.solve(tmp_path / "a.npy", memory="64M", method="power")
+    vector = result.eigenvectors[:900]
+    assert np.linalg.norm(vector) == pytest.approx(1)
+    assert np.linalg.norm(corner @ vector - vector) < 1.01e-8
+    assert result.plan.resident_blocks < 0.02 * result.plan.blocks
+    assert result.bytes_read < (1 + 0.95 * result.passes) * matrix.nbytes
 
 
 def test_open_arrays_are_sources(tmp_path):

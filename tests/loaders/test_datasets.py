@@ -104,7 +104,7 @@ def test_hdf5plugin_is_imported_for_its_filters_or_named(tmp_path, monkeypatch):
         file.create_dataset("A", data=np.kron(MATRIX, np.ones((4, 4))), **hdf5plugin.Zstd())
     assert run_process("solve", tmp_path / "a.h5", "--json").json["eigenvalues"] == pytest.approx([4])
     without = finish(start_process("solve", tmp_path / "a.h5", prelude="import sys; sys.modules['hdf5plugin'] = None"))
-    assert (without.code, "filter 32015" in without.err, "pip install hdf5plugin" in without.err) == (1, True, True)
+    without.expect(1, "filter 32015", "pip install hdf5plugin")
 
 
 PACKED = np.round(200 * MATRIX).astype(np.int16)

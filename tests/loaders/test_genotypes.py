@@ -76,11 +76,13 @@ SPECIES = {
 
 @pytest.mark.parametrize("species", SPECIES)
 def test_chromosomes(species, pca, tmp_path):
-    chromosomes, chr_set, left_out, is_doubtful = SPECIES[species]
+    chromosomes, chr_set, left_out, is_ambiguous = SPECIES[species]
     dosages = calls(len(chromosomes))
     result, warnings = pca(write_bed(tmp_path / "a", dosages, chromosomes), chr_set=chr_set)
-    assert np.allclose(result.eigenvalues, eigenvalues(dosages[:, ~np.isin(chromosomes, left_out.split())]))
-    assert "--chr-set" in warnings if is_doubtful else not warnings
+    np.testing.assert_allclose(
+        result.eigenvalues, eigenvalues(dosages[:, ~np.isin(chromosomes, left_out.split())]), rtol=1e-5, atol=1e-8
+    )
+    assert "--chr-set" in warnings if is_ambiguous else not warnings
 
 
 def awkward_set(folder):
@@ -95,15 +97,15 @@ def awkward_set(folder):
 def test_positions_and_uncalled_founders(pca, tmp_path):
     bed, used = awkward_set(tmp_path)
     result, warnings = pca(bed, chr_set=26)
-    assert np.allclose(result.eigenvalues, eigenvalues(used, founders=60))
+    np.testing.assert_allclose(result.eigenvalues, eigenvalues(used, founders=60), rtol=1e-5, atol=1e-8)
     assert not warnings
     assert result.source.endswith(
         "120 samples (individuals; allele frequencies from 60 founders) × 105 features (variants on chromosomes 1–26, "
         "XY (29); 15 on X (27), Y (28), MT (30) or with a negative position are left out)"
     )
-    assert np.allclose(oocpi.project(result, bed).scores, result.scores)
+    np.testing.assert_allclose(oocpi.project(result, bed).scores, result.scores, rtol=1e-5, atol=1e-8)
     chosen, _ = pca(bed, features=[f"rs{number}" for number in range(50)], chr_set=26)
-    assert np.allclose(chosen.eigenvalues, eigenvalues(used[:, :47], founders=60))
+    np.testing.assert_allclose(chosen.eigenvalues, eigenvalues(used[:, :47], founders=60), rtol=1e-5, atol=1e-8)
     assert "; 3 on X" in chosen.source
 
 
@@ -114,18 +116,20 @@ def test_plink2_agrees(flags, cli, tmp_path):
     flags = ["--chr-set", "26", *flags]
     command = ["plink2", "--bfile", "a", "--pca", "2", "meanimpute", "--memory", "640", "--threads", "1", *flags]
     subprocess.run(command, cwd=tmp_path, check=True, capture_output=True)
-    assert cli("pca", bed, "-k", 2, "-o", tmp_path / "own.eigenvec", *flags).code == 0
-    assert np.allclose(np.loadtxt(tmp_path / "own.eigenval"), np.loadtxt(tmp_path / "plink2.eigenval"), rtol=1e-5)
+    cli("pca", bed, "-k", 2, "-o", tmp_path / "own.eigenvec", *flags).expect(0)
+    np.testing.assert_allclose(
+        np.loadtxt(tmp_path / "own.eigenval"), np.loadtxt(tmp_path / "plink2.eigenval"), rtol=1e-5, atol=1e-8
+    )
 
 
 @pytest.mark.parametrize(("parents", "founders"), [(TWO_FOUNDERS, 2), (["a b"] * 120, 120)], ids=["two", "none"])
 def test_too_few_founders(parents, founders, pca, tmp_path):
     bed = write_bed(tmp_path / "a", calls(), parents=parents)
     result, warnings = pca(bed)
-    assert np.allclose(result.eigenvalues, eigenvalues(calls(), founders))
+    np.testing.assert_allclose(result.eigenvalues, eigenvalues(calls(), founders), rtol=1e-5, atol=1e-8)
     assert "--nonfounders" in warnings
     result, warnings = pca(bed, nonfounders=True)
-    assert np.allclose(result.eigenvalues, eigenvalues(calls()))
+    np.testing.assert_allclose(result.eigenvalues, eigenvalues(calls()), rtol=1e-5, atol=1e-8)
     assert not warnings
 
 
@@ -137,16 +141,18 @@ def test_convert_warns_and_project_does_not(cli, tmp_path):
     oocpi.pca(bed, k=2, chr_set=26, nonfounders=True).save(tmp_path / "model.npz")
     for source in (bed, tmp_path / "a.h5"):
         assert "warning" not in cli("project", tmp_path / "model.npz", source, "-o", tmp_path / "scores.npy").err
-        assert np.allclose(np.load(tmp_path / "scores.npy"), np.load(tmp_path / "model.npz")["scores"])
+        np.testing.assert_allclose(
+            np.load(tmp_path / "scores.npy"), np.load(tmp_path / "model.npz")["scores"], rtol=1e-5, atol=1e-8
+        )
 
 
 @pytest.mark.parametrize("flags", [["--chr-set", 26], ["--nonfounders"]], ids=str)
 def test_a_checkpoint_knows_the_flags(flags, cli, tmp_path):
     bed = write_bed(tmp_path / "a", calls(104), numbered(26), HALF_FOUNDERS)
     command = ["pca", bed, "-k", 2, "--method", "davidson", "--checkpoint", tmp_path / "run"]
-    assert cli(*command, "--max-passes", 3).code == 3
+    cli(*command, "--max-passes", 3).expect(3)
     assert "the checkpoint" in cli(*command, *flags).err
-    assert cli(*command).code == 0
+    cli(*command).expect(0)
 
 
 def test_refusals(cli, tmp_path):
@@ -168,14 +174,15 @@ def test_repeated_iids_are_joined_with_their_fids(pca, tmp_path):
     for result in (model, oocpi.project(model, bed)):
         result.save(tmp_path / "a.eigenvec")
         rows = ((tmp_path / name).read_text().splitlines()[-120:] for name in ("a.eigenvec", "a.fam"))
-        assert all(ours.split()[:2] == theirs.split()[:2] for ours, theirs in zip(*rows, strict=True))
+        ours, theirs = ([row.split()[:2] for row in lines] for lines in rows)
+        assert ours == theirs
 
 
 def test_variants_that_vary_only_outside_the_founders(pca, tmp_path):
     dosages = calls()
     dosages[:60, :3], dosages[:60, 3:5], dosages[:, 5] = 0, 2, 0
     result, warnings = pca(write_bed(tmp_path / "a", dosages, parents=HALF_FOUNDERS))
-    assert np.allclose(result.eigenvalues, eigenvalues(dosages, founders=60))
+    np.testing.assert_allclose(result.eigenvalues, eigenvalues(dosages, founders=60), rtol=1e-5, atol=1e-8)
     assert warnings.startswith("5 of the variants")
     assert "--nonfounders" in warnings
 

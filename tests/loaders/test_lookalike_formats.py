@@ -70,7 +70,7 @@ VCF = b"##fileformat=VCFv4.3\n#CHROM\tPOS\tID\tREF\tALT\n1\t5\trs1\tA\tG\n"
 def test_other_genotypes_are_refused_with_the_command_that_converts_them(cli, tmp_path, command, name, content, flag):
     (tmp_path / name).write_bytes(content)
     outcome = cli(command, tmp_path / name)
-    assert outcome.code == 1
+    outcome.expect(1)
     assert f"plink2 {flag}" in outcome.err
 
 

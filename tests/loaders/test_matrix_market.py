@@ -118,7 +118,7 @@ def test_limits_on_lines_and_headers(tmp_path):
 def test_a_tiny_file_that_declares_many_rows_allocates_nothing(tmp_path, rows, message):
     (tmp_path / "a.mtx").write_text(BANNER + f"{rows} {rows} 1\n1 1 4\n")
     outcome = run_process("solve", tmp_path / "a.mtx", "--memory", "1G")
-    assert (outcome.code, message in outcome.err, outcome.peak < 200 * 2**20) == (1, True, True)
+    assert outcome.expect(1, message).peak < 200 * 2**20
 
 
 @pytest.mark.parametrize(

@@ -42,7 +42,7 @@ def test_a_field_is_refused_by_name_whatever_is_beside_it(cli, write, beside):
     path = write({"sst": (("time", "lat", "lon"), FIELD), **beside})
     for flags in ([], ["--dataset", "sst"]):
         outcome = cli("pca", path, "-k", 1, *flags)
-        assert outcome.code == 1
+        outcome.expect(1)
         assert "sst (12×4×5; time × lat × lon), an array of 3 dimensions" in outcome.err
     for name, (_, values) in beside.items():
         assert_pca_of(oocpi.pca(path, k=1, dataset=name), values)

@@ -29,8 +29,9 @@ def signalling(original):
 """
 # Where two folders cannot be swapped, there is a moment when the name leads nowhere.
 BETWEEN_RENAMES = """
-import os, signal, oocpi.storage.staging as staging
-staging._exchange = lambda first, second: False
+import ctypes, os, signal
+find = ctypes.CDLL.__getitem__
+ctypes.CDLL.__getitem__ = lambda library, name: find(library, name.replace("renameat2", "no_such_function"))
 rename = os.rename
 os.rename = lambda old, new: (rename(old, new), os.kill(os.getpid(), signal.SIGKILL))
 """
@@ -79,7 +80,7 @@ def test_a_work_folder_that_was_killed_before_it_was_locked_is_removed(tmp_path,
 @pytest.mark.slow
 def test_an_interrupted_conversion_cleans_up(tmp_path, source, suffix):
     prelude = SIGNALLED.format(place="writer.StoreWriter.record", name="SIGTERM")
-    assert finish(start_process("convert", source, tmp_path / f"a{suffix}", prelude=prelude)).code == 130
+    finish(start_process("convert", source, tmp_path / f"a{suffix}", prelude=prelude)).expect(130)
     assert list(tmp_path.iterdir()) == [source]
 
 
@@ -143,5 +144,5 @@ def test_a_disk_that_fills_gives_a_clear_error_and_keeps_the_old_store(tmp_path,
         resource.setrlimit(resource.RLIMIT_FSIZE, (100_000, 100_000))
 
     outcome = run_process("convert", tmp_path / name, store, "--force", "-q", preexec_fn=limit)
-    assert (outcome.code, "is full" in outcome.err, outcome.err.count("\n")) == (1, True, 0)
+    assert "\n" not in outcome.expect(1, "is full").err
     assert (dominant(store), leftovers(tmp_path)) == (OLD, [])

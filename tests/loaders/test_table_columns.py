@@ -175,10 +175,10 @@ def test_a_column_of_labels_is_warned_of_and_can_be_dropped(saved, form, name, p
 
 def test_projecting_with_a_model_that_dropped_a_column(cli, saved, tmp_path):
     path, model, scores = saved(FRAME.assign(label=IDS), "csv"), tmp_path / "model.npz", tmp_path / "scores.npy"
-    assert cli("pca", path, "-k", 2, "--drop", "label", "-o", model).code == 0
+    cli("pca", path, "-k", 2, "--drop", "label", "-o", model).expect(0)
     for flags in ([], ["--drop", "label"]):
         outcome = cli("project", model, path, "-o", scores, *flags)
-        assert (outcome.code, "warning" in outcome.err) == (0, False)
+        assert "warning" not in outcome.expect(0).err
         np.testing.assert_allclose(np.load(scores), (VALUES - VALUES.mean(axis=0)) @ np.load(model)["components"].T)
 
 

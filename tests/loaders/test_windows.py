@@ -66,8 +66,8 @@ def test_each_reader_of_a_file_has_a_window(tmp_path, pack, text, readers):
 def test_the_command_keeps_the_budget_that_it_names_for_a_long_window(tmp_path):
     (tmp_path / "a").write_bytes(as_zstd(mtx_text(MATRIX).encode() + (b"%" * 999 + b"\n") * 140_000, 27))
     refused = run_process("convert", tmp_path / "a", tmp_path / "a.h5", "--memory", "300M")
-    assert (refused.code, "window is 128" in refused.err, refused.peak < 300 * MIB) == (1, True, True)
+    assert refused.expect(1, "window is 128").peak < 300 * MIB
     # Python's measured share may differ by one step in the next process.
     budget = int(re.search(r"--memory (\d+)M", refused.err)[1]) + 4
     done = run_process("convert", tmp_path / "a", tmp_path / "a.h5", "--memory", f"{budget}M")
-    assert (done.code, done.peak <= budget * MIB) == (0, True)
+    assert done.expect(0).peak <= budget * MIB

@@ -1,5 +1,6 @@
 """What a container leaves for a job, and what Python itself takes of a budget."""
 
+import importlib.util
 from types import SimpleNamespace
 
 import psutil
@@ -33,6 +34,7 @@ def test_a_control_group_offers_only_what_it_can_free(tmp_path, monkeypatch, gro
 
 @pytest.mark.parametrize(("size", "share"), [(60, 244), (114, 244), (173, 304), (174, 304), (175, 308)])
 def test_pythons_share_is_its_size_and_130_mib_in_steps_from_244(monkeypatch, size, share):
-    monkeypatch.setattr(resources, "_started", False)
+    # A fresh copy of the module, for which this is the first job of the process.
+    resources.__loader__.exec_module(fresh := importlib.util.module_from_spec(resources.__spec__))
     monkeypatch.setattr(psutil.Process, "memory_info", lambda process: SimpleNamespace(rss=size * MIB))
-    assert resources.make_budget("1G", whole_process=True).reserved == share * MIB
+    assert fresh.make_budget("1G", whole_process=True).reserved == share * MIB

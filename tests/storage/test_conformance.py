@@ -33,7 +33,7 @@ def case(request, tmp_path_factory):
     return MATRICES[kind], make_store(MATRICES[kind], path, layout=layout), layout
 
 
-@pytest.fixture(params=[1, 3], ids=["one-lane", "three-lanes"])
+@pytest.fixture(params=[1, 3], ids=["one-thread", "three-threads"])
 def operator(request, case):
     with Store(case[1]) as store:
         threads = WorkerThreads(request.param, 2, int(store.matrix.footprints(True).max()), lambda done, total: None)
@@ -71,7 +71,7 @@ def test_a_sweep_gives_a_gauss_seidel_direction_and_its_exact_product(case, oper
     np.testing.assert_allclose(products, directions @ matrix, atol=1e-12)
 
 
-def test_info_and_facts(case):
+def test_info_and_spectral_bounds(case):
     matrix, path, layout = case
     with oocpi.open(path) as opened:
         info = opened.info()

@@ -13,7 +13,7 @@ from tests.support import environment, run_process, spiked
 
 HELPERS = """
 import numba.extending, numpy
-from oocpi.storage.common.compiled import compiled
+from oocpi.core.compiled import compiled
 
 CONSTANT, ATTRIBUTE, TABLE = {constant}, {attribute}, numpy.append(numpy.zeros(2000), {table})
 
@@ -34,7 +34,7 @@ def implementation():
 KERNELS = """
 import helpers
 from helpers import CONSTANT, TABLE, callee, native, overloaded
-from oocpi.storage.common.compiled import compiled
+from oocpi.core.compiled import compiled
 
 @compiled
 def kernel(x):

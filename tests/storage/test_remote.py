@@ -17,6 +17,7 @@ moto = pytest.importorskip("moto.moto_server.werkzeug_app")
 pytestmark = pytest.mark.xdist_group("remote")
 
 SECRET = "not-a-real-secret-key"
+# A request costs milliseconds and a block takes several, so the stores here are cut into few blocks.
 DENSE, GRAPH = spiked(260), graph(900, weighted=True)
 
 
@@ -24,7 +25,7 @@ class Service:
     """moto behind a gate that records each request, and answers it with `fault(method, path)` if that is set."""
 
     def __init__(self):
-        self.application = moto.DomainDispatcherApplication(moto.create_backend_app)
+        self.application = moto.create_backend_app("s3")
         self.requests, self.fault, self.expired = [], lambda method, path: None, None
 
     def __call__(self, request, respond):
@@ -75,7 +76,7 @@ def url(system):
 
 @pytest.mark.parametrize("matrix", [DENSE, GRAPH], ids=["dense", "sparse"])
 def test_convert_and_solve(service, url, matrix):
-    make_store(matrix, url, block_rows=65)
+    make_store(matrix, url, block_rows=matrix.shape[0] // 4)
     assert [path for method, path, _ in service.requests if method == "PUT"][-1].endswith("/a.zarr/zarr.json")
     service.requests.clear()
     assert_solved(matrix, oocpi.solve(url))
@@ -84,7 +85,9 @@ def test_convert_and_solve(service, url, matrix):
         for method, path, span in service.requests
         if method == "GET" and ("/matrix/c" in path or "/entries/c" in path)
     ]
-    assert (len(data) > 3, all(data), oocpi.verify(url)) == (True, True, [])
+    assert len(data) > 3
+    assert None not in data
+    assert oocpi.verify(url) == []
 
 
 @pytest.mark.slow
@@ -151,8 +154,8 @@ def test_credentials_never_appear_in_output(cli, service, url):
     inline = cli("solve", url.replace("//", "//me:hunter2/secret@"))
     service.fault = lambda method, path: 403
     denied = cli("solve", url)
-    assert (inline.code, "hunter2" in inline.err, "carries credentials" in inline.err) == (1, False, True)
-    assert (denied.code, SECRET in denied.err, "check the credentials" in denied.err) == (1, False, True)
+    assert "hunter2" not in inline.expect(1, "carries credentials").err
+    assert SECRET not in denied.expect(1, "check the credentials").err
 
 
 def test_what_is_not_there(url):
@@ -188,7 +191,7 @@ def test_renewed_credentials_are_taken_up(service, url, monkeypatch, tmp_path, p
             monkeypatch.delenv(name, raising=False)
 
     use("first")
-    with oocpi.convert(DENSE, url) as opened:
+    with oocpi.convert(DENSE, url, block_rows=130) as opened:
         service.expired = "first"
         use("second")
         assert_solved(DENSE, oocpi.solve(opened))
@@ -202,19 +205,19 @@ def test_renewed_credentials_are_taken_up(service, url, monkeypatch, tmp_path, p
 @pytest.mark.slow
 def test_force_takes_brackets_literally(system, url):
     named, neighbour = url.replace("a.zarr", "run[1].zarr"), url.replace("a.zarr", "run1.zarr")
-    make_store(np.eye(3), neighbour)
+    make_store(np.eye(3), neighbour, block_rows=3)
     before = system.find(neighbour)
     for matrix in (np.eye(3), DENSE):
-        make_store(matrix, named, force=True)
+        make_store(matrix, named, force=True, block_rows=130)
     assert (len(system.ls(named)), system.find(neighbour)) == (2, before)
     assert_solved(DENSE, oocpi.solve(named))
 
 
 @pytest.mark.slow
 def test_force_without_the_right_to_delete(service, url, caplog):
-    make_store(np.eye(3), url)
+    make_store(np.eye(3), url, block_rows=3)
     service.fault = lambda method, path: method in ("DELETE", "POST") and 403
-    assert_solved(DENSE, oocpi.solve(make_store(DENSE, url, force=True)))
+    assert_solved(DENSE, oocpi.solve(make_store(DENSE, url, force=True, block_rows=130)))
     assert "could not be removed" in caplog.text
 
 
@@ -224,20 +227,20 @@ def test_other_protocols(tmp_path, protocol):
 
     url = f"{protocol}://{tmp_path}/run[1].zarr"
     for matrix in (GRAPH, DENSE):
-        assert_solved(matrix, oocpi.solve(make_store(matrix, url, force=True)))
+        assert_solved(matrix, oocpi.solve(make_store(matrix, url, force=True, block_rows=130)))
     assert len(file_system(url).ls(url)) == 2
 
 
 @pytest.mark.slow
-def test_a_web_server_without_ranges_is_named(tmp_path, monkeypatch):
+def test_a_web_server_without_ranges_is_named(cli, tmp_path, monkeypatch):
     make_store(GRAPH, tmp_path / "a.zarr", block_rows=225)
     monkeypatch.setenv("no_proxy", "127.0.0.1")
     handler = functools.partial(http.server.SimpleHTTPRequestHandler, directory=tmp_path)
     with http.server.ThreadingHTTPServer(("127.0.0.1", 0), handler) as server:
         threading.Thread(target=server.serve_forever, daemon=True).start()
-        outcome = run_process("solve", f"http://127.0.0.1:{server.server_port}/a.zarr")
+        outcome = cli("solve", f"http://127.0.0.1:{server.server_port}/a.zarr")
         server.shutdown()
-    assert (outcome.code, "range of bytes" in outcome.err, "damaged" in outcome.err) == (1, True, False), outcome.err
+    assert "damaged" not in outcome.expect(1, "range of bytes").err
 
 
 @pytest.mark.slow

@@ -23,6 +23,7 @@ from tests.support import (
     environment,
     finish,
     graph,
+    hide_kernel_files,
     make_store,
     run_process,
     spiked,
@@ -55,7 +56,7 @@ def test_several_solves_share_a_read_only_store(store, tmp_path):
     processes = [start_process("solve", store, "--json", preexec_fn=obey_permissions) for _ in range(2)]
     refused = run_process("solve", store, "-o", tmp_path / "out.npz", preexec_fn=obey_permissions)
     assert [finish(process).json["eigenvalues"] for process in processes] == [pytest.approx([1])] * 2
-    assert (refused.code, "cannot write" in refused.err) == (1, True)
+    refused.expect(1, "cannot write")
     set_writable(tmp_path, True)
 
 
@@ -109,8 +110,8 @@ def test_a_low_limit_on_open_files(tmp_path, name):
         resource.setrlimit(resource.RLIMIT_NOFILE, (24, 24))
 
     oocpi.generate(tmp_path / name, **{"rows": 600} if name == "a.npy" else {"kind": "graph", "rows": 9000})
-    assert run_process("convert", tmp_path / name, tmp_path / "a.zarr", preexec_fn=limit).code == 0
-    assert run_process("solve", tmp_path / "a.zarr", preexec_fn=limit).code == 0
+    run_process("convert", tmp_path / name, tmp_path / "a.zarr", preexec_fn=limit).expect(0)
+    run_process("solve", tmp_path / "a.zarr", preexec_fn=limit).expect(0)
 
 
 @pytest.mark.slow
@@ -135,7 +136,7 @@ def test_the_portable_path(tmp_path, monkeypatch, suffix):
             monkeypatch.delattr(module, name, raising=False)
     monkeypatch.setattr(sys, "platform", "darwin")
     monkeypatch.setattr(ctypes, "CDLL", None)
-    monkeypatch.setattr("oocpi.planning.resources._words", lambda *arguments: [])
+    hide_kernel_files(monkeypatch)
     for matrix in (2 * MATRIX, graph(900)):
         store = make_store(matrix, tmp_path / f"a{suffix}", force=True, block_rows=150, whole_process=True)
         assert_solved(matrix, oocpi.solve(store, checkpoint=tmp_path / f"run{matrix.shape[0]}"))

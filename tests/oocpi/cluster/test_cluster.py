@@ -135,7 +135,8 @@ def test_uneven_arrival_is_corrected():
         draw = Draw(operator, np.ones(8, bool), number, 1.0, rng, operator.arrival_rates())
         plain += (product := draw.rows(x))
         evened += draw.evened(product)
-    assert (plain.min() / plain.max() < 0.3, evened.min() / evened.max() > 0.85) == (True, True)
+    assert plain.min() / plain.max() < 0.3
+    assert evened.min() / evened.max() > 0.85
 
 
 def test_a_worker_that_cannot_see_the_store(client, stores, tmp_path, monkeypatch):
@@ -154,12 +155,11 @@ def test_a_worker_with_another_version(client, stores, monkeypatch):
 
 
 @pytest.mark.slow
-def test_an_unreachable_scheduler(cli, stores, monkeypatch):
-    monkeypatch.setattr("oocpi.sources.cluster._CONNECT_SECONDS", 1)
+def test_an_unreachable_scheduler(cli, stores):
     with socket.socket() as silent:
         silent.bind(("127.0.0.1", 0))
         outcome = cli("solve", stores[0], "--scheduler", f"tcp://127.0.0.1:{silent.getsockname()[1]}")
-    assert (outcome.code, "no Dask scheduler answers" in outcome.err) == (1, True)
+    outcome.expect(1, "no Dask scheduler answers")
 
 
 def test_a_killed_worker_changes_only_the_time(client, stores):
@@ -181,4 +181,4 @@ def test_a_worker_that_is_added_midway_takes_a_share(cluster, client, stores):
     result = oocpi.solve(stores[1], client=client, callback=at_step(3, add))
     assert_solved(GRAPH, result)
     assert result.cluster["workers"] == 4
-    assert all(client.run(lambda dask_worker: dask_worker.state.executed_count > 1).values())
+    assert min(client.run(lambda dask_worker: dask_worker.state.executed_count).values()) > 1

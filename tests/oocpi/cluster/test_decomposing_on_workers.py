@@ -29,7 +29,7 @@ def test_a_partial_method_on_genotypes(client, tmp_path):
     assert_decomposed(standardised_dosages(calls), result, 1e-3)
 
 
-def test_workers_need_a_store_and_room(client, tmp_path):
+def test_workers_need_a_store_and_enough_memory(client, tmp_path):
     with pytest.raises(oocpi.InputError, match="convert --general"):
         oocpi.svd(counts(20, 10), client=client)
     with pytest.raises(oocpi.ClusterError, match="--worker-memory"):

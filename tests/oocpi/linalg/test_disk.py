@@ -9,7 +9,6 @@ import pytest
 from scipy.sparse.linalg import eigsh
 
 import oocpi
-from oocpi.core.scratch import ScratchFile
 from oocpi.linalg.disk import DiskVectors, Panels
 from tests.support import graph, make_store, smallest_budget, true_residuals
 
@@ -61,16 +60,15 @@ def test_too_little_scratch_space_is_refused_before_the_work(store, monkeypatch)
 
 @pytest.mark.parametrize("fault", ["does not hold what was written", "No space left"])
 def test_a_scratch_file_that_fails_is_an_error(store, monkeypatch, fault):
-    transfer, calls = ScratchFile._transfer, iter(range(10**9))
+    write, calls = os.pwritev, iter(range(10**9))
 
-    def failing(self, offset, view, writes):
-        if writes and len(view) and next(calls) == 300:
+    def failing(file, views, offset):
+        if next(calls) == 300:
             if fault == "No space left":
-                with self._naming_failure():
-                    raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
-            view[5] ^= 1
-        transfer(self, offset, view, writes)
+                raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+            views[0][5] ^= 1
+        return write(file, views, offset)
 
-    monkeypatch.setattr(ScratchFile, "_transfer", failing)
+    monkeypatch.setattr(os, "pwritev", failing)
     with pytest.raises(oocpi.StoreError, match=fault):
         oocpi.solve(store, k=20, memory=smallest_budget(store, k=20))

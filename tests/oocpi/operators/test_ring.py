@@ -14,7 +14,8 @@ def test_buffers_in_use_never_overlap_and_an_empty_ring_always_serves():
             mark, oldest = held.popleft()
             assert (oldest == mark).all()
             ring.give_back()
-        assert (len(buffer) >= size, buffer.ctypes.data % PAGE) == (True, 0)
+        assert len(buffer) >= size
+        assert buffer.ctypes.data % PAGE == 0
         buffer[:] = number % 251
         held.append((number % 251, buffer))
         most = max(most, len(held))

@@ -122,7 +122,8 @@ def test_the_largest_floats_are_solved_and_an_eigenvalue_beyond_them_is_refused(
 @pytest.mark.parametrize("form", [np.array, sp.csr_array])
 def test_an_unlucky_start_does_not_hide_a_value_behind_a_rival(tmp_path, form):
     store = make_store(form(spiked(300, [1, -0.99, -1.001])), tmp_path / "a.h5", block_rows=100)
-    assert all(oocpi.solve(store, seed=seed, tol=1e-4).eigenvalues[0] < -1.0009 for seed in range(0, 400, 2))
+    found = {seed: oocpi.solve(store, seed=seed, tol=1e-4).eigenvalues[0] for seed in range(0, 400, 2)}
+    assert {seed: value for seed, value in found.items() if not value < -1.0009} == {}
 
 
 def test_a_zero_residual_is_reported_as_zero():

@@ -185,11 +185,12 @@ def test_a_sweep_gives_the_product_of_its_direction_and_leaves_one_of_weight_zer
 
 
 @pytest.mark.parametrize("name", GRAPH_TRANSFORMS)
-def test_sweeps_spare_passes(name, monkeypatch):
+def test_sweeps_spare_passes(name):
+    """The same matrix as a LinearOperator has no blocks to sweep."""
     swept = oocpi.solve(mesh(24), transform=name, k=3, block_rows=48)
-    monkeypatch.setattr("oocpi.solvers.davidson.sweeps._USABLE", 0)
+    plain = oocpi.solve(linalg.aslinearoperator(transformed(mesh(24), name)), which=ENDS[name], k=3)
     assert swept.converged
-    assert swept.passes < 0.95 * oocpi.solve(mesh(24), transform=name, k=3, block_rows=48).passes
+    assert swept.passes < 0.9 * plain.passes
 
 
 @pytest.mark.slow_unless(block_rows=10)
@@ -353,7 +354,7 @@ def test_the_smallest_budget_holds(tmp_path):
         if (outcome := run_process("solve", store, *flags, "--memory", budget)).code != 1:
             break
         budget = outcome.err.split("--memory ")[1].split(",")[0].split()[0]
-    assert outcome.code == 3
+    outcome.expect(3)
     assert outcome.peak <= int(budget.removesuffix("M")) * 2**20
     assert smallest_budget(store, k=4, transform="normalize") > smallest_budget(store, k=4)
 

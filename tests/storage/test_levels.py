@@ -14,12 +14,15 @@ import xxhash
 import zarr
 
 import oocpi
+from oocpi.core.budget import Budget
 from tests.storage.test_damage import flip
 from tests.storage.test_format import FOLDER as FORMAT_1
 from tests.storage.test_format import matrix_of, read_by_the_page
 from tests.support import STORES, assert_solved, finish, leftovers, make_store, spiked, start_process
 
 FOLDER = Path(__file__).parent / "format_3"
+# No block stays resident, as for a matrix far larger than memory, so the levels are the shorter read.
+NOTHING_SPARE = Budget(2**28, startup=2**28)
 DIVISORS = [127, 127 * 127, 127 * 127 * 254]
 
 
@@ -59,16 +62,16 @@ def assert_levels_are_right(path, expected):
 
 
 @pytest.mark.parametrize("name", ["layered.zarr", "layered.h5"])
-def test_the_fixtures_open_and_follow_the_page(name, monkeypatch):
+def test_the_fixtures_open_and_follow_the_page(name):
     assert oocpi.verify(FOLDER / name) == []
     assert_levels_are_right(FOLDER / name, fixture_matrix(name))
-    monkeypatch.setattr("oocpi.core.budget.Budget.spare", lambda self, needed: 0)
-    result = oocpi.solve(FOLDER / name)
+    result = oocpi.solve(FOLDER / name, memory=NOTHING_SPARE)
     assert_solved(fixture_matrix(name), result)
-    assert (result.plan.layers > 0, result.passes <= 2) == (True, True)
+    assert result.plan.layers > 0
+    assert result.passes <= 2
 
 
-def test_a_checkpoint_within_a_draft_resumes(tmp_path):
+def test_a_checkpoint_within_a_low_precision_solve_resumes(tmp_path):
     saved = shutil.copy(FOLDER / "draft.checkpoint", tmp_path)
     result = oocpi.solve(FOLDER / "layered.zarr", checkpoint=saved)
     assert_solved(fixture_matrix("layered.zarr"), result)
@@ -82,13 +85,12 @@ def test_levels_of_several_tiles_and_of_rows_of_zeros(tmp_path):
 
 
 @pytest.mark.parametrize("suffix", [".zarr", ".h5"])
-def test_a_damaged_level_is_named(tmp_path, monkeypatch, suffix):
+def test_a_damaged_level_is_named(tmp_path, suffix):
     store = make_store(spiked(260), tmp_path / f"a{suffix}", block_rows=130)
     flip(store, "layers", 130 * 160 + 5)
     assert oocpi.verify(store) == ["levels of block 0 (rows 1 to 130): layer 2 does not match its checksum"]
-    monkeypatch.setattr("oocpi.core.budget.Budget.spare", lambda self, needed: 0)
     with pytest.raises(oocpi.StoreError, match=r"is damaged: levels of block 0.*convert the source again"):
-        oocpi.solve(store)
+        oocpi.solve(store, memory=NOTHING_SPARE)
 
 
 def format_1_store(matrix, path, **options):
@@ -157,7 +159,8 @@ def test_a_damaged_store_or_a_small_budget_is_refused_and_nothing_changes(tmp_pa
         oocpi.upgrade(store, memory="100K")
     with pytest.raises(oocpi.StoreError, match="is damaged: block 2"):
         oocpi.upgrade(store)
-    assert (store.read_bytes() == before, leftovers(tmp_path)) == (True, [])
+    assert store.read_bytes() == before
+    assert leftovers(tmp_path) == []
 
 
 @pytest.mark.parametrize("suffix", [".zarr", ".h5"])
@@ -165,6 +168,6 @@ def test_a_damaged_store_or_a_small_budget_is_refused_and_nothing_changes(tmp_pa
 def test_a_killed_upgrade_leaves_the_store_sound(tmp_path, suffix, moment):
     store = format_1_store(spiked(300), tmp_path / f"a{suffix}", block_rows=100)
     prelude = f"import os, oocpi.storage.upgrade as u; u.{moment} = lambda *a, **k: os.kill(os.getpid(), 9)"
-    assert finish(start_process("upgrade", store, prelude=prelude)).code == -9
+    finish(start_process("upgrade", store, prelude=prelude)).expect(-9)
     assert (version(store), oocpi.verify(store)) == (1, [])
     assert (oocpi.upgrade(store), version(store), oocpi.verify(store), leftovers(tmp_path)) == (True, 3, [], [])
