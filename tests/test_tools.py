@@ -1,5 +1,6 @@
 """Short runs of the tools whose results do not depend on timing."""
 
+import json
 import re
 import subprocess
 import sys
@@ -11,10 +12,10 @@ import pytest
 from tests.support import ROOT, environment
 
 
-def tool(name, *arguments):
+def tool(name, *arguments, code=0):
     command = [sys.executable, ROOT / "tools" / name, *map(str, arguments)]
     done = subprocess.run(command, env=environment(), capture_output=True, text=True)
-    assert done.returncode == 0, done.stdout + done.stderr
+    assert done.returncode == code, done.stdout + done.stderr
     return done.stdout
 
 
@@ -43,6 +44,16 @@ def test_a_slice_of_the_differential_check():
 @pytest.mark.slow
 def test_a_slice_of_the_graded_problems():
     assert int(re.search(r"(\d+) right", tool("differential.py", "--graded", "--count", 95))[1]) > 80
+
+
+@pytest.mark.slow
+def test_a_changed_result_is_told_from_a_changed_plan(tmp_path):
+    chosen, saved = ("--match", "solve: tiny,"), tmp_path / "digests.json"
+    assert "2 problems: 2 same" in tool("same_results.py", *chosen, "--against", ROOT, "--save", saved)
+    first, second = (digests := json.loads(saved.read_text())).values()
+    first["result"]["eigenvectors"], second["plan"]["basis"] = "other bits", -1
+    saved.write_text(json.dumps(digests))
+    assert "0 same, 1 differ, 1 with another plan" in tool("same_results.py", *chosen, "--against", saved, code=1)
 
 
 def test_the_exact_values_are_mpmaths(monkeypatch):

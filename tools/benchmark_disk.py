@@ -32,13 +32,13 @@ def medium_store(folder: Path, shrink: int) -> Path:
 def large_edge_list(folder: Path, shrink: int) -> Path:
     path = folder / f"large-{shrink}.edges"
     if not path.exists():
-        draft = path.with_suffix(".mtx")
-        oocpi.generate(draft, kind="graph", rows=_LARGE_IDS // shrink, edges=_LARGE_EDGES // shrink, force=True)
-        with open(draft, "r+b") as file:
+        unfinished = path.with_suffix(".mtx")
+        oocpi.generate(unfinished, kind="graph", rows=_LARGE_IDS // shrink, edges=_LARGE_EDGES // shrink, force=True)
+        with open(unfinished, "r+b") as file:
             header = file.readline() + file.readline()
             file.seek(0)
             file.write(b"# a power-law graph".ljust(len(header) - 1))
-        draft.rename(path)
+        unfinished.rename(path)
     return path
 
 

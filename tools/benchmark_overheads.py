@@ -18,7 +18,7 @@ from oocpi.storage.files import allocate, read_spans
 from oocpi.storage.store import Store
 
 _MEMORY, _REQUEST, _READERS = "640M", 2**23, 4
-_DENSE = ("wide gap", "narrow gap", "large sketch", "kernel", "ten pairs")
+_DENSE = ("wide gap", "narrow gap", "large dense", "kernel", "ten pairs")
 # Solves as the command does, and then prints the seconds spent in each kind of read of the blocks.
 _PROFILE = """
 import atexit, collections, json, sys, time
@@ -29,13 +29,13 @@ seconds, first, read = collections.Counter(), [], StreamingOperator._read
 def timed(self, *arguments):
     began = time.perf_counter()
     read(self, *arguments)
-    kind = {"QuantisedOperator": "sketch", "_LevelledOperator": "layers"}.get(type(self).__name__, "exact")
+    kind = {"QuantisedOperator": "quantised", "_LevelledOperator": "levels"}.get(type(self).__name__, "exact")
     seconds[kind if seconds else "first"] += time.perf_counter() - began
 StreamingOperator._read = timed
 atexit.register(lambda: print(json.dumps(seconds)))
 main()
 """
-_PHASES = {"first": "kernels and sketch in", "sketch": "sketch", "layers": "layers", "exact": "exact"}
+_PHASES = {"first": "kernels and first read", "quantised": "quantised copy", "levels": "finer levels", "exact": "exact"}
 
 
 def medians(repeats: int, *contestants: Callable[[], float]) -> list[float]:
@@ -107,7 +107,7 @@ def plain_read(source: Path, size: int) -> float:
 
 
 def compile_kernels(parent: Path) -> None:
-    """A matrix of twice the room in the budget is solved with levels, as the workloads are."""
+    """A matrix of twice the budget's working memory is solved with levels, as the workloads are."""
     with scratch(parent) as folder:
         measure(*OOCPI, "generate", folder / "a.npy", "--rows", 6000)
         measure(*OOCPI, "solve", folder / "a.npy", "--memory", "340M", "--scratch", folder)
@@ -137,7 +137,7 @@ def solves(name: str, source: Path, store: Path, repeats: int) -> list[object]:
 def main() -> None:
     options, parts = parser(__doc__), ("start-up", "conversion", *_DENSE)
     options.add_argument("--released", type=Path, help="a checkout of the release, to compare start-up with")
-    options.add_argument("--only", nargs="+", configuration=parts, default=parts, metavar="PART")
+    options.add_argument("--only", nargs="+", choices=parts, default=parts, metavar="PART")
     options.add_argument("--repeats", type=int, default=3, help="runs of each conversion and solve")
     given = options.parse_args()
     shrink, repeats = (64, 1) if given.quick else (1, given.repeats)

@@ -244,11 +244,11 @@ def run_case(name: str, size: Size, program: tuple[str, ...], first: str) -> Ite
     for command in CASES[name](size):
         words = [*program, *shlex.split(command)]
         if not command.startswith("project"):
-            probe = measure(*words, "--memory", first, codes=(0, 1))
-            named = re.search(r"--memory (\d+M)", probe.complaint) if probe.code else None
+            trial = measure(*words, "--memory", first, codes=(0, 1))
+            named = re.search(r"--memory (\d+M)", trial.complaint) if trial.code else None
             budget = named[1] if named else first
         is_done = not command.startswith("project") and budget == first
-        cost = probe if is_done else measure(*words, "--memory", budget, codes=(0, 1, 3))
+        cost = trial if is_done else measure(*words, "--memory", budget, codes=(0, 1, 3))
         status = "over" if cost.peak > int(budget[:-1]) * 2**20 else "ok"
         if cost.code:
             status = cost.complaint.strip().splitlines()[-1]
@@ -267,20 +267,20 @@ def main() -> None:
     program, parent = oocpi_at(given.checkout) if given.checkout else OOCPI, given.scratch.resolve()
     if given.cold:
         program = ("sh", "-c", 'NUMBA_CACHE_DIR=$(mktemp -d -p "$PWD") exec "$@"', "sh", *program)
-    verdicts = []
+    outcomes = []
 
     def rows() -> Iterator[list[object]]:
         for name in given.cases or CASES:
             with scratch(parent) as folder:
                 os.chdir(folder)
                 for row in run_case(name, lambda *sizes: sizes[given.quick], program, f"{given.first}M"):
-                    verdicts.append(row[-1])
+                    outcomes.append(row[-1])
                     yield row
                 os.chdir(parent)
 
-    print_table(["case", "command", "--memory", "peak MiB", "seconds", "verdict"], rows())
-    print(f"\n{verdicts.count('ok')} of {len(verdicts)} commands kept to the budget")
-    sys.exit(verdicts.count("ok") < len(verdicts))
+    print_table(["case", "command", "--memory", "peak MiB", "seconds", "outcome"], rows())
+    print(f"\n{outcomes.count('ok')} of {len(outcomes)} commands kept to the budget")
+    sys.exit(outcomes.count("ok") < len(outcomes))
 
 
 if __name__ == "__main__":

@@ -64,7 +64,7 @@ def _child(folder: Path, command: tuple[object, ...]) -> None:
     oocpi.engine.checkpoint.MIN_INTERVAL, oocpi.engine.checkpoint._SPACING = 0.0, 2
     if "--scratch" in command:
         # A matrix whose basis could not fit any budget would take too long for hundreds of trials.
-        DavidsonMemory.choose = lambda memory_model, room: memory_model._on_disk()
+        DavidsonMemory.choose = lambda memory_model, budget: memory_model._on_disk()
         FinalPass.within = lambda extent, count, size, threads: FinalPass(extent, count, 1, False, False, False)
     command_line()
 

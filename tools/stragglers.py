@@ -21,7 +21,7 @@ import oocpi
 _WORKERS, _TASK_SECONDS, _SLOWDOWN, _LEVELS = 8, 0.15, 10, (1e-2, 1e-8)
 _DELAYS = ("no delays", "one task in ten", "one worker always")
 # A partial step reads whole blocks, so its tasks take twice as long as those of a whole product.
-# The deadline leaves room for Dask's messages, and for the blocks of a worker that is still busy.
+# The deadline leaves time for Dask's messages, and for the blocks of a worker that is still busy.
 _POLICIES: dict[str, dict[str, Any]] = {
     "davidson, waiting": {"backups": False},
     "davidson, backups": {},

@@ -81,7 +81,7 @@ _in_memory = partial(Workload, which="LA", memory="2G", holding="plain")
 WORKLOADS = {
     "wide gap": Workload(planted, repeats=3),
     "narrow gap": Workload(partial(planted, bulk=0.95), repeats=3),
-    "large sketch": Workload(partial(planted, rows=32_768), repeats=3),
+    "large dense": Workload(partial(planted, rows=32_768), repeats=3),
     "kernel": Workload(kernel, repeats=3),
     "ten pairs": Workload(partial(planted, rows=12_288, eigenvalues=np.linspace(1, 0.6, 10)), k=10),
     "graph": Workload(graph, repeats=3),
