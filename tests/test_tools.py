@@ -56,6 +56,12 @@ def test_a_changed_result_is_told_from_a_changed_plan(tmp_path):
     assert "0 same, 1 differ, 1 with another plan" in tool("same_results.py", *chosen, "--against", saved, code=1)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["benchmark", "benchmark_disk", "benchmark_overheads", "benchmark_pca", "passes"])
+def test_a_benchmark_starts(name):
+    assert "--quick" in tool(f"{name}.py", "--help")
+
+
 def test_the_exact_values_are_mpmaths(monkeypatch):
     monkeypatch.syspath_prepend(ROOT / "tools")
     import exact

@@ -173,8 +173,8 @@ def rows(given: argparse.Namespace) -> Iterator[list[object]]:
 
 def main() -> None:
     options = parser(__doc__)
-    options.add_argument("--only", nargs="+", configuration=WORKLOADS, default=list(WORKLOADS), metavar="WORKLOAD")
-    options.add_argument("--peers", nargs="*", configuration=_PEERS, default=list(_PEERS))
+    options.add_argument("--only", nargs="+", choices=WORKLOADS, default=list(WORKLOADS), metavar="WORKLOAD")
+    options.add_argument("--peers", nargs="*", choices=_PEERS, default=list(_PEERS))
     options.add_argument("--released", type=Path, help="a checkout of another version, to run as well")
     options.add_argument("--repeats", type=int, help="runs of each contestant (by default 3 on the main workloads)")
     options.add_argument("--patience", type=float, default=np.inf, help="stop a peer at this multiple of our time")

@@ -91,7 +91,7 @@ def solve_large(folder: Path, shrink: int) -> None:
 
 def main() -> None:
     options = parser(__doc__)
-    options.add_argument("--only", configuration=_STAGES, action="append", help="run this stage, and no others")
+    options.add_argument("--only", choices=_STAGES, action="append", help="run this stage, and no others")
     options.add_argument("--keep", action="store_true", help="leave the files in --scratch, and use those found there")
     options.add_argument("--repeats", type=int, default=3, help="pairs of runs for the slowdown")
     given = options.parse_args()

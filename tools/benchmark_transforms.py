@@ -199,7 +199,7 @@ CONTESTS = {
 
 def main() -> None:
     options = parser(__doc__)
-    options.add_argument("--only", nargs="+", configuration=CONTESTS, default=list(CONTESTS), metavar="WORKLOAD")
+    options.add_argument("--only", nargs="+", choices=CONTESTS, default=list(CONTESTS), metavar="WORKLOAD")
     options.add_argument("--repeats", type=int, default=3, help="runs of oocpi; 0 only makes the inputs")
     options.add_argument("--patience", type=float, default=10, help="stop a peer at this many times oocpi's time")
     options.add_argument("--keep", type=Path, help="a folder in which inputs are kept, and found by a later run")

@@ -34,7 +34,7 @@ def rows(folder: Path, quick: bool, methods: list[str]) -> Iterator[list[str]]:
 
 def main() -> None:
     options = parser(__doc__)
-    options.add_argument("--methods", nargs="+", configuration=_METHODS, default=list(_METHODS))
+    options.add_argument("--methods", nargs="+", choices=_METHODS, default=list(_METHODS))
     given = options.parse_args()
     with scratch(given.scratch) as folder:
         print_table(

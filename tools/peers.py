@@ -106,13 +106,13 @@ _HOLDINGS = {"streamed": Streamed, "threaded": functools.partial(Streamed, keep=
 
 def main() -> None:
     options = argparse.ArgumentParser(description=__doc__)
-    options.add_argument("name", configuration=("eigsh", "primme"))
+    options.add_argument("name", choices=("eigsh", "primme"))
     options.add_argument("matrix", type=Path, help="a .npy file or a folder of CSR arrays")
     options.add_argument("output", type=Path)
     options.add_argument("-k", type=int, default=1)
-    options.add_argument("--which", configuration=("LA", "SA"), default="LA")
+    options.add_argument("--which", choices=("LA", "SA"), default="LA")
     options.add_argument("--tol", type=float, default=1e-8)
-    options.add_argument("--holding", configuration=_HOLDINGS, default="streamed")
+    options.add_argument("--holding", choices=_HOLDINGS, default="streamed")
     given = options.parse_args()
     matrix, rng = _HOLDINGS[given.holding](given.matrix), np.random.default_rng(1)
     # A positive start suits a graph's leading pair, and oocpi takes one too.

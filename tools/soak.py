@@ -316,13 +316,13 @@ def main() -> int:
     with scratch(given.scratch) as folder:
         soak = Soak(folder, given.seed)
         on_disk = ScratchSoak(soak)
-        for criterion, trials in (
+        for remaining, trials in (
             (given.kills, (soak.kill_conversion, soak.kill_solve, soak.kill_upgrade)),
             (given.corruptions, (soak.corrupt,)),
             (given.on_disk, (on_disk.kill, on_disk.fill_disk, on_disk.damage)),
         ):
-            while criterion:
-                trial = trials[criterion % len(trials)]
+            while remaining:
+                trial = trials[remaining % len(trials)]
                 try:
                     with (
                         nothing_resident()
@@ -334,7 +334,7 @@ def main() -> int:
                     print(f"FAILED: {failure}", flush=True)
                     outcome = "FAILED"
                 counts[outcome] += 1
-                criterion -= outcome != _TOO_LATE
+                remaining -= outcome != _TOO_LATE
     for outcome, count in sorted(counts.items()):
         print(f"{count:5} {outcome}")
     return int("FAILED" in counts)
