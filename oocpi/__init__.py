@@ -17,13 +17,13 @@ if TYPE_CHECKING:
     from . import analysis
     from .api.decomposing import pca, svd
     from .api.jobs import plan
-    from .api.matrix import Matrix, open
+    from .api.open_store import OpenStore as Matrix
+    from .api.open_store import open
     from .api.projecting import project
     from .api.results import Interrupted, PcaResult, Projection, Result, SvdResult
-    from .api.scipy_interface import eigsh
+    from .api.scipy_interface import eigsh, svds
     from .api.solving import solve
     from .api.stores import convert, export, generate, upgrade, verify
-    from .api.svds import svds
     from .core.errors import BudgetError, ClusterError, InputError, OocpiError, StoreError
     from .core.events import Event, Note, Progress, SourceRead
     from .engine.steps import Step
@@ -35,11 +35,10 @@ if TYPE_CHECKING:
 _HOMES = {
     "api.decomposing": ("pca", "svd"),
     "api.projecting": ("project",),
-    "api.svds": ("svds",),
     "api.jobs": ("plan",),
-    "api.matrix": ("Matrix", "open"),
+    "api.open_store": ("Matrix", "open"),
     "api.results": ("Interrupted", "PcaResult", "Projection", "Result", "SvdResult"),
-    "api.scipy_interface": ("eigsh",),
+    "api.scipy_interface": ("eigsh", "svds"),
     "api.solving": ("solve",),
     "api.stores": ("convert", "export", "generate", "upgrade", "verify"),
     "engine.steps": ("Step",),
@@ -50,6 +49,8 @@ _HOMES = {
     "core.errors": ("BudgetError", "ClusterError", "InputError", "OocpiError", "StoreError"),
     "core.events": ("Event", "Note", "Progress", "SourceRead"),
 }
+# Inside the package, `Matrix` is what every reader yields.
+_INNER_NAMES = {"Matrix": "OpenStore"}
 
 __all__ = [
     "BudgetError",
@@ -98,7 +99,7 @@ def __getattr__(name: str) -> Any:
         return importlib.import_module(".analysis", __name__)
     for home, names in _HOMES.items():
         if name in names:
-            return getattr(importlib.import_module(f".{home}", __name__), name)
+            return getattr(importlib.import_module(f".{home}", __name__), _INNER_NAMES.get(name, name))
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 

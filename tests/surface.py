@@ -32,9 +32,8 @@ def described(thing):
     names = {name for base in own for name in vars(base)}
     names |= {field.name for field in dataclasses.fields(thing)} if dataclasses.is_dataclass(thing) else set()
     members = {name: described(getattr(thing, name, None)) for name in sorted(names) if not name.startswith("_")}
-    bases = {
-        base.__name__: {} for base in thing.__mro__ if base.__name__ in oocpi.__all__ or issubclass(base, Exception)
-    }
+    public = [name for name in oocpi.__all__ if getattr(oocpi, name) in thing.__mro__]
+    bases = {name: {} for name in (*public, *(base.__name__ for base in thing.__mro__ if issubclass(base, Exception)))}
     return members | {"(bases)": bases}
 
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
@@ -25,7 +25,7 @@ MODEL_FORMAT = 2
 _COSTS = "bytes_read peak_memory seconds source"
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Report:
     """`source` is the line that says what was read, and `peak_memory` is that of the whole process, in bytes."""
 
@@ -47,6 +47,11 @@ class Report:
     def _has_vectors(self) -> bool:
         return True
 
+    def __repr__(self) -> str:
+        """The values come before the counts, unlike the fields, where a base class's come first."""
+        names = sorted((each.name for each in fields(self) if each.repr), key=lambda name: not name.endswith("values"))
+        return f"{type(self).__name__}({', '.join(f'{name}={getattr(self, name)!r}' for name in names)})"
+
     def _given(self, names: str) -> dict[str, Any]:
         return {name: value for name in names.split() if (value := getattr(self, name)) is not None}
 
@@ -62,14 +67,14 @@ class Report:
         return numbers | self._given(self._COUNTS)
 
     def save(self, path: PathLike) -> None:
-        """Write a file of the kind that the suffix names. .npz and .h5 hold everything; docs/python.md has the rest."""
+        """Write a file of the kind that the suffix names. .npz and .h5 hold everything; docs/usage.md has the rest."""
         save(self._contents(), path, self._SUFFIXES)
 
     def plot(self, path: PathLike | None = None) -> Any:
         raise NotImplementedError
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class SolverReport(Report):
     """The report of a job that iterates.
 
@@ -105,7 +110,7 @@ class Interrupted(KeyboardInterrupt):
         self.result: Any = result
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Result(SolverReport):
     """Eigenvalues (k,), best first, and unit eigenvectors (N, k), each with its largest entry positive.
 
@@ -174,7 +179,7 @@ class Result(SolverReport):
         return plot_convergence(self.history, self.method, title, path, axes)
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class DataReport(Report):
     """`shape` is (samples, features used). Vectors that did not fit the budget are maps of nameless scratch files."""
 
@@ -219,7 +224,7 @@ class DataReport(Report):
         return plot_components(self._contents(), path)
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Decomposition(DataReport, SolverReport):
     """`residuals` are the larger of ‖Xv − σu‖ and ‖Xᵀu − σv‖, over σ.
 
@@ -244,7 +249,7 @@ class Decomposition(DataReport, SolverReport):
         return replace(contents, arrays=contents.arrays | self._given("feature_mask features_reordered"))
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class SvdResult(Decomposition):
     """Singular values (k,), largest first. Each right vector has its largest entry positive."""
 
@@ -262,7 +267,7 @@ class SvdResult(Decomposition):
         return self._vectors()["right_vectors"].array()
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class PcaResult(Decomposition):
     """As in scikit-learn: scores = ((X − mean) / scale) @ components.T, with each component's largest entry positive.
 
@@ -302,7 +307,7 @@ class PcaResult(Decomposition):
         return self._vectors()["scale"].array()[:, 0]
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Projection(DataReport):
     """New samples on a model's components. The values and the variances are the model's own."""
 

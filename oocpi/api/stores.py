@@ -30,12 +30,12 @@ from ..storage.store import Store, is_store
 from ..storage.upgrade import add_levels, lacks_levels, upgrade_bytes
 from ..storage.verify import find_damage
 from .driver import make_request, scratch_for
-from .matrix import Matrix
+from .open_store import OpenStore
 from .options import JobOptions
 from .refusals import naming_enough
 
 
-def convert(source: Any, store: PathLike, *, force: bool = False, general: bool = False, **options: Any) -> Matrix:
+def convert(source: Any, store: PathLike, *, force: bool = False, general: bool = False, **options: Any) -> OpenStore:
     """Write `source`, a path or an array, as a store whose name ends in .zarr or .h5, and open that.
 
     The options are `memory`, `layout`, `block_rows`, `symmetrize`, `dataset`, `format` and the others that
@@ -55,7 +55,7 @@ def convert(source: Any, store: PathLike, *, force: bool = False, general: bool 
         opened = open_general(source, request) if general else open_source(source, request)
         as_it_is = general and not is_symmetric(opened, request)
         _write_store(in_panels(opened, request, 0) if as_it_is else opened, request, store, force)
-    matrix, described = Matrix(store), request.description
+    matrix, described = OpenStore(store), request.description
     request.announce(described.of_data(*matrix.shape) if general else described.of_symmetric(matrix.shape[0]))
     return matrix
 
@@ -79,7 +79,7 @@ def _store_request(
 
 
 def _naming_enough(
-    source: Any, request: Request, file: PathLike, job: Callable[..., Matrix | None]
+    source: Any, request: Request, file: PathLike, job: Callable[..., OpenStore | None]
 ) -> contextlib.AbstractContextManager[None]:
     """Writing has no plan but its stages, so a budget is tried by running `job` on a temporary file."""
 

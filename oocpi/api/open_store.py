@@ -1,4 +1,4 @@
-"""A store, opened from Python."""
+"""A store, opened from Python. Its public name is `oocpi.Matrix`."""
 
 import contextlib
 import os
@@ -12,7 +12,7 @@ from ..storage.remote import file_system, is_url
 from ..storage.store import Store
 
 
-class Matrix:
+class OpenStore:
     """A converted matrix. Pass it to `solve`, or multiply by it with `@` or `linear_operator()`."""
 
     def __init__(self, path: str | os.PathLike[str], memory: int | str | None = None) -> None:
@@ -120,6 +120,6 @@ class Matrix:
         return f"<oocpi.Matrix {self.path!r}: {manifest.kind}, {manifest.rows} rows>"
 
 
-def open(store: str | os.PathLike[str], *, memory: int | str | None = None) -> Matrix:
+def open(store: str | os.PathLike[str], *, memory: int | str | None = None) -> OpenStore:
     """Open a store. `memory` bounds what its products keep resident."""
-    return Matrix(store, memory)
+    return OpenStore(store, memory)
