@@ -269,7 +269,9 @@ def test_the_outputs_of_svd(cli, tmp_path):
     np.testing.assert_allclose(np.load(tmp_path / "u.npy"), saved["left_vectors"], atol=1e-8)
     for output, message in (("out.eigenvec", "those of a PCA"), ("a.csv", "overwrite"), ("out.txt", "must end in")):
         outcome = cli("svd", path, "-o", tmp_path / output)
-        assert (outcome.code, outcome.out, message in outcome.err) == (1, "", True)
+        assert outcome.code == 1, outcome.err
+        assert outcome.out == ""
+        assert message in outcome.err
 
 
 @pytest.mark.parametrize(("job", "k"), [("pca", 3), ("svd", 1)])

@@ -78,10 +78,11 @@ def test_every_method_on_a_social_network(mit, method):
     assert result.eigenvalues[0] == pytest.approx(MIT, rel=5e-3 if method == "average" else 1e-11)
     assert result.status == ("stalled" if method == "average" else "converged")
     if method == "davidson":
-        # The check for hidden eigenvalues takes three of these, unless a limit makes it ride on the others.
+        # Verification takes three of these, unless a limit fuses its products with the search's.
         assert result.passes <= 15
         limited = oocpi.solve(mit, max_passes=12)
-        assert (limited.converged, limited.passes <= 12) == (True, True)
+        assert limited.converged, limited.reason
+        assert limited.passes <= 12
 
 
 @pytest.mark.slow

@@ -29,7 +29,9 @@ def source(tmp_path):
 def test_the_main_job(cli, source, tmp_path, name):
     store = tmp_path / name
     converted = cli("convert", source, store, "--layout", "columns")
-    assert (converted.code, "150 rows" in converted.out, "writing: 100%" in converted.err) == (0, True, True)
+    assert converted.code == 0, converted.err
+    assert "150 rows" in converted.out
+    assert "writing: 100%" in converted.err
     assert cli("info", store, "--json").json["layout"] == "columns"
     assert "is sound" in cli("verify", store).out
     assert "blocks per step" in cli("plan", store, "--method", "switch").out
@@ -66,8 +68,10 @@ def test_json_is_one_object_and_a_temporary_store_is_removed(cli, source, tmp_pa
 )
 def test_exit_status(cli, source, tmp_path, flags, code, words):
     outcome = cli("solve", source, *flags.split(), "-o", tmp_path / "out.npz")
-    assert (outcome.code, words in outcome.err) == (code, True)
-    assert (tmp_path / "out.npz").exists() == ("eigenvalue" in outcome.out) == (code in (0, 3))
+    assert outcome.code == code, outcome.err
+    assert words in outcome.err
+    assert (tmp_path / "out.npz").exists() == (code in (0, 3)), outcome.err
+    assert ("eigenvalue" in outcome.out) == (code in (0, 3)), outcome.out
 
 
 READERS = {
@@ -98,7 +102,9 @@ def test_a_label_stays_text_everywhere(cli, tmp_path):
         csv.writer(file).writerows([("source", "target"), *((a, b) for a in LABELS for b in LABELS[4:] if a != b)])
     for suffix in ("csv", "npz", "h5"):
         shown = cli("solve", tmp_path / "a.csv", "-o", tmp_path / f"out.{suffix}").out
-    assert ("[bold red]x[/]" in shown, "\\x1b[2Jgone" in shown, "\x1b" in shown) == (True, True, False)
+    assert "[bold red]x[/]" in shown
+    assert "\\x1b[2Jgone" in shown
+    assert "\x1b" not in shown
     with open(tmp_path / "out.csv", encoding="utf-8") as file:
         cells = {row["label"] for row in csv.DictReader(file)}
     assert cells == {*(f"'{label}" for label in LABELS[:4]), LABELS[4], "\\x1b[2Jgone", LABELS[6]}
@@ -118,7 +124,10 @@ def test_a_label_stays_text_everywhere(cli, tmp_path):
 )
 def test_an_unwritable_output_is_found_before_the_solve(cli, source, tmp_path, flag, name, words):
     outcome = cli("solve", source, flag, tmp_path / name)
-    assert (outcome.code, outcome.out, words in outcome.err, outcome.err.count("\n")) == (1, "", True, 1)
+    assert outcome.code == 1, outcome.err
+    assert outcome.out == ""
+    assert words in outcome.err
+    assert outcome.err.count("\n") == 1
     assert source.read_text() == mtx_text(MATRIX)
 
 
@@ -131,7 +140,9 @@ def test_a_full_disk_keeps_the_earlier_output_and_still_prints_the_answer(source
     store, output = make_store(source, tmp_path / "a.zarr"), tmp_path / f"out{suffix}"
     output.write_text("earlier")
     outcome = run_process("solve", store, "-k", 3, "-o", output, preexec_fn=limit)
-    assert (outcome.code, "is full" in outcome.err, "eigenvalue 3" in outcome.out) == (1, True, True)
+    assert outcome.code == 1, outcome.err
+    assert "is full" in outcome.err
+    assert "eigenvalue 3" in outcome.out
     assert output.read_text() == "earlier"
 
 
@@ -154,7 +165,8 @@ def test_help_has_examples_and_loads_nothing_heavy(command):
     arguments = [sys.executable, "-X", "importtime", "-m", "oocpi", *command.split(), "--help"]
     done = subprocess.run(arguments, capture_output=True, text=True, env=environment(), check=True)
     imported = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
-    assert ("Example" in done.stdout, "typer" in imported) == (True, True)
+    assert "Example" in done.stdout
+    assert "typer" in imported
     assert not imported & {"numpy", "numba", "scipy", "zarr", "h5py"}
 
 
@@ -178,5 +190,9 @@ def test_a_terminal_gets_a_bar(source):
 
 def test_the_demo(tmp_path):
     outcome = run_process("demo", env={"TMPDIR": tmp_path})
-    assert (outcome.code, outcome.out.count(": yes."), outcome.peak <= 384 * MIB) == (0, 2, True)
-    assert ("davidson" in outcome.out, "switch" in outcome.out, leftovers(tmp_path)) == (True, True, [])
+    assert outcome.code == 0, outcome.err
+    assert outcome.out.count(": yes.") == 2
+    assert outcome.peak <= 384 * MIB
+    assert "davidson" in outcome.out
+    assert "switch" in outcome.out
+    assert leftovers(tmp_path) == []
