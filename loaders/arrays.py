@@ -44,7 +44,7 @@ def load_array(array: Any, request: Request, origin: int = 0) -> DenseSource | S
     if is_frame(array):
         source = sliced_source(frame_values(array, request), request)
         source.labels = axis_labels(getattr(array, "index", None), request)
-        source.column_labels = axis_labels(array.columns, request) if request.general else None
+        source.column_labels = None if request.expected.is_hermitian else axis_labels(array.columns, request)
         return source
     if any(map(np.ma.is_masked, array if isinstance(array, list | tuple) else [array])):
         raise request.error("has masked entries; fill them in first")
@@ -60,7 +60,7 @@ def load_array(array: Any, request: Request, origin: int = 0) -> DenseSource | S
         )
     source, dimensions = sliced_source(array, request), dimension_names(array)
     describe_dimensions(dimensions, request, TIME.fullmatch)
-    if request.general and hasattr(array, "coords"):
+    if not request.expected.is_hermitian and hasattr(array, "coords"):
         source.labels, source.column_labels = (_coordinate(array, name, request) for name in array.dims)
     return source
 

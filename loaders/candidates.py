@@ -59,12 +59,12 @@ def _listing(candidates: list[Candidate], most: int = 30) -> str:
 
 
 def _is_usable(candidate: Candidate, request: Request) -> bool:
-    return len(candidate.shape) == 2 and (request.general or candidate.shape[0] == candidate.shape[1])
+    return len(candidate.shape) == 2 and (not request.expected.is_hermitian or candidate.shape[0] == candidate.shape[1])
 
 
 def _refusal_of_field(field: Candidate, request: Request, others: str = "") -> InputError:
     name = "an array" if field.name == "/" else f"the variable {field}, an array"
-    target = "samples × features" if request.general else "one square matrix"
+    target = "one square matrix" if request.expected.is_hermitian else "samples × features"
     return request.error(
         f"holds {name} of {len(field.shape)} dimensions, not a matrix; "
         f"reshape or slice it to {target}, and save that{others}"
@@ -96,7 +96,9 @@ def _subject(candidates: list[Candidate], request: Request) -> Candidate:
     # Beside a larger array of more dimensions, a matrix is more often its mask or its labels than the data.
     # For a symmetric matrix the doubt arises only if that array could be a stack of square ones.
     fields = [
-        c for c in data if len(c.shape) > 2 and (request.general or not chosen or len(set(c.shape)) < len(c.shape))
+        c
+        for c in data
+        if len(c.shape) > 2 and (not request.expected.is_hermitian or not chosen or len(set(c.shape)) < len(c.shape))
     ]
     field = max(fields, key=lambda c: math.prod(c.shape), default=None)
     if field and not main and all(math.prod(c.shape) <= math.prod(field.shape) for c in chosen):
@@ -107,7 +109,7 @@ def _subject(candidates: list[Candidate], request: Request) -> Candidate:
         return chosen[0]
     if chosen:
         raise request.error(f"holds several matrices; name one with --dataset: {_listing(chosen)}")
-    noun, remedy = "matrix" if request.general else "square matrix", ""
+    noun, remedy = "square matrix" if request.expected.is_hermitian else "matrix", ""
     if any(len(c.shape) == 2 and min(c.shape) > 1 for c in data):
         remedy = "; for a data matrix, use `oocpi svd` or `oocpi pca`"
     elif len(data) < len(candidates):
@@ -118,8 +120,8 @@ def _subject(candidates: list[Candidate], request: Request) -> Candidate:
 def load_chosen(candidates: list[Candidate], kind: str, request: Request) -> DenseSource | SparseSource:
     """Load the one that --dataset names, or else the only one that can be meant."""
     wanted = request.options.dataset
-    if wanted is None and any(c.name.strip("/") == request.preferred_dataset for c in candidates):
-        wanted = request.preferred_dataset
+    if wanted is None and any(c.name.strip("/") == request.expected.dataset for c in candidates):
+        wanted = request.expected.dataset
     chosen = _subject(candidates, request) if wanted is None else _named(candidates, wanted, request)
     if len(chosen.shape) > 2:
         raise _refusal_of_field(chosen, request)

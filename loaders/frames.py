@@ -41,7 +41,7 @@ def frame_values(frame: Any, request: Request, places: Sequence[int] | None = No
                 raise TypeError(given.dtype)
             values[:, feature] = given
         except (TypeError, ValueError) as error:
-            remedy = f"pass drop=[{str(names[place])!r}]" if request.general else "drop it"
+            remedy = "drop it" if request.expected.is_hermitian else f"pass drop=[{str(names[place])!r}]"
             raise request.error(
                 f"has the column {names[place]!r}, which holds text, dates or missing values; "
                 f"{remedy}, make it the index, or fill it in with numbers"

@@ -7,6 +7,7 @@ import numpy as np
 from oocpi.core.arrays import Array, Bytes, Integers
 from oocpi.core.sizes import KIB, ceil_div
 from oocpi.matrix.blocks import Block, DensePiece, dense_block
+from oocpi.matrix.matrix import Matrix
 from oocpi.storage.dense import block_height, even_bounds
 from oocpi.storage.files import DIRECT_MINIMUM, PAGE, SLACK, buffer_sizes
 
@@ -88,3 +89,19 @@ class InPlaceReader:
             spans = [(offset + row * self._row_bytes, first + row * stride, length) for row in range(height)]
         read_in_place(self._request, path, spans, buffer, direct=height * self._row_bytes >= DIRECT_MINIMUM)
         return buffer[first : first + height * stride].view(dtype).reshape(height, -1)
+
+
+def in_place_matrix(source: DenseSource, request: Request) -> Matrix:
+    """Nothing is known of its entries, nor that it is symmetric, until a first pass has looked at them."""
+    return Matrix(
+        name=request.name,
+        shape=(source.rows, source.rows),
+        dtype=source.dtype,
+        kind="dense",
+        blocks=InPlaceReader(source, request),
+        entries=source.rows**2,
+        is_hermitian=True,
+        in_panels=False,
+        read_labels=lambda axis, folder: source.labels,
+        held_bytes=request.held,
+    )

@@ -2,17 +2,17 @@
 
 import dataclasses
 import functools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 
 from oocpi.core.arrays import Array
 from oocpi.core.errors import InputError
+from oocpi.matrix.matrix import COLUMNS, Matrix, in_hand
 from oocpi.storage.staging import require_space
 
 from .conversion.regrouping import RegroupedPanelReader
-from .data import Data
 from .formats import open_source
 from .panel_readers import CompressedPanelReader, DensePanelReader, PackedPanelReader, panel_bytes
 from .panel_sources import CompressedSource, GenotypeSource, compressed
@@ -21,7 +21,6 @@ from .sources import DenseSource, Request, SparseSource
 
 
 def open_general(source: Any, request: Request) -> DenseSource | SparseSource:
-    request.general = True
     if request.options.layout != "rows":
         raise InputError("--layout is for symmetric stores; a general matrix is cut along its long side")
     opened = open_source(source, request)
@@ -38,36 +37,34 @@ def is_symmetric(source: DenseSource | SparseSource, request: Request) -> bool:
     return bool(request.options.symmetrize or (source.triangle if isinstance(source, DenseSource) else source.mirrored))
 
 
-def in_panels(source: DenseSource | SparseSource, request: Request, widest: int) -> Data:
+def in_panels(source: DenseSource | SparseSource, request: Request, widest: int) -> Matrix:
     """A source whose stored lines are its long side and longer than `widest` is copied, to be cut the other way."""
     shape = source.rows, source.columns
     is_graph = isinstance(source, SparseSource) and source.is_graph and source.rows == source.columns
-    data = functools.partial(
-        Data,
-        name=request.name,
-        shape=shape,
-        origin=source.origin,
-        labels=source.labels,
-        column_labels=source.column_labels or (source.labels if is_graph else None),
-    )
-    if isinstance(source, GenotypeSource):
-        packed, entries = PackedPanelReader(source, request), shape[0] * shape[1]
-        return data(reader=packed, kind="genotypes", by_columns=True, entries=entries, pedigree=source.pedigree)
+    labels = in_hand(source.labels, source.column_labels or (source.labels if is_graph else None))
+    matrix: Callable[..., Matrix]
+    matrix = functools.partial(Matrix, name=request.name, shape=shape, origin=source.origin, read_labels=labels)
     if isinstance(source, DenseSource):
-        lines, width = shape[::-1] if source.transposed else shape
-        if width > max(lines, widest) and source.raw is None and source.array is None:
-            source = _as_plain_file(source, request, lines, width)
-        across = width > lines and (source.raw is not None or source.array is not None)
+        matrix = functools.partial(matrix, dtype=source.dtype, entries=shape[0] * shape[1])
+    if isinstance(source, GenotypeSource):
+        blocks, pedigree = PackedPanelReader(source, request), source.pedigree
+        return matrix(blocks=blocks, kind="genotypes", major_axis=COLUMNS, read_pedigree=lambda: pedigree)
+    if isinstance(source, DenseSource):
+        major, minor = shape[::-1] if source.transposed else shape
+        if minor > max(major, widest) and source.raw is None and source.array is None:
+            source = _as_plain_file(source, request, major, minor)
+        across = minor > major and (source.raw is not None or source.array is not None)
         # Reading across takes a call for each stored row, which is not worth it for a matrix that is nearly square.
-        dense = DensePanelReader(source, request, across and width > min(widest, 2 * lines))
-        return data(reader=dense, kind="dense", by_columns=dense.by_columns, entries=lines * width)
+        dense = DensePanelReader(source, request, across and minor > min(widest, 2 * major))
+        return matrix(blocks=dense, kind="dense", major_axis=int(dense.by_columns))
+    sparse: CompressedPanelReader | RegroupedPanelReader
     if isinstance(source, CompressedSource) and shape[not source.by_columns] <= max(shape[source.by_columns], widest):
         sparse = CompressedPanelReader(source, request)
-        return data(
-            reader=sparse, kind="sparse", by_columns=source.by_columns, entries=sparse.entries, held=sparse.held
-        )
-    regrouped = RegroupedPanelReader(source, request)
-    return data(reader=regrouped, kind="sparse", by_columns=regrouped.by_columns, entries=regrouped.entries)
+        matrix = functools.partial(matrix, held_bytes=sparse.held)
+    else:
+        sparse = RegroupedPanelReader(source, request)
+    axis = int(sparse.by_columns)
+    return matrix(blocks=sparse, kind="sparse", dtype=sparse.dtype, major_axis=axis, entries=sparse.entries)
 
 
 def _as_plain_file(source: DenseSource, request: Request, lines: int, width: int) -> DenseSource:

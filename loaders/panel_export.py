@@ -9,7 +9,7 @@ from oocpi.core.arrays import Array, raw_bytes
 from oocpi.core.errors import InputError
 from oocpi.core.events import Listener, Progress
 from oocpi.core.sizes import MIB
-from oocpi.matrix.panels import DensePanel, PackedPanel, PanelBlock, SparsePanel
+from oocpi.matrix.panels import DensePanel, PackedPanel, SparsePanel
 from oocpi.storage.files import allocate
 from oocpi.storage.store import Store
 
@@ -21,7 +21,6 @@ def stored_panels(store: Store, listener: Listener) -> Iterator[tuple[int, Dense
     buffer, done = allocate(int(store.matrix.footprints(True).max())), np.cumsum(store.matrix.sizes(True))
     for index in range(len(done)):
         block = store.matrix.read(index, True, buffer)
-        assert isinstance(block, PanelBlock)
         if isinstance(block.panel, PackedPanel):
             raise InputError(f"{store.path} holds genotypes, which only svd, pca and project read; use its .bed file")
         yield block.start, block.panel

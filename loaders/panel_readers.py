@@ -14,7 +14,6 @@ from oocpi.matrix.panels import (
     PanelBlock,
     SparsePanel,
     copied_to,
-    panel_block,
     sparse_in,
     sparse_size,
 )
@@ -22,11 +21,14 @@ from oocpi.storage.dense import MIN_BLOCKS, even_bounds
 from oocpi.storage.files import DIRECT_MINIMUM, PAGE, buffer_sizes
 
 from .candidates import reading_as
-from .data import TALLEST, bin_lines, sparse_bounds
 from .panel_sources import CompressedSource, GenotypeSource
 from .raw import read_in_place, stored_type
 from .sources import DenseSource, Request
 
+# A block's share of the long side's vectors is held while it is worked on, so blocks are no taller than this.
+TALLEST = 2**13
+# Entries of a sparse matrix are counted in at most this many bins of lines.
+_BINS = 2**16
 # Entries that are taken from a library at once.
 _SLICE = 2**18
 # The kernels take variants in groups, and pad the last ones of each block.
@@ -41,6 +43,21 @@ def panel_bytes(request: Request) -> int:
 def _height(lines: int, line_bytes: int, request: Request) -> int:
     usual = max(1, min(ceil_div(lines, MIN_BLOCKS), panel_bytes(request) // line_bytes, TALLEST))
     return min(request.options.block_rows or usual, lines)
+
+
+def bin_lines(lines: int, block_rows: int | None) -> int:
+    """The lines in each of the bins that sparse blocks are made of."""
+    return block_rows or min(ceil_div(lines, _BINS), TALLEST)
+
+
+def sparse_bounds(before: Integers, lines: int, block_rows: int | None, most: int) -> tuple[Integers, Integers]:
+    """The bounds of blocks of up to `most` entries, and the entries before each. `before` has those of the bins."""
+    step, bins = bin_lines(lines, block_rows), len(before) - 1
+    share, edges = min(most, ceil_div(int(before[-1]), MIN_BLOCKS)), [0]
+    while (first := edges[-1]) < bins:
+        last = first if block_rows else int(np.searchsorted(before, before[first] + share, side="right")) - 1
+        edges.append(max(first + 1, min(last, first + TALLEST // step)))
+    return np.minimum(np.array(edges, np.int64) * step, lines), before[edges]
 
 
 def _read_run(request: Request, path: str, offset: int, length: int, buffer: Bytes) -> Bytes:
@@ -88,7 +105,7 @@ class DensePanelReader:
         else:
             data = _read_run(self._request, source.raw[0], source.raw[1] + start * self._line_bytes, size, buffer)
             values = data.view(source.dtype).reshape(-1, self._width)
-        return panel_block(self.bounds, index, DensePanel(values))
+        return PanelBlock.at(self.bounds, index, DensePanel(values))
 
 
 class PackedPanelReader:
@@ -111,7 +128,7 @@ class PackedPanelReader:
     def read(self, index: int, whole: bool, buffer: Bytes) -> PanelBlock:
         source, (start, stop) = self._source, (int(edge) * self._line_bytes for edge in self.bounds[index : index + 2])
         data = _read_run(self._request, source.path, source.offset + start, stop - start, buffer)
-        return panel_block(self.bounds, index, PackedPanel(data.reshape(-1, self._line_bytes), source.rows))
+        return PanelBlock.at(self.bounds, index, PackedPanel(data.reshape(-1, self._line_bytes), source.rows))
 
 
 @compiled
@@ -128,10 +145,10 @@ class CompressedPanelReader:
     """The rows of a CSR matrix or the columns of a CSC one."""
 
     def __init__(self, source: CompressedSource, request: Request) -> None:
-        self._source, self._request, self._dtype = source, request, stored_type(request, source.values.dtype)
-        shape = source.rows, source.columns
+        self._source, self._request, self.dtype = source, request, stored_type(request, source.values.dtype)
+        shape, self.by_columns = (source.rows, source.columns), source.by_columns
         lines, self._width = shape[source.by_columns], shape[not source.by_columns]
-        most = panel_bytes(request) // (4 + self._dtype.itemsize)
+        most = panel_bytes(request) // (4 + self.dtype.itemsize)
         with reading_as("a sparse matrix", request):
             self.bounds, self._before = sparse_bounds(self._bin_edges(lines), lines, request.options.block_rows, most)
         self.entries = int(self._before[-1])
@@ -155,7 +172,7 @@ class CompressedPanelReader:
         return np.concatenate(edges)
 
     def sizes(self, whole: bool) -> Integers:
-        return sparse_size(np.diff(self.bounds), np.diff(self._before), self._dtype.itemsize)
+        return sparse_size(np.diff(self.bounds), np.diff(self._before), self.dtype.itemsize)
 
     def footprints(self, whole: bool) -> Integers:
         return buffer_sizes(self.sizes(whole))
@@ -163,7 +180,7 @@ class CompressedPanelReader:
     def read(self, index: int, whole: bool, buffer: Bytes) -> PanelBlock:
         source, (start, stop) = self._source, map(int, self.bounds[index : index + 2])
         first, last = map(int, self._before[index : index + 2])
-        panel = sparse_in(buffer, stop - start, last - first, self._dtype, self._width)
+        panel = sparse_in(buffer, stop - start, last - first, self.dtype, self._width)
         with self._lock, reading_as("a sparse matrix", self._request):
             panel.pointers[:] = np.asarray(source.pointers[start : stop + 1]).astype(np.int64) - first
             if panel.pointers[0] or panel.pointers[-1] != last - first or np.any(np.diff(panel.pointers) < 0):
@@ -178,4 +195,4 @@ class CompressedPanelReader:
                 panel.values[low - first : high - first] = source.values[low:high]
             if not _is_sorted(panel.pointers, panel.indices):
                 panel = copied_to(buffer, SparsePanel.of(panel.to_scipy().copy()))
-        return panel_block(self.bounds, index, panel)
+        return PanelBlock.at(self.bounds, index, panel)

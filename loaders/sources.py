@@ -60,15 +60,31 @@ class InputOptions(Options):
         require_count("block_rows", self.block_rows, 1)
 
 
+@dataclass(frozen=True)
+class Expectation:
+    """What the caller will take the matrix for, which settles the readings that a file leaves open.
+
+    A matrix that `is_hermitian` must be square, and an edge list then has no directions. `sample_axis` is None if the
+    caller does not know yet. `dataset` is the matrix to read if the file has one of that name and --dataset names none.
+    """
+
+    is_hermitian: bool = True
+    sample_axis: int | None = None
+    are_features_chosen: bool = False
+    dataset: str | None = None
+
+    @property
+    def samples_are_columns(self) -> bool:
+        return self.sample_axis == 1
+
+
 @dataclass
 class Request:
     """One reading of one source: its options, its memory and its scratch space.
 
-    `place` gives the folder to spill in. `reserve` gives the bytes that the work after conversion needs
-    for a matrix of so many rows, so that a budget too small for it is refused before any work.
-    `require_scratch` does the same for the disk that such work needs.
-    With `general`, the matrix is taken as it is: of any shape, and with an edge list's directions.
-    With `plan_follows`, the job checks the budget for everything once the source is open.
+    `place` gives the folder to spill in. `reserve` gives the bytes to leave for the caller, once the matrix is known to
+    have so many rows, so that a budget too small for both is refused before any work.
+    With `plan_follows`, the caller checks the budget for everything once the source is open.
     """
 
     name: str
@@ -79,14 +95,11 @@ class Request:
     cleanup: contextlib.ExitStack
     place: Callable[[], Path]
     target: Path | None = None
-    general: bool = False
+    expected: Expectation = Expectation()
     plan_follows: bool = False
     reserve: Callable[[int], int] = lambda rows: 0
     notes: list[str] = field(default_factory=list)
     description: Description = field(default_factory=Description)
-    require_scratch: Callable[[int], object] = lambda size: None
-    # The matrix to read if the file has one of this name, and --dataset names none.
-    preferred_dataset: str | None = None
     # Bytes that a format module keeps for the whole conversion.
     held: int = 0
     _reserved: int = 0
@@ -115,11 +128,6 @@ class Request:
         room = self.budget.working - max(self.held, self._reserved)
         return min(BLOCK_BYTES, max(room, MIN_WORKING) // BLOCK_COPIES)
 
-    @property
-    def transposes(self) -> bool:
-        """Whether the job will take the columns of the source as its samples."""
-        return bool(getattr(self.options, "transpose", False))
-
     def labels(self, names: Iterable[object]) -> Labels:
         """Names of rows or columns, counted against the budget."""
         labels = Labels.of(names)
@@ -141,7 +149,7 @@ class Request:
         elif max(needed, work) > _UNCHECKED:
             self.budget.require(needed, purpose, "; the job itself may need more")
 
-    def expect(self, size: int) -> None:
+    def leave(self, size: int) -> None:
         """Leave `size` bytes for the work that follows, when sizing blocks."""
         self._reserved = size
 
@@ -149,11 +157,11 @@ class Request:
         """Check a matrix's shape, before anything is allocated for it. Returns the number of rows."""
         if len(shape) != 2:
             what = "a vector" if len(shape) == 1 else f"an array of {len(shape)} dimensions"
-            needed_kind = "rows and columns" if self.general else "a square symmetric matrix"
+            needed_kind = "a square symmetric matrix" if self.expected.is_hermitian else "rows and columns"
             remedy = ", so reshape it or take a slice of it" if len(shape) > 2 else ""
             raise self.error(f"holds {what}, not a matrix; oocpi needs {needed_kind}{remedy}")
         rows, columns = map(int, shape)
-        if rows != columns and not self.general:
+        if rows != columns and self.expected.is_hermitian:
             raise self.error(
                 f"is not square: it has {rows} rows and {columns} columns. Eigenvalues need a square "
                 "symmetric matrix; for a data matrix, use `oocpi svd` or `oocpi pca`"
@@ -163,7 +171,7 @@ class Request:
                 raise self.error(f"is empty: it has no {noun}; check how it was written")
             if count > MAX_ROWS:
                 raise self.error(f"is too large: it declares {count} {noun}, and the limit is {MAX_ROWS}")
-        if self.general:
+        if not self.expected.is_hermitian:
             # What a general matrix needs depends on the side along which it is cut, which its reader decides.
             return rows
         self._reserved = self.reserve(rows)

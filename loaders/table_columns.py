@@ -79,9 +79,7 @@ def warn_of_labels(
     features: Sequence[int], names: Sequence[str], request: Request, codes: Collection[int] = (), index: int = 0
 ) -> None:
     """Warn of features that are named like an id or a class, and of those whose values look like `codes`."""
-    # With --features the user has chosen, and for `project` the model has. That job can transpose but not choose.
-    are_chosen = hasattr(request.options, "transpose") and getattr(request.options, "features", ()) is not None
-    if are_chosen and not request.transposes:
+    if request.expected.are_features_chosen and not request.expected.samples_are_columns:
         return
 
     def is_label(name: str) -> bool:
@@ -89,7 +87,7 @@ def warn_of_labels(
         return bool(_LABEL_NAME.fullmatch(name)) or (name in ("y", "Y") and "x" not in names and "X" not in names)
 
     if suspects := [column for column in features if column in codes or (names and is_label(names[column]))]:
-        one, noun = len(suspects) == 1, "sample" if request.transposes else "feature"
+        one, noun = len(suspects) == 1, "sample" if request.expected.samples_are_columns else "feature"
         request.warn(
             f"{listed(suspects, names)} {f'is read as a {noun}' if one else f'are read as {noun}s'}, but may "
             f"identify or classify the rows; to leave {'it' if one else 'them'} out, pass "

@@ -62,7 +62,12 @@ def describe_dimensions(names: tuple[str, ...], request: Request, is_time: Calla
     rows, columns = names
     request.description.rows, request.description.columns = Axis(rows), Axis(columns)
     # Either reading is in use, and the order of the dimensions does not say which is meant.
-    if request.general and not request.transposes and is_time(columns) and not is_time(rows):
+    if (
+        not request.expected.is_hermitian
+        and not request.expected.samples_are_columns
+        and is_time(columns)
+        and not is_time(rows)
+    ):
         request.warn(
             f"the variable is stored as ({rows}, {columns}), so the samples are along {rows}; "
             f"for samples along {columns}, as in an EOF analysis, add --transpose to svd, pca and project"
@@ -77,7 +82,7 @@ def coordinate_labels(dimension: str, values: Iterable[float], request: Request)
 def feature_dimension(names: tuple[str, ...], request: Request, is_time: Callable[[str], object]) -> str | None:
     """The dimension whose numbers name the features. Times do not, since new samples may cover another period."""
     # A store of (station, time) is written before anyone says --transpose.
-    is_first = request.transposes if hasattr(request.options, "transpose") else is_time(names[1])
+    is_first = request.expected.samples_are_columns if request.expected.sample_axis is not None else is_time(names[1])
     return None if is_time(name := names[not is_first]) else name
 
 

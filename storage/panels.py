@@ -9,7 +9,6 @@ from oocpi.matrix.panels import (
     Panel,
     PanelBlock,
     SparsePanel,
-    panel_block,
     sections,
     sparse_in,
 )
@@ -64,4 +63,4 @@ class PanelReader:
             panel = DensePanel(data[: entries * dtype.itemsize].view(dtype).reshape(lines, width))
         else:
             panel = PackedPanel(data[: lines * ((width + 3) // 4)].reshape(lines, -1), width)
-        return panel_block(self.bounds, index, panel)
+        return PanelBlock.at(self.bounds, index, panel)

@@ -12,7 +12,7 @@ import numpy as np
 from oocpi.core.arrays import Array, Bytes, Integers
 from oocpi.core.errors import InputError, OocpiError, StoreError
 from oocpi.core.mapped import gather
-from oocpi.matrix.blocks import Block, BlockReader
+from oocpi.matrix.blocks import BlockReader
 from oocpi.matrix.labels import Labels
 
 from .backends import Container, backend_for_content
@@ -198,7 +198,7 @@ class _NamingReader:
     def footprints(self, whole: bool) -> Integers:
         return buffer_sizes(self._reader.sizes(whole))
 
-    def read(self, index: int, whole: bool, buffer: Bytes) -> Block:
+    def read(self, index: int, whole: bool, buffer: Bytes) -> Any:
         path = self._store.path
         manifest = self._store.manifest
         lines = manifest.layout if manifest.is_general else "rows"

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 
 from oocpi.core.arrays import Array
 from oocpi.core.sizes import MIB
-from oocpi.matrix.bounds import SpectralBounds
+from oocpi.matrix.bounds import EMPTY, SpectralBounds
 from oocpi.matrix.labels import Labels
 
 from .backends import Builder, backend_for_name
@@ -32,7 +32,7 @@ class StoreWriter:
     def __init__(self, path: str, layout: str) -> None:
         self.builder = backend_for_name("any.zarr" if is_url(path) else path).create_container(path)
         self.layout = layout
-        self._spectral_bounds = SpectralBounds()
+        self._spectral_bounds = EMPTY
         self._unsettled = 0
 
     def record(self, spectral_bounds: SpectralBounds, size: int) -> None:

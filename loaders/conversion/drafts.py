@@ -6,12 +6,12 @@ from collections.abc import Callable
 from pathlib import Path
 
 from oocpi.core.errors import StoreError
+from oocpi.matrix.matrix import Matrix
 from oocpi.storage.quantised.levels import stored_levels
 from oocpi.storage.staging import require_space
 from oocpi.storage.store import is_store
 from oocpi.storage.writer import StoreWriter
 
-from ..data import Data
 from ..sources import DenseSource, Request, SparseSource
 from .dense import convert_dense
 from .panels import write_general
@@ -32,7 +32,7 @@ def require_replaceable(target: Path, force: bool) -> None:
 
 
 def write_draft(
-    source: DenseSource | SparseSource | Data, request: Request, suffix: str, is_temporary: bool = False
+    source: DenseSource | SparseSource | Matrix, request: Request, suffix: str, is_temporary: bool = False
 ) -> Path:
     """Write the store in the request's work folder, and return its path."""
     draft = request.draft_folder / f"draft{suffix}"
@@ -40,8 +40,8 @@ def write_draft(
         # The quantised copy and each level take a byte for each entry of the triangle.
         entry_bytes = source.dtype.itemsize + (1 if is_temporary else 1 + stored_levels(source.dtype)) / 2
         require_space(draft.parent, int(source.rows**2 * entry_bytes))
-    elif isinstance(source, Data):
-        require_space(draft.parent, int(source.reader.sizes(True).sum()))
+    elif isinstance(source, Matrix):
+        require_space(draft.parent, int(source.blocks.sizes(True).sum()))
     write_store(
         source, request, str(draft), lambda: shutil.rmtree(draft) if draft.is_dir() else draft.unlink(), is_temporary
     )
@@ -52,7 +52,7 @@ def write_draft(
 
 
 def write_store(
-    source: DenseSource | SparseSource | Data,
+    source: DenseSource | SparseSource | Matrix,
     request: Request,
     path: str,
     discard: Callable[[], None],
@@ -69,7 +69,7 @@ def write_store(
         return writers[0]
 
     try:
-        if isinstance(source, Data):
+        if isinstance(source, Matrix):
             write_general(source, request, begin())
         elif isinstance(source, DenseSource):
             convert_dense(source, request, begin, is_temporary)

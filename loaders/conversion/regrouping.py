@@ -4,13 +4,12 @@ import numpy as np
 
 from oocpi.core.arrays import Bytes, Integers
 from oocpi.core.sizes import ceil_div
-from oocpi.matrix.panels import PanelBlock, SparsePanel, copied_to, panel_block, sparse_size
+from oocpi.matrix.panels import PanelBlock, SparsePanel, copied_to, sparse_size
 from oocpi.storage.files import buffer_sizes
 from oocpi.storage.staging import require_space
 
 from ..arrays import batch_size
-from ..data import bin_lines, sparse_bounds
-from ..panel_readers import panel_bytes
+from ..panel_readers import bin_lines, panel_bytes, sparse_bounds
 from ..sources import Request, SparseSource
 
 _RECORD = np.dtype([("line", "<u4"), ("place", "<u4"), ("value", "<f8")])
@@ -25,7 +24,7 @@ class RegroupedPanelReader:
 
     def __init__(self, source: SparseSource, request: Request) -> None:
         self._source, self._request = source, request
-        self.by_columns = source.columns > source.rows
+        self.by_columns, self.dtype = source.columns > source.rows, _RECORD["value"]
         lines, self._width = max(source.rows, source.columns), min(source.rows, source.columns)
         self._unsorted, self._grouped = request.folder / "entries.spill", request.folder / "grouped.spill"
         step = bin_lines(lines, request.options.block_rows)
@@ -81,4 +80,4 @@ class RegroupedPanelReader:
         panel = SparsePanel.of(coo_array(entries, shape=(stop - start, self._width)))
         if self._source.pattern:
             panel.values[:] = 1
-        return panel_block(self.bounds, index, copied_to(buffer, panel))
+        return PanelBlock.at(self.bounds, index, copied_to(buffer, panel))

@@ -72,11 +72,11 @@ def open_source(source: Any, request: Request) -> DenseSource | SparseSource:
     if isinstance(source, DenseSource | SparseSource):
         request.declare((source.rows, source.columns), source.dtype.itemsize if isinstance(source, DenseSource) else 0)
         return source
-    if request.options.drop is not None and not request.general:
+    if request.options.drop is not None and request.expected.is_hermitian:
         raise request.error("is read as a symmetric matrix, to which --drop does not apply; it is for svd and pca")
     if is_frame(source):
         request.description.kind = "a data frame"
-        return data_frame.load(source, request) if request.general else load_array(source, request)
+        return load_array(source, request) if request.expected.is_hermitian else data_frame.load(source, request)
     if not isinstance(source, str | os.PathLike):
         if request.options.drop is not None:
             raise request.error("is not a table or a data frame, so --drop does not apply; choose with --features")
@@ -120,7 +120,7 @@ def open_file(preview: Preview, chosen: str | None) -> DenseSource | SparseSourc
         module.warn_of_10x_folder(preview)
     loaded = module.load(preview, request)
     if chosen in _GRAPHS:
-        arcs = request.general and not loaded.mirrored
+        arcs = not request.expected.is_hermitian and not loaded.mirrored
         request.description.rows.name = "source nodes" if arcs else "nodes"
         request.description.columns.name = "target nodes" if arcs else "nodes"
     return open_file(loaded, None) if isinstance(loaded, Preview) else loaded

@@ -58,7 +58,7 @@ def describe(source: Source, root: Any, name: str, request: Request) -> None:
     if rows is not None:
         request.description.rows = Axis(frames[0])
         source.labels = source.labels or _index(rows, source.rows, request)
-    if columns is not None and request.general:
+    if columns is not None and not request.expected.is_hermitian:
         request.description.columns = Axis(str(frames[1]))
         source.column_labels = source.column_labels or _index(columns, source.columns, request)
 

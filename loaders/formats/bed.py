@@ -31,7 +31,7 @@ def recognises(preview: Preview) -> bool:
 def load(preview: Preview, request: Request) -> GenotypeSource:
     if not preview.magic.startswith(_BY_VARIANT):
         raise request.error("is not a .bed file with a variant in each row; write it again with `plink2 --make-bed`")
-    if not request.general:
+    if request.expected.is_hermitian:
         raise request.error("holds genotypes, not a symmetric matrix; use `oocpi pca`, or `oocpi svd`")
     stem = os.path.splitext(preview.path)[0]
     pedigree, variants = _pedigree(stem, request)

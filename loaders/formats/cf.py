@@ -92,5 +92,5 @@ def describe(source: Source, root: Any, name: str, dimensions: tuple[str, ...], 
         return stored_names(axis, count, request) if axis.dtype.kind in "OSUT" else None
 
     describe_dimensions(dimensions, request, is_time)
-    if request.general:
+    if not request.expected.is_hermitian:
         source.labels, source.column_labels = map(labels, dimensions, (source.rows, source.columns))

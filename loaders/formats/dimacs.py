@@ -105,7 +105,7 @@ def load(preview: Preview, request: Request) -> SparseSource:
         tolerance=0.0,
         origin=1,
         batches=batches(),
-        mirrored=tag == b"e" or not request.general,
+        mirrored=tag == b"e" or request.expected.is_hermitian,
         pattern=weight is None,
         is_graph=tag == b"a",
     )

@@ -42,7 +42,7 @@ def announces_edges(preview: Preview) -> bool:
 def _names_nodes(sample: Sample, header: list[bytes]) -> bool:
     """Whether a header names the ends of edges. In a data table, columns such as u and v hold fractions."""
     ends = named_ends(header)
-    if not ends or not sample.file.request.general or len(header) != sample.width:
+    if not ends or sample.file.request.expected.is_hermitian or len(header) != sample.width:
         return bool(ends)
     cells = [line.fields[end[-1]] for line in sample.lines for end in ends if len(line.fields) == sample.width]
     return 4 * sum(is_number(cell) and not is_integer(cell) for cell in cells) <= len(cells)

@@ -60,6 +60,6 @@ def _in_context(found: Candidate, root: Any, roles: dict[str, str], request: Req
 
     return found._replace(
         load=load,
-        is_main=found.is_main or (request.general and anndata.is_data_matrix(root, found.name)),
+        is_main=found.is_main or (not request.expected.is_hermitian and anndata.is_data_matrix(root, found.name)),
         role=roles.get(found.name.rpartition("/")[2], found.role),
     )

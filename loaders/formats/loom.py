@@ -22,22 +22,27 @@ _NAMES = {
 
 def candidate(name: str, node: Any, request: Request) -> Candidate | None:
     is_layer = name == "matrix" or name.startswith("layers/")
-    if not (request.general and is_layer and hasattr(node, "file") and len(getattr(node, "shape", None) or ()) == 2):
+    if not (
+        not request.expected.is_hermitian
+        and is_layer
+        and hasattr(node, "file")
+        and len(getattr(node, "shape", None) or ()) == 2
+    ):
         return None
     if not all(part in node.file for part in ("matrix", *_NAMES)):
         return None
 
     def load() -> DenseSource:
         # --transpose says that the samples are the file's columns, which they are. It must not turn them twice.
-        order = -1 if request.transposes else 1
-        if request.transposes:
+        order = -1 if request.expected.samples_are_columns else 1
+        if request.expected.samples_are_columns:
             request.warn(
                 "a loom file's cells are the samples with or without --transpose; for genes as samples, "
                 "run `oocpi convert --general` and pass --transpose with the store"
             )
         else:
             request.note("the file is genes × cells, and is read as cells × genes; a store of it needs no --transpose")
-        source = sliced_source(node, request, transposed=not request.transposes)
+        source = sliced_source(node, request, transposed=not request.expected.samples_are_columns)
         genes, cells = node.shape
         names = _names(node.file, "col_attrs", cells, request), _names(node.file, "row_attrs", genes, request)
         source.labels, source.column_labels = names[::order]

@@ -65,7 +65,7 @@ def load(preview: Preview, request: Request) -> DenseSource | SparseSource:
             sizes[name] = size
             if kind in _NUMERIC:
                 candidates.append(Candidate(name, shape, functools.partial(load_matrix, name, size, None)))
-            elif kind == "struct" and name in (wanted, (request.preferred_dataset or "").split("/")[0]):
+            elif kind == "struct" and name in (wanted, (request.expected.dataset or "").split("/")[0]):
                 record = variable(name, size)[0, 0]
                 candidates += [
                     Candidate(

@@ -71,10 +71,14 @@ def load(preview: Preview, request: Request) -> DenseSource | SparseSource:
 def warn_of_10x_folder(preview: Preview) -> None:
     """The matrix in Cell Ranger's folder is genes × cells, the other way round from what pca takes."""
     request, path = preview.request, re.fullmatch(r"(.*)matrix\.mtx(\.gz)?", preview.path)
-    if not request.general or not path or not any(os.path.isfile(f"{path[1]}barcodes.tsv{end}") for end in ("", ".gz")):
+    if (
+        request.expected.is_hermitian
+        or not path
+        or not any(os.path.isfile(f"{path[1]}barcodes.tsv{end}") for end in ("", ".gz"))
+    ):
         return
     request.description.rows.name, request.description.columns.name = "genes", "cells"
-    if not getattr(request.options, "transpose", False):
+    if not request.expected.samples_are_columns:
         request.warn(
             "this file of a 10x folder has genes for rows, so they are the samples; for cells as samples, with their "
             f"names, give the folder {os.path.dirname(os.path.abspath(preview.path))}, or add --transpose"
@@ -94,7 +98,7 @@ def _read_header(file: TextFile, request: Request) -> Header:
     else:
         raise request.error("expected a size line, but the file ends; it is cut short", number + 1)
     first_entry = line
-    if coordinate and comment and _is_commented_size(comment[1], line, field, request.general):
+    if coordinate and comment and _is_commented_size(comment[1], line, field, not request.expected.is_hermitian):
         number, line = comment
         request.note(f"the size line is commented out; line {number} is taken for it")
     else:
@@ -103,7 +107,7 @@ def _read_header(file: TextFile, request: Request) -> Header:
     rows, columns = request.declare((sizes[0], sizes[1]), 0 if coordinate else 8), sizes[1]
     if symmetry != "general" and rows != columns:
         raise request.error(f"a {symmetry} matrix cannot be {rows} × {columns}; correct this or the banner", number)
-    if symmetry == "skew-symmetric" and not request.general:
+    if symmetry == "skew-symmetric" and request.expected.is_hermitian:
         raise request.error(
             f"is unsymmetric: its banner says skew-symmetric, so the entry {shown(first_entry)} is mirrored "
             "with the opposite sign. Such a matrix has no real eigenvalues but 0; oocpi needs a symmetric one"

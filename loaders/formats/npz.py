@@ -112,7 +112,7 @@ def _sparse_parts(members: dict[str, _Member]) -> dict[str, dict[str, _Member]]:
 def _shape(parts: dict[str, _Member], request: Request) -> tuple[int, ...]:
     if "shape" in parts:
         return tuple(map(int, parts["shape"][:8]))
-    if request.general:
+    if not request.expected.is_hermitian:
         raise request.error("holds the parts of a sparse matrix but not its shape; save it with scipy.sparse.save_npz")
     if "indptr" in parts:
         return (parts["indptr"].shape[0] - 1,) * 2
@@ -133,7 +133,7 @@ def _layout(parts: dict[str, _Member], shape: tuple[int, ...], request: Request)
     if shape[0] != shape[1]:
         return "csr" if pointers.shape[0] == shape[0] + 1 else "csc"
     # The two readings are each other's transpose, which is all the same to a symmetric matrix.
-    if request.general or request.options.symmetrize in ("lower", "upper"):
+    if not request.expected.is_hermitian or request.options.symmetrize in ("lower", "upper"):
         raise request.error(
             "does not say whether its parts are CSR or CSC, and one is the transpose of the other; "
             "add format='csr' or format='csc' to numpy.savez, or use scipy.sparse.save_npz"

@@ -225,7 +225,7 @@ def load(preview: Preview, request: Request) -> SparseSource:
         raise request.error("has vertices but no *Edges, *Arcs or *Matrix; it is cut short, or is not a network")
     nodes, sections = int(counts[1]), _one_relation(sections, request)
     network = _Network(file, nodes, int(counts[2] or 0) % max(nodes, 1))
-    as_table = request.general and network.first_mode > 0
+    as_table = not request.expected.is_hermitian and network.first_mode > 0
     height, offset = (network.first_mode, network.first_mode) if as_table else (nodes, 0)
     request.declare((height, nodes - offset))
     names = _names(file, vertices, nodes)
@@ -243,7 +243,7 @@ def load(preview: Preview, request: Request) -> SparseSource:
         source.tolerance = tolerance_of_text(network.digits)
 
     # Arcs are read as an edge list's are, but a matrix must be symmetric as it stands.
-    undirected = not request.general and any(section.keyword.startswith("arcs") for section in sections)
+    undirected = request.expected.is_hermitian and any(section.keyword.startswith("arcs") for section in sections)
     source = (DirectedGraph if undirected else SparseSource)(
         rows=height,
         columns=nodes - offset,

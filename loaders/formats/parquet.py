@@ -101,7 +101,7 @@ def _fillers(schema: Any, columns: dict[int, str], index: int, request: Request)
     # The table's reader says what there is to say of --drop.
     quiet = dataclasses.replace(request, listener=lambda event: None, notes=[])
     nodes = str(request.options.nodes or "").lower()
-    for column in dropped_columns(names, len(names), quiet, index) if request.general else ():
+    for column in dropped_columns(names, len(names), quiet, index) if not request.expected.is_hermitian else ():
         if names[column].lower() not in nodes and str(column + 1) not in nodes:
             fillers[places[column]] = pa.scalar(0)
     return fillers

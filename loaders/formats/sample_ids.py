@@ -43,7 +43,7 @@ def read_ids(path: str, request: Request) -> Labels | None:
 
 def point_to_solve(request: Request, distances: bool = False) -> None:
     """Warn a job that takes the matrix as samples × features, which is seldom meant."""
-    if not request.general:
+    if request.expected.is_hermitian:
         return
     wanted, flags = ("coordinates", " --transform pcoa") if distances else ("components, as PLINK's and GCTA's", "")
     request.warn(

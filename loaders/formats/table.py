@@ -42,7 +42,7 @@ def recognises(preview: Preview) -> bool:
     refuse_other_kinds(sample)
     if request.options.nodes is not None or drops:
         return True
-    if request.general and _may_be_edges(sample):
+    if not request.expected.is_hermitian and _may_be_edges(sample):
         readings = [("--format table", "each line is a row of the matrix"), ("--format edges", "each line is an edge")]
         if has_doubtful_header(sample):
             readings[:1] = [
@@ -50,7 +50,7 @@ def recognises(preview: Preview) -> bool:
                 ("--format table --no-header", "each line is a row of the matrix"),
             ]
         raise sample.refusal(f"has {sample.width} columns, and may be a table or an edge list", readings)
-    if request.general or (len(sample.lines) == 1 and sample.width > _WIDEST_EDGE):
+    if not request.expected.is_hermitian or (len(sample.lines) == 1 and sample.width > _WIDEST_EDGE):
         return True
     if sample.width > _WIDEST_EDGE:
         return 2 * sum(sample.numeric) > sample.width + 2 * _WIDEST_EDGE or (
@@ -107,7 +107,7 @@ def _split(sample: Sample) -> tuple[list[Line], list[Line]]:
 
 def load(preview: Preview, request: Request) -> DenseSource:
     sample = preview.sample
-    if request.general and sample and sample.width:
+    if not request.expected.is_hermitian and sample and sample.width:
         return data_table.load(preview, request)
     if sample and sample.lines and plink_export(sample.lines[0].fields):
         raise request.error("holds genotypes, not a symmetric matrix; use `oocpi pca`, or `oocpi svd`")

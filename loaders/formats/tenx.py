@@ -42,7 +42,7 @@ def recognises(preview: Preview) -> bool:
 
 
 def load(preview: Preview, request: Request) -> SparseSource:
-    if not request.general:
+    if request.expected.is_hermitian:
         raise request.error(_NOT_SYMMETRIC)
     matrices = _files(preview.path, "*matrix.mtx")
     prefixes = {os.path.basename(path).rpartition("matrix.mtx")[0] for path in matrices}
@@ -115,7 +115,7 @@ def candidate(name: str, node: Any, request: Request) -> Candidate | None:
     genes, cells = map(int, node["shape"][:])
 
     def load_group() -> SparseSource:
-        if not request.general:
+        if request.expected.is_hermitian:
             raise request.error(_NOT_SYMMETRIC)
         source = compressed_source(request, (cells, genes), node, by_columns=False)
         source.labels = stored_names(node["barcodes"], cells, request)

@@ -104,7 +104,7 @@ def _read(sample: Sample, layout: EdgeLayout, grammar: Grammar, nodes: Nodes, sw
         _check_repeated_header(layout, labels, request)
     sides, kind = sample.konect or (b"", b"")
     shape, row_labels, column_labels = (rows, rows), labels, None
-    if request.general and sides == b"bip":
+    if not request.expected.is_hermitian and sides == b"bip":
         renumbered, row_labels, column_labels = _two_sides(renumbered, labels, rows, request)
         shape = len(row_labels), len(column_labels)
     request.declare(shape)
@@ -141,7 +141,7 @@ def _read(sample: Sample, layout: EdgeLayout, grammar: Grammar, nodes: Nodes, sw
         labels=row_labels,
         column_labels=column_labels,
         batches=batches(),
-        mirrored=not request.general or _is_undirected(sample, layout),
+        mirrored=request.expected.is_hermitian or _is_undirected(sample, layout),
         pattern=not weighted,
         is_graph=True,
         find=find,

@@ -61,7 +61,7 @@ def refuse_other_kinds(sample: Sample) -> None:
         raise sample.refusal("looks like markup or JSON; write its edges as lines of two nodes and a weight", [])
     rest = lines[1:]
     firsts, widths = {line.fields[0] for line in rest}, [len(line.fields) for line in rest]
-    if len(rest) < RUN - 1 or len(firsts) < len(rest) or (request.general and sample.width > RUN):
+    if len(rest) < RUN - 1 or len(firsts) < len(rest) or (not request.expected.is_hermitian and sample.width > RUN):
         return
     if len(rest) > RUN and {after - before for before, after in itertools.pairwise(widths)} in ({1}, {-1}):
         raise sample.refusal(
@@ -69,7 +69,7 @@ def refuse_other_kinds(sample: Sample) -> None:
         )
     # The rows of a data table differ in length if only some end with a remark.
     if (
-        request.general
+        not request.expected.is_hermitian
         and len(numbers := {sum(map(is_number, line.fields)) for line in rest}) == 1
         and min(numbers) > 1
     ):

@@ -6,13 +6,14 @@ from typing import Any, ClassVar, cast
 import numpy as np
 
 from ..core.arrays import Floats
+from ..core.errors import InputError
 from ..engine.runs import Status
 from ..linalg.disk_array import DiskArray
 from ..loaders.sources import Request
 from ..operators.gram.standardisation import Standardisation
 from ..planning.plan import Plan
 from ..planning.protocols import Configuration
-from ..sources.features import kept_labels
+from ..sources.data import DataMatrix, DataQuery, gram_source
 from ..storage.checksums import checksum
 from .causes import why_imprecise
 from .driver import Driver, Job, run_job
@@ -21,7 +22,6 @@ from .remarks import note_digits
 from .results import Decomposition, PcaResult, SvdResult
 from .searching import Decomposer, Found, plan_search, solver_for
 from .signs import tie_widths
-from .subject import Subject, find_subject
 
 
 @taking(SvdOptions)
@@ -48,19 +48,19 @@ class SvdJob(Job[Decomposition]):
     has_serial_blas = True
 
     def __init__(self, source: Any, options: SvdOptions, request: Request) -> None:
-        self._data, self._request = find_subject(source, options, request), request
+        self._data, self._request = _find_data(source, options, request), request
         self._options = options.fitted(self._data.shape)
 
     def describe(self) -> str:
         return self._request.description.of_data(*self._data.shape, bool(self._options.transpose))
 
     def signature(self) -> dict[str, Any]:
-        kept, pedigree = self._data.kept, self._data.sides.pedigree
+        kept, pedigree = self._data.kept, self._data.pedigree
         return {
             "shape": self._data.shape,
             "features": None if kept is None else f"{checksum(kept):016x}",
             "founders": pedigree and f"{checksum(pedigree.founders):016x}",
-            "vectors over the": "samples" if self._data.sides.along else "features",
+            "vectors over the": "samples" if self._data.features_are_major else "features",
         }
 
     def plan(self, saved: Configuration | None) -> Plan:
@@ -93,8 +93,8 @@ class SvdJob(Job[Decomposition]):
         return self.result_type(
             dataset=self._request.description.variable,
             shape=data.shape,
-            labels=data.sides.labels,
-            column_labels=kept_labels(data.sides.feature_labels, data.kept),
+            labels=data.labels,
+            column_labels=data.column_labels,
             feature_mask=data.kept,
             features_reordered=data.is_reordered,
             method=driver.plan.method,
@@ -108,11 +108,33 @@ class PcaJob(SvdJob):
     options_type, result_type = PcaOptions, PcaResult
 
 
+def _find_data(source: Any, options: SvdOptions, request: Request) -> DataMatrix:
+    query = DataQuery(
+        count=options.k,
+        transpose=bool(options.transpose),
+        features=options.features,
+        centre=isinstance(options, PcaOptions),
+        scale=isinstance(options, PcaOptions) and options.scale,
+        wants_smallest=options.which == "SA",
+        identify=options.checkpoint is not None,
+    )
+    data = gram_source(source, request, query, options.solver, options)
+    samples, features = data.shape
+    if isinstance(options, PcaOptions) and samples < 2:
+        raise request.error("has one sample, and a variance needs two; if its columns are the samples, add --transpose")
+    if options.fitted(data.shape).k > min(samples, features):
+        raise InputError(
+            f"-k {options.k} asks for more components than a matrix of {samples:,} × {features:,} has; "
+            f"give -k {min(samples, features)} or less"
+        )
+    return data
+
+
 def _findings(
-    subject: Subject, options: SvdOptions, found: Found, standardisation: Standardisation, total: float
+    subject: DataMatrix, options: SvdOptions, found: Found, standardisation: Standardisation, total: float
 ) -> dict[str, Any]:
     """The fields of the result that come from the triplets, in the data's own units."""
-    (samples, features), pedigree, is_pca = subject.shape, subject.sides.pedigree, isinstance(options, PcaOptions)
+    (samples, features), pedigree, is_pca = subject.shape, subject.pedigree, isinstance(options, PcaOptions)
     with np.errstate(over="ignore"):
         values = found.values if standardisation.scale else found.values / standardisation.unit
         variances = values * (values / max(samples - 1, 1))
@@ -123,7 +145,7 @@ def _findings(
     if is_pca:
         fields |= {"explained_variance": variances, "explained_variance_ratio": found.values**2 / (total or 1.0)}
     if is_pca and pedigree:
-        alleles = kept_labels(pedigree.alleles, subject.kept)
+        alleles = pedigree.alleles
         fields |= {"eigenvalues": values**2 / features, "families": pedigree.families, "alleles": alleles}
     if not (found.triplets and found.accuracy and found.errors):
         return fields
@@ -137,7 +159,7 @@ def _findings(
         noun = "eigenvalue" if "eigenvalues" in fields else "variance" if is_pca else "singular value"
         shown = fields.get("eigenvalues", variances if is_pca else values)
         note_digits(noun, shown, fields["error_bounds"], residuals, options.tol, subject.request)
-    left, right = (triplets.short, triplets.long) if subject.sides.along else (triplets.long, triplets.short)
+    left, right = (triplets.short, triplets.long) if subject.features_are_major else (triplets.long, triplets.short)
     signs = _signs(right, tie_widths(found.values, residuals))
     right.mix(signs)
     left.mix(signs * values if is_pca else signs)

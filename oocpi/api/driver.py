@@ -73,7 +73,6 @@ def run_job(job_type: type[Job[Returned]], source: Any, options: JobOptions) -> 
     started, checkpoint = time.perf_counter(), _open_checkpoint(source, options)
     with contextlib.ExitStack() as cleanup, limit_blas(1) if job_type.has_serial_blas else contextlib.nullcontext():
         request = _begin(job_type, source, options, cleanup)
-        request.require_scratch = lambda size: size and vector_folder(options.scratch, size)
         job = job_type(source, options, request)
         driver = Driver(job, options, request, checkpoint, started)
         job.run(driver)

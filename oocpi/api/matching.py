@@ -11,10 +11,10 @@ from ..core.arrays import Array, Floats, Integers
 from ..core.mapped import fetch, gather
 from ..loaders.sources import Request
 from ..matrix.labels import Labels
+from ..matrix.matrix import Matrix
 from ..sources.features import are_same_names, name_at
 from ..storage.sorting import Sorter, records_of, runs_of
 from .model import Model
-from .sides import Sides
 
 # What a .bim has for the allele that a monomorphic variant lacks.
 _UNSEEN = {"0", "."}
@@ -58,12 +58,12 @@ class Matching:
             start = stop
 
 
-def match_features(model: Model, sides: Sides, request: Request) -> Matching:
+def match_features(model: Model, matrix: Matrix, request: Request) -> Matching:
     """By name where both have names, and otherwise by position."""
-    count, ours, theirs = model.features, model.names, sides.feature_labels
-    sorter = Sorter(max(count, sides.features), request.memory, request.place)
-    kept = model.mask if model.mask is not None and len(model.mask) == sides.features > count else None
-    fits = kept is not None or sides.features == count
+    count, ours, theirs = model.features, model.names, matrix.column_labels
+    sorter = Sorter(max(count, matrix.shape[1]), request.memory, request.place)
+    kept = model.mask if model.mask is not None and len(model.mask) == matrix.shape[1] > count else None
+    fits = kept is not None or matrix.shape[1] == count
     if model.alleles is not None and request.description.kind == "PLINK allele counts":
         raise request.error(f"may count other alleles than the model; {_USE_BED}")
     if (
@@ -82,9 +82,9 @@ def match_features(model: Model, sides: Sides, request: Request) -> Matching:
             return _by_name(ours, count, theirs, sorter, request)
     elif not fits:
         chosen = "" if model.mask is None else f", chosen from {len(model.mask):,}"
-        turn = "add or drop --transpose" if sides.samples == count else "give the same ones in the same order"
-        raise request.error(f"has {sides.features:,} features, and the model has {count:,}{chosen}; {turn}")
-    elif model.is_reordered and sides.features == count:
+        turn = "add or drop --transpose" if matrix.shape[0] == count else "give the same ones in the same order"
+        raise request.error(f"has {matrix.shape[1]:,} features, and the model has {count:,}{chosen}; {turn}")
+    elif model.is_reordered and matrix.shape[1] == count:
         raise request.error(
             "cannot be matched with the model by name, and may have its features in the order of the list that pca "
             "was given or in that of pca's source; give it all of that source's features, or sort the list and run "
@@ -92,7 +92,7 @@ def match_features(model: Model, sides: Sides, request: Request) -> Matching:
         )
     elif ours is not None or theirs is not None:
         request.note("the features have names on one side only, so they are taken to be in the model's order")
-    return Matching(kept, sides.features, sorter)
+    return Matching(kept, matrix.shape[1], sorter)
 
 
 def _dimension(name: str) -> str | None:
@@ -148,13 +148,13 @@ def _agree(ours: Integers, theirs: Integers) -> Array:
     return np.all((ours == theirs) | (ours == 0) | (theirs == 0), axis=1)
 
 
-def swapped_alleles(model: Model, sides: Sides, matching: Matching, request: Request) -> Array | None:
+def swapped_alleles(model: Model, matrix: Matrix, matching: Matching, request: Request) -> Array | None:
     """Marks the kept variants for which the new samples count the other allele. None if there is no such variant."""
-    if model.alleles is None or sides.pedigree is None:
-        if model.alleles is not None or sides.pedigree is not None:
+    if model.alleles is None or matrix.pedigree is None:
+        if model.alleles is not None or matrix.pedigree is not None:
             request.warn(f"both sides are taken to count the same alleles, which only one of them names; {_USE_BED}")
         return None
-    new = sides.pedigree.alleles
+    new = matrix.pedigree.alleles
     if matching.places is None and are_same_names(model.alleles, _among(new, matching.kept)):
         return None
     swapped, start, codes = np.zeros(model.features, bool), 0, _allele_codes(_among(new, matching.kept))

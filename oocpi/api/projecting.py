@@ -12,11 +12,13 @@ from ..core.arrays import Floats
 from ..core.errors import BudgetError
 from ..core.mapped import gather
 from ..core.sizes import ceil_div
-from ..loaders.sources import Request
+from ..loaders.sources import Expectation, Request
+from ..matrix.matrix import COLUMNS
+from ..matrix.views import Select
 from ..operators.gram.standardisation import Standardisation
 from ..planning.plan import Plan
 from ..planning.protocols import Configuration
-from ..sources.data_choice import find_data
+from ..sources.data import DataQuery, read_samples
 from ..sources.gram import PanelData
 from ..sources.gram_plan import projecting_layout
 from ..storage.sorting import RUN
@@ -25,7 +27,6 @@ from .matching import match_features, swapped_alleles
 from .model import open_model
 from .options import ProjectOptions, parse_options
 from .results import Projection
-from .sides import Sides
 
 # Bytes for each feature: its mean and scale, and what standardising derives from them.
 _FEATURE_BYTES = 64
@@ -52,20 +53,21 @@ class ProjectJob(Job[Projection]):
         self._options, self._request = options, request
         self._model = model = open_model(options.model, request.cleanup)
         self._count = len(model.values["singular_values"])
-        request.preferred_dataset = model.dataset
-        self._data, _ = find_data(source, request, self._count)
+        request.expected = Expectation(are_features_chosen=True, dataset=model.dataset)
+        self._matrix = read_samples(source, request, DataQuery(count=self._count, transpose=bool(options.transpose)))
+        self._features_are_major = self._matrix.major_axis == COLUMNS
         _check_dataset(model.dataset, request)
-        self._sides = Sides.of(self._data, options.transpose)
-        self._matching = match_features(model, self._sides, request)
+        self._matching = match_features(model, self._matrix, request)
 
     def describe(self) -> str:
-        shape = self._sides.samples, self._model.features
+        shape = self._matrix.shape[0], self._model.features
         return self._request.description.of_data(*shape, bool(self._options.transpose))
 
     def _panels(self, mean: Floats, scale: Floats | None = None, held: int = 0) -> PanelData:
         kept = self._matching.kept
-        standardisation = Standardisation(self._sides.along, True, True, kept, mean=mean, deviation=scale)
-        return PanelData(self._data, standardisation, held=held)
+        matrix = self._matrix if kept is None else self._matrix.viewed(Select(COLUMNS, kept))
+        standardisation = Standardisation(self._features_are_major, True, True, mean=mean, deviation=scale)
+        return PanelData(matrix, standardisation, held=held)
 
     def plan(self, saved: Configuration | None) -> Plan:
         """Means and scales that do not fit go to disk if features are the major axis: a block needs only its own."""
@@ -74,7 +76,7 @@ class ProjectJob(Job[Projection]):
         try:
             self._planned = projecting_layout(self._panels(np.zeros(0), held=held), self._count, request)
         except BudgetError:
-            if not self._sides.along:
+            if not self._features_are_major:
                 raise
             self._planned = projecting_layout(self._panels(np.zeros(0)), self._count, request)
             self._folder = request.place()
@@ -84,8 +86,8 @@ class ProjectJob(Job[Projection]):
         return 1
 
     def run(self, driver: Driver) -> None:
-        model, along, allocation = self._model, self._sides.along, self._planned.layout
-        swapped = swapped_alleles(model, self._sides, self._matching, self._request)
+        model, along, allocation = self._model, self._features_are_major, self._planned.layout
+        swapped = swapped_alleles(model, self._matrix, self._matching, self._request)
         matching = dataclasses.replace(self._matching, swapped=swapped)
         mean, scale = (
             gather((run for _, run in matching.vector(model.runs(name), if_swapped)), (model.features,), self._folder)
@@ -109,11 +111,11 @@ class ProjectJob(Job[Projection]):
             raise self._request.error("has scores beyond the range of a 64-bit float; check its units")
 
     def result(self, driver: Driver) -> Projection:
-        sides = self._sides
+        matrix = self._matrix
         return Projection(
-            shape=(sides.samples, self._model.features),
-            labels=sides.labels,
-            families=sides.pedigree.families if sides.pedigree else None,
+            shape=(matrix.shape[0], self._model.features),
+            labels=matrix.labels,
+            families=matrix.pedigree.families if matrix.pedigree else None,
             _tables={"scores": self._scores},
             **(driver.report() | self._model.values),
         )

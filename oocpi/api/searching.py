@@ -16,8 +16,9 @@ from ..engine.checkpoint import Checkpoint
 from ..engine.loop import Engine
 from ..engine.runs import CONVERGED, STALLED, Pairs, Run, Status, Unwanted
 from ..linalg.disk_array import DiskArray
+from ..operators.gram.moments import REMOTE
 from ..operators.gram.sides import LongSide, ShortSide, nominal_bounds
-from ..operators.gram.standardisation import REMOTE, StandardisedPanel
+from ..operators.gram.standardisation import StandardisedPanel
 from ..operators.protocols import EPSILON, Scale
 from ..planning.protocols import Configuration
 from ..planning.resources import release_memory
@@ -33,11 +34,11 @@ from ..solvers.svd.errors import SIGN_SAMPLES, Errors, Searched, error_bounds, m
 from ..solvers.svd.formed import FormedRun, RefiningSolver
 from ..solvers.svd.refinement import RoundingLevel, refine
 from ..solvers.svd.triplets import Triplets, find_triplets
+from ..sources.data import DataMatrix
 from ..sources.gram import GRAM_BOUNDS
 from ..sources.gram_plan import DataAllocation, data_layout
 from ..sources.gram_protocol import OpenData
 from .options import SvdOptions
-from .sides import Subject
 
 # The search aims a little below the tolerance, since the last pass rounds otherwise than it does.
 _AIM = 0.97
@@ -71,7 +72,7 @@ def solver_for(options: SvdOptions, start: Start | None = None) -> Solver:
     return PartialSolver(problem, options, options.rule, fixed_steps=options.steps is not None)
 
 
-def plan_search(subject: Subject, options: SvdOptions, saved: Configuration | None) -> DataAllocation:
+def plan_search(subject: DataMatrix, options: SvdOptions, saved: Configuration | None) -> DataAllocation:
     dimensions, start = subject.source.dimensions, options.start
     if start is not None:
         start.require_shape(start.shape[0] if start.shape[0] in subject.shape else subject.shape[1], options.k)
@@ -92,7 +93,7 @@ def _as_start(vectors: DiskArray, numbers: Sequence[int]) -> Start:
 
 class Decomposer:
     def __init__(
-        self, subject: Subject, options: SvdOptions, planned: DataAllocation, opened: OpenData, engine: Engine
+        self, subject: DataMatrix, options: SvdOptions, planned: DataAllocation, opened: OpenData, engine: Engine
     ) -> None:
         self._subject, self._options, self._planned = subject, options, planned
         self._opened, self._engine, self._dimensions = opened, engine, subject.source.dimensions
@@ -262,7 +263,9 @@ class Decomposer:
         if start is None:
             return None
         is_long = (
-            self._subject.sides.along if dimensions.lines == dimensions.width else start.shape[0] == dimensions.lines
+            self._subject.features_are_major
+            if dimensions.lines == dimensions.width
+            else start.shape[0] == dimensions.lines
         )
         if is_long == self._options.is_sampled:
             return start

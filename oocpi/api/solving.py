@@ -24,8 +24,8 @@ from ..solvers.accuracy.state import Assessment
 from ..solvers.criterion import Criterion
 from ..solvers.default.solver import DavidsonSolver
 from ..solvers.spectrum import one_ended
-from ..sources.choice import find_source
 from ..sources.embedding import KnownPairs
+from ..sources.hermitian import hermitian_source
 from ..sources.protocol import MatrixSource, OpenMatrix
 from ..sources.transforms import TRANSFORMS, TransformedMatrix, TransformedSolver
 from .driver import Driver, Job, run_job
@@ -136,10 +136,10 @@ class SolveJob(Job[Result]):
 def _find_matrix(source: Any, options: SolveOptions, request: Request) -> MatrixSource:
     solver, identify = options.solver, options.checkpoint is not None
     if options.transform is None:
-        return find_source(source, solver, request, options, identify)
+        return hermitian_source(source, request, solver, options, options.scratch, identify)
     transform = TRANSFORMS[options.transform]
     planned = TransformedSolver(solver, transform, options)
-    plain = find_source(source, planned, request, options, identify, transform.takes_distances)
+    plain = hermitian_source(source, request, planned, options, options.scratch, identify, transform.views)
     return TransformedMatrix(plain, transform, options, request, solver.is_sampled, options.rule is None, identify)
 
 

@@ -15,12 +15,12 @@ from ..core.events import Listener, log_notes
 from ..core.scratch import require_scratch
 from ..loaders import synthetic
 from ..loaders.conversion.drafts import require_replaceable, write_draft, write_store
-from ..loaders.data import Data
 from ..loaders.export import export_store
 from ..loaders.formats import open_source
 from ..loaders.opening import in_panels, is_symmetric, open_general
-from ..loaders.sources import DenseSource, Request, SparseSource
+from ..loaders.sources import DenseSource, Expectation, Request, SparseSource
 from ..loaders.writing import file_kind, output_stream, write_source
+from ..matrix import matrix as internal
 from ..planning.resources import make_budget, restrain_allocator
 from ..storage.backends import backend_for_name
 from ..storage.remote import is_url
@@ -52,6 +52,7 @@ def convert(source: Any, store: PathLike, *, force: bool = False, general: bool 
             raise InputError("a source must be a local file; download it first, or pipe it in as -")
         if isinstance(source, str | os.PathLike) and is_store(os.fspath(source)):
             raise InputError(f"{request.name} is a store already; to cut it anew, export it and convert that file")
+        request.expected = Expectation(is_hermitian=not general)
         opened = open_general(source, request) if general else open_source(source, request)
         as_it_is = general and not is_symmetric(opened, request)
         _write_store(in_panels(opened, request, 0) if as_it_is else opened, request, store, force)
@@ -92,7 +93,9 @@ def _naming_enough(
     return naming_enough(source, request.budget, write)
 
 
-def _write_store(source: DenseSource | SparseSource | Data, request: Request, store: PathLike, force: bool) -> None:
+def _write_store(
+    source: DenseSource | SparseSource | internal.Matrix, request: Request, store: PathLike, force: bool
+) -> None:
     if is_url(store):
         with staged_group(str(store).rstrip("/"), force, request.listener) as group:
             return write_store(source, request, group, lambda: remove(group))

@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 
 from ..core.arrays import Floats, Integers
-from ..matrix.bounds import SpectralBounds
+from ..matrix.bounds import UNKNOWN, SpectralBounds
 from ..operators.protocols import Counters, Scale
 from .rounds import Patience, Rounds
 from .work import COLUMNS, FORMED, ROWS, WHOLE
@@ -77,7 +77,7 @@ class ClusterFactor(ClusterOperator):
     """The Z of an SVD, as a `Factor`."""
 
     def __init__(self, rounds: Rounds, bounds: Integers, width: int, patience: Patience, counters: Counters) -> None:
-        super().__init__(rounds, bounds, SpectralBounds(), patience, counters)
+        super().__init__(rounds, bounds, UNKNOWN, patience, counters)
         self.width = width
 
     def gram(self, x: Floats, out: Floats) -> None:

@@ -1,19 +1,22 @@
 """The kinds of product that a worker takes: with a symmetric matrix, or with the Z of an SVD."""
 
-from typing import Any, Protocol, TypedDict
+import functools
+import pickle
+from collections.abc import Callable
+from typing import Any, TypedDict
 
 import numpy as np
 
 from ..core.arrays import Floats, Integers
-from ..kernels.symmetric import apply, apply_squared, squared_bounds
-from ..loaders.conversion.panels import stored_data
-from ..matrix.blocks import BlockReader
+from ..matrix.bounds import UNKNOWN
+from ..matrix.matrix import Matrix
 from ..operators.cache import BlockCache
 from ..operators.gram.products import PanelProducts, unchanged
 from ..operators.gram.standardisation import Standardisation, Standardiser
 from ..operators.protocols import Counters
-from ..operators.streaming import StreamingOperator
+from ..operators.streaming import StreamingOperator, kernel_for
 from ..operators.threads import WorkerThreads
+from ..storage.matrix import stored_matrix, stored_panels
 from ..storage.store import Store
 
 # What some blocks add to A x, to D A x and to A D x. For Z they stand for ZᵀZ x, D Z x and Zᵀ D x.
@@ -32,78 +35,49 @@ class Job(TypedDict, total=False):
     # The bytes that the job may add to a worker, if the caller has said.
     memory: int | None
     whole_blocks: bool
-    # For a symmetric matrix: the most vectors in a product, and whether its entries are squared.
-    width: int
-    squared: bool
-    # For an SVD: the fields of its `Standardisation`, and the memory beside the read buffers.
+    # The views of the stored matrix, pickled, and for an SVD the fields of its `Standardisation`.
+    views: bytes
     standardisation: dict[str, Any]
+    # The memory beside the read buffers.
     shared_bytes: int
     thread_bytes: int
 
 
-class Work(Protocol):
-    @property
-    def reader(self) -> BlockReader: ...
+# From the kind of product, some blocks and the vectors, to the part of the product that is not zero by construction.
+Multiply = Callable[[str, Integers, Floats], Floats]
 
-    def need(self, threads: int) -> int:
-        """The bytes beside the read buffers."""
 
-    def begin(self, cache: BlockCache, threads: WorkerThreads, counters: Counters) -> None: ...
+def job_matrix(store: Store, job: Job) -> Matrix:
+    stored = (stored_panels if "standardisation" in job else stored_matrix)(store, job["path"])
+    return stored.viewed(*pickle.loads(job["views"]))
 
-    def multiply(self, kind: str, blocks: Integers, x: Floats) -> Floats:
-        """The part of the product that is not zero by construction."""
+
+def begin_work(matrix: Matrix, job: Job, cache: BlockCache, threads: WorkerThreads, counters: Counters) -> Multiply:
+    if "standardisation" in job:
+        standardiser = Standardiser(matrix, Standardisation(**job["standardisation"]))
+        return functools.partial(_of_panels, PanelProducts(cache, threads, standardiser, counters))
+    operator = StreamingOperator(cache, threads, matrix.spectral_bounds or UNKNOWN, counters, kernel_for(matrix))
+    return functools.partial(_of_hermitian, operator)
+
+
+def _of_hermitian(operator: StreamingOperator, kind: str, blocks: Integers, x: Floats) -> Floats:
+    bounds, out = operator.bounds, np.empty(x.shape)
+    {WHOLE: operator.share, ROWS: operator.row_product, COLUMNS: operator.column_product}[kind](blocks, x, out)
+    if kind == ROWS:
+        return _rows_of(blocks, bounds, out)
+    return out[:, : bounds[blocks[-1] + 1]] if kind == WHOLE else out
+
+
+def _of_panels(products: PanelProducts, kind: str, blocks: Integers, x: Floats) -> Floats:
+    if kind == FORMED:
+        return products.formed(blocks)
+    out = np.empty((len(x), int(products.bounds[-1]) if kind == ROWS else products.width))
+    if kind == WHOLE:
+        products.sweep(x, unchanged, out, blocks)
+    else:
+        (products.forward if kind == ROWS else products.backward)(blocks, x, out)
+    return _rows_of(blocks, products.bounds, out) if kind == ROWS else out
 
 
 def _rows_of(blocks: Integers, bounds: Integers, product: Floats) -> Floats:
     return np.hstack([product[:, bounds[block] : bounds[block + 1]] for block in blocks])
-
-
-class SymmetricWork:
-    def __init__(self, store: Store, job: Job) -> None:
-        self._store, self._job, self.reader = store, job, store.matrix
-
-    def need(self, threads: int) -> int:
-        # Beside each thread's sums: the vectors that arrive, and the answer on its way out.
-        return self._store.table_bytes + 8 * self._store.manifest.rows * self._job["width"] * (threads + 4)
-
-    def begin(self, cache: BlockCache, threads: WorkerThreads, counters: Counters) -> None:
-        spectral_bounds = self._store.manifest.spectral_bounds
-        spectral_bounds, kernel = (
-            (squared_bounds(spectral_bounds), apply_squared) if self._job.get("squared") else (spectral_bounds, apply)
-        )
-        self._operator = StreamingOperator(cache, threads, spectral_bounds, counters, kernel=kernel)
-
-    def multiply(self, kind: str, blocks: Integers, x: Floats) -> Floats:
-        operator, bounds, out = self._operator, self._operator.bounds, np.empty(x.shape)
-        {WHOLE: operator.share, ROWS: operator.row_product, COLUMNS: operator.column_product}[kind](blocks, x, out)
-        if kind == ROWS:
-            return _rows_of(blocks, bounds, out)
-        return out[:, : bounds[blocks[-1] + 1]] if kind == WHOLE else out
-
-
-class DataWork:
-    """The controller has worked out the job's `standardisation`, and the memory that it needs."""
-
-    def __init__(self, store: Store, job: Job) -> None:
-        data = stored_data(store, job["path"])
-        self._job, self.reader = job, data.reader
-        self._standardiser = Standardiser(
-            Standardisation(**job["standardisation"]), data.kind, data.reader.bounds, data.width
-        )
-
-    def need(self, threads: int) -> int:
-        return self._job["shared_bytes"] + threads * self._job["thread_bytes"]
-
-    def begin(self, cache: BlockCache, threads: WorkerThreads, counters: Counters) -> None:
-        self._products = PanelProducts(cache, threads, self._standardiser, counters)
-
-    def multiply(self, kind: str, blocks: Integers, x: Floats) -> Floats:
-        products = self._products
-        if kind == FORMED:
-            return products.formed(blocks)
-        out = np.empty((len(x), int(products.bounds[-1]) if kind == ROWS else products.width))
-        if kind == WHOLE:
-            products.sweep(x, unchanged, out, blocks)
-        else:
-            (products.forward if kind == ROWS else products.backward)(blocks, x, out)
-        return _rows_of(blocks, products.bounds, out) if kind == ROWS else out

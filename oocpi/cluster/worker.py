@@ -18,7 +18,7 @@ from ..operators.threads import Cancelled, WorkerThreads
 from ..planning.planner import spread
 from ..planning.resources import available_memory
 from ..storage.store import Store
-from .work import DataWork, Job, SymmetricWork, Work
+from .work import Job, begin_work, job_matrix
 
 # A job whose controller has said nothing for this long is dropped; its next task would open it again.
 _IDLE_SECONDS = 600
@@ -31,19 +31,19 @@ class _Share:
     """One job's open store on this worker, with as many of the worker's own blocks resident as fit."""
 
     def __init__(self, job: Job, worker: Any) -> None:
-        self.store = store = Store(job["path"], general="standardisation" in job)
+        self.store = store = Store(job["path"], general=True)
         if store.identity != job["identity"]:
             store.close()
             raise StoreError(f"{job['path']} is another store here than on the controller, or was replaced")
         limit = worker.memory_manager.memory_limit or available_memory()
         budget = Budget(job["memory"] or limit // 2)
-        self._work: Work = (DataWork if "standardisation" in job else SymmetricWork)(store, job)
-        reader = self._work.reader
+        matrix = job_matrix(store, job)
+        reader = matrix.blocks
         self._footprints = reader.footprints(job["whole_blocks"])
         buffer = int(self._footprints.max())
 
         def need(threads: int) -> int:
-            return self._work.need(threads) + 2 * threads * (buffer + reader.scratch)
+            return job["shared_bytes"] + threads * (job["thread_bytes"] + 2 * (buffer + reader.scratch))
 
         budget.require(need(1), "on a worker", flag="--worker-memory")
         threads = max(
@@ -56,7 +56,7 @@ class _Share:
         self._is_wanted: Callable[[], bool] = lambda: True
         self._counters, self._cache = Counters(), BlockCache(reader, (), job["whole_blocks"])
         self._threads = WorkerThreads(threads, 2, buffer, self._watch)
-        self._work.begin(self._cache, self._threads, self._counters)
+        self._multiply = begin_work(matrix, job, self._cache, self._threads, self._counters)
 
     def _watch(self, done: int, total: int) -> None:
         if not self._is_wanted():
@@ -71,7 +71,7 @@ class _Share:
             self._cache.repin(owned[spread(self._footprints[owned], self._room)].tolist())
         self._is_wanted, before = is_wanted, self._counters.bytes_read
         with limit_blas(1):
-            part = self._work.multiply(kind, blocks, np.require(x, np.float64, ["C", "A", "W"]))
+            part = self._multiply(kind, blocks, np.require(x, np.float64, ["C", "A", "W"]))
         return part, self._counters.bytes_read - before
 
     def close(self) -> None:

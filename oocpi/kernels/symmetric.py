@@ -3,15 +3,13 @@
 import dataclasses
 import math
 import threading
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from ..core.arrays import Array, Floats
 from ..core.compiled import inner, vectorised
-from ..matrix.blocks import Block, DensePiece, LevelPiece, Piece, SparsePiece
-from ..matrix.bounds import SpectralBounds
+from ..matrix.blocks import Block, DensePiece, Kernel, LevelPiece, Piece, SparsePiece
 from ..storage.files import allocate
 from ..storage.quantised.copy import MAX_WIDTH
 from ..storage.quantised.levels import DIVISORS, RATIOS
@@ -283,12 +281,6 @@ def apply_squared(piece: Piece, x: Floats, y: Floats, forward: bool, mirrored: b
     _apply(piece, x, y, forward, mirrored, True)
 
 
-def squared_bounds(spectral_bounds: SpectralBounds) -> SpectralBounds:
-    """Of the matrix whose entries are the squares of these."""
-    reach = spectral_bounds.largest_entry * max(spectral_bounds.highest, -spectral_bounds.lowest)
-    return SpectralBounds(True, spectral_bounds.largest_entry * spectral_bounds.largest_entry, -reach, reach)
-
-
 def _apply(piece: Piece, x: Floats, y: Floats, forward: bool, mirrored: bool, squared: bool | None) -> None:
     if isinstance(piece, DensePiece):
         sides = (mirrored, forward) if piece.transposed else (forward, mirrored)
@@ -306,9 +298,6 @@ def _apply(piece: Piece, x: Floats, y: Floats, forward: bool, mirrored: bool, sq
             _levelled(quantised.diagonal, quantised.scales, *codes, quantised.row_offset, x, y, squared, *space)
         else:
             _quantised(piece.diagonal, piece.scales, piece.codes, piece.row_offset, x, y, squared, _work_space.singles)
-
-
-Kernel = Callable[[Piece, Floats, Floats, bool, bool], None]
 
 
 def apply_square(block: Block, x: Floats, y: Floats, kernel: Kernel = apply) -> None:

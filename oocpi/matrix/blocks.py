@@ -1,12 +1,13 @@
 """A block as the kernels see it, and the protocol of whatever supplies blocks."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
-from ..core.arrays import Array, Bytes, Integers
+from ..core.arrays import Array, Bytes, Floats, Integers
 
 # A sweep can start on a block's first columns while this many earlier blocks are still in work.
 MAX_THREADS = 8
@@ -82,6 +83,8 @@ class LevelPiece:
 
 
 Piece = DensePiece | SparsePiece | QuantisedPiece | LevelPiece
+# Adds a piece's product with x to y if the first flag is set, and that of its mirror image if the second is.
+Kernel = Callable[[Piece, Floats, Floats, bool, bool], None]
 
 
 @dataclass(frozen=True, slots=True)
@@ -136,5 +139,5 @@ class BlockSizes(Protocol):
 class BlockReader(BlockSizes, Protocol):
     """Supplies checked blocks. `read` may be called from several threads at once."""
 
-    def read(self, index: int, whole: bool, buffer: Bytes) -> Block:
-        """Read a block into `buffer`. The result is valid until the buffer is reused."""
+    def read(self, index: int, whole: bool, buffer: Bytes) -> Any:
+        """Read a `Block` or a `PanelBlock` into `buffer`. The result is valid until the buffer is reused."""

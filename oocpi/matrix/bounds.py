@@ -15,10 +15,10 @@ class SpectralBounds:
     Every eigenvalue lies in [lowest, highest] (Gershgorin's bounds; infinite if a row sum overflows).
     """
 
-    nonnegative: bool = True
-    largest_entry: float = 0.0
-    lowest: float = math.inf
-    highest: float = -math.inf
+    nonnegative: bool
+    largest_entry: float
+    lowest: float
+    highest: float
 
     @classmethod
     def of_rows(cls, smallest: float, largest: float, diagonal: Array, radii: Array) -> "SpectralBounds":
@@ -34,3 +34,8 @@ class SpectralBounds:
             min(self.lowest, other.lowest),
             max(self.highest, other.highest),
         )
+
+
+# Of a matrix with no entries, to merge others into; and those that prove nothing.
+EMPTY = SpectralBounds(True, 0.0, math.inf, -math.inf)
+UNKNOWN = SpectralBounds(False, 0.0, -math.inf, math.inf)

@@ -31,6 +31,10 @@ class Labels(Sequence[str]):
             data += text.replace(b"\0", b"") + b"\0"
         return cls(np.frombuffer(data, np.uint8))
 
+    @classmethod
+    def joined(cls, parts: Sequence["Labels"]) -> "Labels":
+        return Labels(np.concatenate([fetch(part.data) for part in parts]))
+
     @cached_property
     def _index(self) -> tuple[Integers, Integers]:
         """Rows about a page apart, and where their names start. The last is the end."""

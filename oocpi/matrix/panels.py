@@ -1,4 +1,4 @@
-"""A matrix of any shape is cut into panels of *lines*: its rows, or its columns. Each line is `width` long."""
+"""Panels: runs of whole rows, or of whole columns. Their first axis is the major one, and `width` the other's size."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..core.arrays import Array, Bytes, Integers
-from .blocks import Block
+from ..core.sizes import ceil_div
 
 # Copies of the first allele for each 2-bit code of a .bed file. Code 1 is a missing call.
 DOSAGES = np.array([2, np.nan, 1, 0])
@@ -14,9 +14,15 @@ DOSAGES = np.array([2, np.nan, 1, 0])
 
 @dataclass(frozen=True, slots=True)
 class DensePanel:
-    """`values` is (lines, width), in either order."""
+    """`values` may be in either order."""
 
     values: Array
+
+    def major_subset(self, indices: Integers) -> "DensePanel":
+        return DensePanel(self.values[indices])
+
+    def minor_subset(self, indices: Integers) -> "DensePanel":
+        return DensePanel(self.values[:, indices])
 
 
 @dataclass(frozen=True, slots=True)
@@ -35,6 +41,12 @@ class SparsePanel:
         lines.sum_duplicates()
         return cls(lines.indptr.astype(np.int64), lines.indices.astype(np.uint32), lines.data, lines.shape[1])
 
+    def major_subset(self, indices: Integers) -> "SparsePanel":
+        return SparsePanel.of(self.to_scipy()[indices])
+
+    def minor_subset(self, indices: Integers) -> "SparsePanel":
+        return SparsePanel.of(self.to_scipy()[:, indices])
+
     def to_scipy(self) -> Any:
         from scipy.sparse import csr_array
 
@@ -48,6 +60,16 @@ class PackedPanel:
     codes: Bytes
     width: int
 
+    def major_subset(self, indices: Integers) -> "PackedPanel":
+        return PackedPanel(self.codes[indices], self.width)
+
+    def minor_subset(self, indices: Integers) -> "PackedPanel":
+        codes = np.zeros((len(self.codes), ceil_div(len(indices), 4)), np.uint8)
+        for slot in range(4):
+            own = indices[slot::4]
+            codes[:, : len(own)] |= (self.codes[:, own // 4] >> (2 * (own % 4)).astype(np.uint8) & 3) << 2 * slot
+        return PackedPanel(codes, len(indices))
+
     def unpacked(self, first: int, last: int) -> Array:
         """The codes of some variants, a byte each."""
         packed = self.codes[first:last, :, None]
@@ -57,16 +79,18 @@ class PackedPanel:
 Panel = DensePanel | SparsePanel | PackedPanel
 
 
-@dataclass(frozen=True, slots=True, kw_only=True)
-class PanelBlock(Block):
-    """Block number `index`, which is lines `start` to `stop`."""
+@dataclass(frozen=True, slots=True)
+class PanelBlock:
+    """Block number `index`, which runs from `start` to `stop` on the major axis."""
 
     index: int
+    start: int
+    stop: int
     panel: Panel
 
-
-def panel_block(bounds: Integers, index: int, panel: Panel) -> PanelBlock:
-    return PanelBlock(int(bounds[index]), int(bounds[index + 1]), (), (), index=index, panel=panel)
+    @classmethod
+    def at(cls, bounds: Integers, index: int, panel: Panel) -> "PanelBlock":
+        return cls(index, int(bounds[index]), int(bounds[index + 1]), panel)
 
 
 def sections(panel: Panel) -> tuple[Array, ...]:

@@ -1,7 +1,7 @@
 """What a .fam and a .bim say about genotypes, and what the user is told of it."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -30,6 +30,19 @@ class Pedigree:
     used: str
     left_out: str
     doubts: Sequence[str]
+
+    @classmethod
+    def joined(cls, parts: Sequence["Pedigree"]) -> "Pedigree":
+        """Of the same samples, with the variants of each part in turn."""
+        alleles, autosomal = Labels.joined([part.alleles for part in parts]), [part.autosomal for part in parts]
+        return replace(parts[0], alleles=alleles, autosomal=np.concatenate(autosomal))
+
+    def where(self, axis: int, mask: Array) -> "Pedigree":
+        """Of the samples (axis 0) or the variants (axis 1) that `mask` marks."""
+        if axis:
+            return replace(self, alleles=self.alleles.where(mask), autosomal=self.autosomal[mask])
+        families, individuals = self.families.where(mask), self.individuals.where(mask)
+        return replace(self, families=families, individuals=individuals, founders=self.founders[mask])
 
     def labels(self) -> Labels:
         """The IIDs, or FID:IID where those alone do not tell the samples apart."""

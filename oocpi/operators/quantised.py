@@ -10,8 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..core.arrays import Bytes, Floats, Integers
-from ..kernels.symmetric import Kernel
-from ..matrix.blocks import Block, BlockReader, LevelPiece, QuantisedPiece
+from ..matrix.blocks import Block, BlockReader, Kernel, LevelPiece, QuantisedPiece
 from ..matrix.bounds import SpectralBounds
 from ..storage.quantised.levels import DIVISORS, RANDOM_LEVELS
 from .cache import BlockCache

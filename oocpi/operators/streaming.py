@@ -1,13 +1,18 @@
 """The operator of a matrix that is read block by block on this machine."""
 
+import dataclasses
+import functools
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
 from ..core.arrays import Floats, Integers
-from ..kernels.symmetric import Kernel, apply, apply_square
-from ..matrix.blocks import Block, Piece, SparsePiece
+from ..kernels.symmetric import apply, apply_square
+from ..matrix.blocks import Block, Kernel, Piece, SparsePiece
 from ..matrix.bounds import SpectralBounds
+from ..matrix.matrix import Matrix
+from ..matrix.views import Map
 from .cache import BlockCache
 from .inspection import fill_diagonal
 from .protocols import Counters, Scale
@@ -16,6 +21,22 @@ from .threads import Work, WorkerThreads
 
 # Steps towards the solution within a block's own square, during a sweep. A second saves no passes on a mesh.
 _REFINEMENTS = 1
+
+
+def kernel_for(matrix: Matrix) -> Kernel:
+    """What multiplies by a stored piece of a Hermitian matrix, with the maps of its views applied."""
+    maps = [view for view in matrix.views if isinstance(view, Map)]
+    if not maps:
+        return apply
+    if len(maps) == 1 and maps[0].kernel:
+        return maps[0].kernel
+
+    def mapping(piece: Any, x: Floats, y: Floats, forward: bool, mirrored: bool) -> None:
+        name = "values" if isinstance(piece, SparsePiece) else "tiles"
+        entries = functools.reduce(lambda values, view: view.function(values), maps, getattr(piece, name))
+        apply(dataclasses.replace(piece, **{name: entries}), x, y, forward, mirrored)
+
+    return mapping
 
 
 class StreamingOperator:

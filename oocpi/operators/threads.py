@@ -9,6 +9,7 @@ from collections import deque
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from dataclasses import dataclass
+from typing import Any
 
 from ..core.arrays import Bytes, Integers
 from ..matrix.blocks import Block
@@ -18,7 +19,8 @@ from .ring import Ring
 
 # Told (bytes done, bytes in all) between blocks, on the caller's thread. It may raise to end the job.
 Watch = Callable[[int, int], None]
-Work = Callable[[int, Block], None]
+# Told the number of its thread, and a block as the reader gives it.
+Work = Callable[[int, Any], None]
 
 
 # Reads that a thread has under way, at most.

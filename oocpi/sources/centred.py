@@ -8,7 +8,7 @@ import numpy as np
 
 from ..core.arrays import Floats
 from ..loaders.sources import Request
-from ..matrix.bounds import SpectralBounds
+from ..matrix.bounds import UNKNOWN, SpectralBounds
 from ..operators.protocols import Operator, Rounding
 from ..operators.transforms.around import SummingOnTheWay, Workspace
 from ..operators.transforms.centring import CentredOperator, CentredQuantised, squaring_stretch
@@ -34,7 +34,7 @@ def centred(plain: OpenMatrix, task: TransformContext) -> OpenMatrix:
 
 
 def principal_coordinates(squared: OpenMatrix, task: TransformContext) -> OpenMatrix:
-    rows, stored, request = int(squared.operator.bounds[-1]), squared.stored_bounds, task.request
+    rows, stored, request = int(squared.operator.bounds[-1]), _distances(squared)[0], task.request
     if stored.largest_entry and not 1 / _LARGEST_DISTANCE < stored.largest_entry < _LARGEST_DISTANCE:
         raise request.error(f"has distances up to {stored.largest_entry:.3g}, whose squares do not fit; rescale it")
     # Gershgorin's bounds lie about the diagonal, so this refuses most similarities before they are read.
@@ -57,14 +57,20 @@ def principal_coordinates(squared: OpenMatrix, task: TransformContext) -> OpenMa
     return _wrapped(squared, -0.5, sums / rows, stretch, embedding)
 
 
+def _distances(squared: OpenMatrix) -> tuple[SpectralBounds, int]:
+    """The bounds and the number of the entries before they were squared."""
+    assert squared.matrix
+    return squared.matrix.stored.spectral_bounds or UNKNOWN, squared.matrix.entries
+
+
 def _require_distances(squared: OpenMatrix, census: DistanceCensus, means: Floats, task: TransformContext) -> None:
     """`means` are those of the rows' squared entries."""
-    rows, stored, request = len(means), squared.stored_bounds, task.request
+    rows, (stored, entries), request = len(means), _distances(squared), task.request
     if squared.observed:
         _require_zero_diagonal(census.largest_diagonal, stored, request)
         if census.smallest < -_AS_GOOD_AS_ZERO * stored.largest_entry:
             raise request.error(f"has negative entries, down to {census.smallest:.6g}, which no distance is. {_REMEDY}")
-    nonzero = census.nonzero if squared.observed else squared.stored_entries
+    nonzero = census.nonzero if squared.observed else entries
     if 0 < nonzero < rows * rows / 2 and not _has_common_point(means, nonzero):
         raise request.error(
             f"is mostly zeros, between rows that differ: it holds similarities, or only some distances. {_REMEDY}"

@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import os
+import pickle
 import uuid
 from collections.abc import Callable
 from typing import Any
@@ -15,16 +16,16 @@ from ..cluster.work import Job
 from ..cluster.workers import Workers
 from ..core.errors import ClusterError
 from ..core.sizes import parse_size
-from ..kernels.symmetric import squared_bounds
 from ..loaders.sources import Request
+from ..matrix.bounds import UNKNOWN
 from ..matrix.labels import Labels
+from ..matrix.matrix import Matrix
 from ..operators.protocols import Monitor
 from ..planning.plan import Allocation
 from ..planning.planner import allocate_budget
 from ..planning.protocols import Configuration, Elsewhere, Workload
 from ..solvers.protocol import Solver
 from ..storage.remote import is_url, redacted
-from ..storage.store import Store
 from .protocol import OpenMatrix
 
 _CONNECT_SECONDS = 5
@@ -47,7 +48,7 @@ def _connect(address: str) -> Any:
 
 
 def open_rounds(
-    store: Store,
+    matrix: Matrix,
     options: ClusterOptions,
     job: Job,
     window: int,
@@ -55,59 +56,45 @@ def open_rounds(
     cleanup: contextlib.ExitStack,
 ) -> tuple[Rounds, Callable[[], dict[str, int]]]:
     """The rounds of a job, and what gives their counts. `job` gets what every worker needs to open the store."""
+    assert matrix.path
     client = options.client or cleanup.enter_context(contextlib.closing(_connect(str(options.scheduler))))
     job |= {
         "name": uuid.uuid4().hex,
         "version": __version__,
-        "path": store.path if is_url(store.path) else os.path.abspath(store.path),
-        "identity": store.identity,
+        "path": matrix.path if is_url(matrix.path) else os.path.abspath(matrix.path),
+        "identity": str(matrix.identity),
         "memory": parse_size(options.worker_memory) if options.worker_memory else None,
     }
     workers = cleanup.enter_context(contextlib.closing(Workers(client, job)))
-    rounds = Rounds(workers, store.matrix.sizes(job["whole_blocks"]), window, monitor.watch)
+    rounds = Rounds(workers, matrix.blocks.sizes(job["whole_blocks"]), window, monitor.watch)
     return rounds, lambda: {"workers": len(workers.seen), **dataclasses.asdict(rounds.counts)}
 
 
 class ClusterMatrix:
-    def __init__(
-        self, store: Store, solver: Solver, request: Request, options: ClusterOptions, distances: bool = False
-    ) -> None:
-        self._distances = distances
-        self._store, self._request, self._options = store, request, options
-        self._memory_model = solver.memory_model(store.manifest.rows, store.manifest.spectral_bounds)
-        self._answer_bytes = ANSWER_COPIES * 8 * store.manifest.rows * self._memory_model.width
+    def __init__(self, matrix: Matrix, solver: Solver, request: Request, options: ClusterOptions) -> None:
+        self._matrix, self._request, self._options = matrix, request, options
+        self._spectral_bounds = matrix.spectral_bounds or UNKNOWN
+        self._memory_model = solver.memory_model(matrix.shape[0], self._spectral_bounds)
+        self._answer_bytes = ANSWER_COPIES * 8 * matrix.shape[0] * self._memory_model.width
 
     def layout(self, saved: Configuration | None) -> Allocation:
-        store = self._store
         # The vectors on their way out, and one answer with a repeat of it.
-        shape = Workload(
-            Elsewhere(store.matrix.bounds), store.manifest.spectral_bounds, store.held_bytes + 3 * self._answer_bytes
-        )
-        layout = allocate_budget(shape, self._memory_model, self._request.budget, 1, saved)
+        held = self._matrix.held_bytes + self._matrix.label_bytes + 3 * self._answer_bytes
+        workload = Workload(Elsewhere(self._matrix.bounds), self._spectral_bounds, held)
+        layout = allocate_budget(workload, self._memory_model, self._request.budget, 1, saved)
         return dataclasses.replace(layout, plan=dataclasses.replace(layout.plan, resident_blocks=0))
 
     def open(self, layout: Allocation, monitor: Monitor, cleanup: contextlib.ExitStack) -> OpenMatrix:
-        store, options, plan = self._store, self._options, layout.plan
-        job: Job = {
-            "whole_blocks": self._memory_model.is_sampled,
-            "width": self._memory_model.width,
-            "squared": self._distances,
-        }
+        matrix, options, plan = self._matrix, self._options, layout.plan
+        vectors = 8 * matrix.shape[0] * self._memory_model.width
+        # Beside each thread's sums: the vectors that arrive, and the answer on its way out.
+        job: Job = {"shared_bytes": matrix.held_bytes + 4 * vectors, "thread_bytes": vectors + matrix.thread_bytes}
+        job |= {"whole_blocks": self._memory_model.is_sampled, "views": pickle.dumps(matrix.views)}
         window = 1 + (plan.budget - plan.total) // (2 * self._answer_bytes)
-        rounds, report = open_rounds(store, options, job, window, monitor, cleanup)
+        rounds, report = open_rounds(matrix, options, job, window, monitor, cleanup)
         patience = Patience(options.backups, options.deadline, options.quorum)
-        spectral_bounds = (
-            squared_bounds(store.manifest.spectral_bounds) if self._distances else store.manifest.spectral_bounds
-        )
-        operator = ClusterOperator(rounds, store.matrix.bounds, spectral_bounds, patience, monitor.counters)
-        return OpenMatrix(
-            operator,
-            operator.scale,
-            store.identity,
-            report=report,
-            stored_bounds=store.manifest.spectral_bounds,
-            stored_entries=store.manifest.entries,
-        )
+        operator = ClusterOperator(rounds, matrix.bounds, self._spectral_bounds, patience, monitor.counters)
+        return OpenMatrix(operator, operator.scale, str(matrix.identity), report=report, matrix=matrix)
 
     def labels(self) -> Labels | None:
-        return self._store.labels()
+        return self._matrix.labels

@@ -34,10 +34,6 @@ class Chosen:
     is_reordered: bool = False
 
 
-def kept_labels(labels: Labels | None, kept: Array | None) -> Labels | None:
-    return labels if labels is None or kept is None else labels.where(kept)
-
-
 def choose_features(
     features: Any, count: int, labels: Labels | None, source: Any, frame: str, request: Request
 ) -> Chosen:

@@ -1,4 +1,4 @@
-"""Which variants a PCA of genotypes uses, and how it standardises them."""
+"""Which variants a PCA of genotypes uses."""
 
 import numpy as np
 
@@ -6,11 +6,10 @@ from ..core.arrays import Array
 from ..loaders.description import Description
 from ..loaders.sources import Request
 from ..matrix.pedigree import Pedigree
-from ..operators.gram.standardisation import Standardisation
 
 
-def genotype_standardisation(pedigree: Pedigree, kept: Array | None, request: Request) -> Standardisation:
-    """`kept` marks the variants that were asked for, or is None for all."""
+def choose_variants(pedigree: Pedigree, kept: Array | None, request: Request) -> Array | None:
+    """`kept` marks the variants that were asked for, and the result those that are used. None stands for all."""
     asked = np.ones_like(pedigree.autosomal) if kept is None else kept
     chosen = asked & pedigree.autosomal
     # A store has the reader's flags built in.
@@ -23,9 +22,7 @@ def genotype_standardisation(pedigree: Pedigree, kept: Array | None, request: Re
     for warning in pedigree.warnings():
         request.warn(warning + where)
     _describe(pedigree, kept is not None, int(asked.sum() - chosen.sum()), request.description)
-    return Standardisation(
-        True, centre=True, scale=True, kept=None if chosen.all() else chosen, founders=pedigree.founders
-    )
+    return None if chosen.all() else chosen
 
 
 def _describe(pedigree: Pedigree, is_chosen: bool, left_out: int, description: Description) -> None:

@@ -10,9 +10,9 @@ import numpy as np
 from ..core.arrays import Integers
 from ..core.sizes import MIB
 from ..kernels.packed import fastest_kernels
-from ..loaders.data import Data
-from ..matrix.blocks import Block, BlockSizes
+from ..matrix.blocks import BlockSizes
 from ..matrix.bounds import SpectralBounds
+from ..matrix.matrix import Matrix
 from ..matrix.panels import PanelBlock
 from ..operators.cache import BlockCache
 from ..operators.gram.products import PanelProducts
@@ -63,65 +63,64 @@ class PanelData:
 
     def __init__(
         self,
-        data: Data,
+        matrix: Matrix,
         standardisation: Standardisation,
         identify: bool = False,
         held: int = 0,
         warn: Callable[[str], None] = lambda text: None,
     ) -> None:
-        self.data, self._identify, self._held, self._warn = data, identify, held, warn
-        self.standardiser = Standardiser(standardisation, data.kind, data.reader.bounds, data.width)
-        bounds = self.standardiser.bounds
-        height = int(np.diff(bounds).max())
+        self.matrix, self._identify, self._held, self._warn = matrix, identify, held, warn
+        self.standardiser, height = Standardiser(matrix, standardisation), int(np.diff(matrix.bounds).max())
         self.dimensions = Dimensions(
-            data.kind, int(bounds[-1]), self.standardiser.width, height, is_centred=standardisation.centre
+            matrix.kind, matrix.major_size, matrix.minor_size, height, is_centred=standardisation.centre
         )
 
     def shape(self, on_long_side: bool) -> Workload:
-        data, standardisation, width = self.data, self.standardiser.standardisation, self.dimensions.width
-        blocks = len(data.reader.bounds) - 1
+        matrix, standardisation, width = self.matrix, self.standardiser.standardisation, self.dimensions.width
+        blocks = len(matrix.blocks.bounds) - 1
         bounds = self.standardiser.bounds if on_long_side else nominal_bounds(width, blocks)
-        panel, height = int(data.reader.sizes(True).max()), int(np.diff(data.reader.bounds).max())
+        panel, height = int(matrix.blocks.sizes(True).max()), int(np.diff(matrix.blocks.bounds).max())
         # A dense panel in float64, perhaps twice; a sparse one as SciPy centres it; the last few variants, padded.
         working = {"dense": 16 * height * width, "sparse": 5 * panel, "genotypes": 8 * width + _UNPACKED_BYTES}
-        per_thread = working[data.kind] + (standardisation.kept is not None) * 2 * panel + 256 * height
-        tables = (
-            data.held
-            + self._held
-            + 1024 * blocks
-            + (0 if standardisation.kept is None else 9 * len(standardisation.kept))
-        )
+        per_thread = working[matrix.kind] + matrix.thread_bytes + 256 * height
+        tables = matrix.held_bytes + self._held + 1024 * blocks
         if standardisation.centre and standardisation.along:
-            tables += min(32 * data.lines, REMEMBERED_BYTES) + 24 * width
+            tables += min(32 * matrix.stored.major_size, REMEMBERED_BYTES) + 24 * width
         elif standardisation.centre and standardisation.mean is None:
             # The moments of each thread, and the statistics that they are combined into.
-            tables, per_thread = tables + 112 * width, per_thread + (184 if data.kind == "dense" else 56) * width
-        elif standardisation.centre and data.kind == "sparse":
+            tables, per_thread = tables + 112 * width, per_thread + (184 if matrix.kind == "dense" else 56) * width
+        elif standardisation.centre and matrix.kind == "sparse":
             # The means that are taken off a panel outright, and the rest.
             per_thread += 24 * width
-        return Workload(_Resized(data.reader, bounds), GRAM_BOUNDS, tables, per_thread=per_thread, costs=self._costs())
+        return Workload(
+            _Resized(matrix.blocks, bounds), GRAM_BOUNDS, tables, per_thread=per_thread, costs=self._costs()
+        )
 
     def _costs(self) -> Costs:
-        data = self.data
-        each_pass = _EACH_PASS[data.kind] * data.entries + _BLOCK_SECONDS * (len(data.reader.bounds) - 1)
-        if data.kind != "genotypes":
-            return Costs(_EACH_VECTOR[data.kind] * data.entries, each_pass)
+        matrix = self.matrix
+        each_pass = _EACH_PASS[matrix.kind] * matrix.entries + _BLOCK_SECONDS * (len(matrix.blocks.bounds) - 1)
+        if matrix.kind != "genotypes":
+            return Costs(_EACH_VECTOR[matrix.kind] * matrix.entries, each_pass)
         kernels = fastest_kernels()
-        return Costs(kernels.call_seconds / kernels.together * data.entries, each_pass, kernels.together)
+        return Costs(kernels.call_seconds / kernels.together * matrix.entries, each_pass, kernels.together)
 
     def is_better_formed(self, count: int) -> bool:
-        data, width, costs = self.data, self.dimensions.width, self._costs()
-        if data.kind == "sparse":
+        matrix, width, costs = self.matrix.stored, self.dimensions.width, self._costs()
+        if matrix.kind == "sparse":
             # Lines differ in length, which about doubles the pairs.
-            forming = _SPARSE_PAIR * (data.entries / data.lines * width / data.width) ** 2 * data.lines
+            forming = (
+                _SPARSE_PAIR * (matrix.entries / matrix.major_size * width / matrix.minor_size) ** 2 * matrix.major_size
+            )
         else:
-            forming = _DENSE_PAIR * data.lines * width**2 / 2 + _UNPACKING * data.entries * (data.kind == "genotypes")
+            forming = _DENSE_PAIR * matrix.major_size * width**2 / 2 + _UNPACKING * matrix.entries * (
+                matrix.kind == "genotypes"
+            )
         step = costs.each_pass + costs.each_vector * (count + 4) + _BASIS_ENTRY * width * count
         return forming + _TRIDIAGONAL * width**3 <= _USUAL_PASSES * step
 
     def open(self, layout: Allocation, monitor: Monitor, cleanup: contextlib.ExitStack) -> OpenData:
         threads, cache = open_threads(layout, monitor, cleanup), self._cache(layout)
-        seen = survey(self.data, self.standardiser.standardisation, cache, threads, self._identify)
+        seen = survey(self.matrix, self.standardiser.standardisation, cache, threads, self._identify)
         monitor.counters.bytes_read += threads.bytes_read
         if seen.unscalable:
             self._warn(
@@ -130,9 +129,8 @@ class PanelData:
             )
         products = PanelProducts(cache, threads, seen.standardiser, monitor.counters)
         standardisation = seen.standardiser.standardisation
-        return OpenData(
-            products, products, standardisation, seen.spectral_bounds, seen.total, seen.hidden, seen.identity
-        )
+        sizes, views = (seen.spectral_bounds, seen.total, seen.hidden), seen.standardiser.matrix.views
+        return OpenData(products, products, standardisation, *sizes, seen.identity, views)
 
     def unseen(self, layout: Allocation, monitor: Monitor, cleanup: contextlib.ExitStack) -> PanelProducts:
         """The products with no first look, for a standard that has its means already."""
@@ -142,13 +140,12 @@ class PanelData:
     def require_finite(self, layout: Allocation, monitor: Monitor) -> None:
         """Refuse the first entry that is not finite, by its place."""
 
-        def check(thread: int, block: Block) -> None:
-            assert isinstance(block, PanelBlock)
-            self.data.largest_entry(self.standardiser.select(block), *self.standardiser.chosen(block))
+        def check(thread: int, block: PanelBlock) -> None:
+            self.matrix.largest_entry(self.matrix.panel(block))
 
         with contextlib.ExitStack() as cleanup:
             blocks = np.flatnonzero(np.diff(self.standardiser.bounds))
             open_threads(layout, monitor, cleanup).run(self._cache(layout), blocks, False, check)
 
     def _cache(self, layout: Allocation) -> BlockCache:
-        return BlockCache(self.data.reader, layout.pinned, layout.pin_whole)
+        return BlockCache(self.matrix.blocks, layout.pinned, layout.pin_whole)

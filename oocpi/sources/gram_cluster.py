@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import pickle
 from dataclasses import dataclass
 
 from ..cluster.operator import ClusterFactor
@@ -12,7 +13,6 @@ from ..operators.protocols import Monitor
 from ..planning.plan import Allocation
 from ..planning.protocols import Workload
 from ..solvers.svd.formed import FormedMemory
-from ..storage.store import Store
 from .cluster import ANSWER_COPIES, open_rounds
 from .gram import PanelData
 from .gram_plan import product_bytes
@@ -24,7 +24,6 @@ class ClusterData:
     """A product has up to `vectors` vectors, of the long side if `is_sampled`."""
 
     local: PanelData
-    store: Store
     options: ClusterOptions
     vectors: int
     is_sampled: bool
@@ -54,9 +53,9 @@ class ClusterData:
         job["whole_blocks"] = True
         window = 1 + (plan.budget - plan.total) // (2 * ANSWER_COPIES * answer)
         # A scheduler that does not answer is refused before the first look, which then completes the job.
-        rounds, report = open_rounds(self.store, options, job, window, monitor, cleanup)
+        rounds, report = open_rounds(self.local.matrix, options, job, window, monitor, cleanup)
         opened = self.local.open(layout, monitor, cleanup)
-        job["standardisation"] = vars(opened.standardisation)
+        job |= {"standardisation": vars(opened.standardisation), "views": pickle.dumps(opened.views)}
         patience = Patience(options.backups, options.deadline, options.quorum)
         factor = ClusterFactor(rounds, opened.factor.bounds, dimensions.width, patience, monitor.counters)
         return dataclasses.replace(opened, factor=factor, report=report)

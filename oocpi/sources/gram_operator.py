@@ -17,6 +17,7 @@ from ..planning.protocols import Costs, Elsewhere, Workload
 from ..solvers.spectrum import random_stream
 from .gram import GRAM_BOUNDS
 from .gram_protocol import Dimensions, OpenData
+from .linear_operator import describe_operator
 
 _PROBE_STREAM = 7
 # The most by which y·Ax and x·Aᵀy may differ, as a share of their usual size.
@@ -29,7 +30,7 @@ class OperatorData:
     def __init__(self, source: Any, request: Request) -> None:
         self._source, self._request, self._unit = source, request, 1.0
         shape = tuple(map(int, source.shape))
-        request.general = True
+        describe_operator(request)
         request.declare(shape)
         if np.dtype(getattr(source, "dtype", None)).kind == "c":
             raise request.error("is a complex operator, and oocpi takes real ones; use SciPy's svds")

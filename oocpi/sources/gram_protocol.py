@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Protocol
 
 from ..matrix.bounds import SpectralBounds
+from ..matrix.matrix import View
 from ..operators.gram.products import Factor, Passing
 from ..operators.gram.standardisation import Standardisation
 from ..operators.protocols import Monitor
@@ -43,6 +44,8 @@ class OpenData:
     total: float
     hidden: float
     identity: str
+    # From the stored matrix to the one that is standardised.
+    views: tuple[View, ...] = ()
     report: Callable[[], dict[str, int]] = dict
 
 

@@ -1,6 +1,7 @@
 """The first look at a data matrix: check it, and learn its means, deviations and size."""
 
 import dataclasses
+import functools
 import math
 from dataclasses import dataclass
 
@@ -8,13 +9,13 @@ import numpy as np
 
 from ..core.arrays import Floats
 from ..core.errors import InputError
-from ..loaders.data import Data
-from ..matrix.blocks import Block
 from ..matrix.bounds import SpectralBounds
+from ..matrix.matrix import Matrix
 from ..matrix.panels import DensePanel, PackedPanel, PanelBlock
+from ..matrix.views import Map
 from ..operators.cache import BlockCache
-from ..operators.gram.moments import Moments, units_needed
-from ..operators.gram.standardisation import Standardisation, Standardiser, Statistics
+from ..operators.gram.moments import Moments, Statistics, units_needed
+from ..operators.gram.standardisation import Standardisation, Standardiser
 from ..operators.threads import WorkerThreads
 from .identity import entry_hash
 
@@ -46,10 +47,10 @@ class DataSurvey:
 
 
 def survey(
-    data: Data, standardisation: Standardisation, cache: BlockCache, threads: WorkerThreads, identify: bool
+    matrix: Matrix, standardisation: Standardisation, cache: BlockCache, threads: WorkerThreads, identify: bool
 ) -> DataSurvey:
     """With `identify`, it also takes a checksum, by which a checkpoint knows the matrix."""
-    standardiser = Standardiser(standardisation, data.kind, data.reader.bounds, data.width)
+    standardiser = Standardiser(matrix, standardisation)
     blocks = np.flatnonzero(np.diff(standardiser.bounds))
     peaks, deviations, totals, hidden, unscalable = np.zeros((5, len(standardiser.bounds)))
     sums = np.zeros(len(peaks), np.uint64)
@@ -59,7 +60,7 @@ def survey(
 
     def measure(index: int, statistics: Statistics, samples: int) -> None:
         mean, deviation, spread, _ = statistics
-        late = np.where(statistics.heavy, 0, mean) if data.kind == "sparse" else np.zeros(1)
+        late = np.where(statistics.heavy, 0, mean) if matrix.kind == "sparse" else np.zeros(1)
         unscalable[index] = np.count_nonzero(spread[deviation == 0])
         if standardisation.scale:
             divisors = np.where(deviation > 0, deviation, np.inf)
@@ -68,17 +69,15 @@ def survey(
         totals[index], hidden[index] = (samples - 1) * (spread @ spread), samples * (late @ late)
 
     @np.errstate(all="ignore")
-    def work(thread: int, block: Block) -> None:
-        assert isinstance(block, PanelBlock)
-        index, panel = block.index, standardiser.select(block)
-        peaks[index] = data.largest_entry(panel, *standardiser.chosen(block))
-        if identify and not data.identity:
-            sums[index] = entry_hash(panel, int(standardiser.bounds[index]))
-        panel = standardiser.in_units(panel)
+    def work(thread: int, stored: PanelBlock) -> None:
+        block = matrix.panel(stored)
+        index, panel, peaks[block.index] = block.index, block.panel, matrix.largest_entry(block)
+        if identify and not matrix.identity:
+            sums[index] = entry_hash(panel, block.start)
         if across:
             standardiser.add_moments(standardiser.in_own_units(panel, units), moments[thread])
         elif isinstance(panel, PackedPanel) or standardisation.centre:
-            measure(index, standardiser.line_statistics(index, panel), data.width)
+            measure(index, standardiser.line_statistics(index, panel), matrix.minor_size)
         else:
             values = panel.values if isinstance(panel, DensePanel) else panel.values[None]
             totals[index] = np.einsum("ij,ij->", values, values, dtype=np.float64)
@@ -90,27 +89,26 @@ def survey(
                 part.sums[:] = 0
             threads.run(cache, blocks, False, work)
         with np.errstate(all="ignore"):
-            statistics = Statistics.of(moments, data.lines, units)
-            measure(0, statistics, data.lines)
+            statistics = Statistics.of(moments, matrix.major_size, units)
+            measure(0, statistics, matrix.major_size)
     if np.isinf(deviations.max()):
-        raise InputError(f"{data.name} has a deviation beyond the range of a 64-bit float; scale it down")
-    if (
-        standardisation.unit == 1
-        and not standardisation.scale
-        and (unit := _unit(data, peaks.max(), deviations.max())) != 1
-    ):
-        return survey(data, dataclasses.replace(standardisation, unit=unit), cache, threads, identify)
+        raise InputError(f"{matrix.name} has a deviation beyond the range of a 64-bit float; scale it down")
+    identity = matrix.identity or f"{int(sums.sum()):016x}"
+    is_as_stored = standardisation.unit == 1 and not standardisation.scale
+    if is_as_stored and (unit := _unit(matrix, peaks.max(), deviations.max())) != 1:
+        scaled = matrix.viewed(Map(functools.partial(np.multiply, unit, dtype=np.float64)))
+        found = survey(scaled, dataclasses.replace(standardisation, unit=unit), cache, threads, identify=False)
+        return dataclasses.replace(found, identity=identity)
     if across:
         mean, deviation, _, remainder = statistics
         standardisation = dataclasses.replace(
             standardisation, mean=mean, deviation=deviation, heavy=statistics.heavy, remainder=remainder
         )
-        standardiser = Standardiser(standardisation, data.kind, data.reader.bounds, data.width)
-    identity = data.identity or f"{int(sums.sum()):016x}"
+        standardiser = Standardiser(matrix, standardisation)
     return DataSurvey(standardiser, float(totals.sum()), math.sqrt(hidden.sum()), identity, int(unscalable.sum()))
 
 
-def _unit(data: Data, peak: float, deviation: float) -> float:
+def _unit(matrix: Matrix, peak: float, deviation: float) -> float:
     """The power of two that brings Z near 1, given the largest entry and, if it is centred, the largest deviation."""
     top, spread = math.frexp(peak)[1], math.frexp(deviation)[1]
     exponent = top if abs(top) > _EXTREME else 0
@@ -119,7 +117,7 @@ def _unit(data: Data, peak: float, deviation: float) -> float:
         exponent = max(spread, top - _HIGHEST)
         if spread - exponent < _LOWEST:
             raise InputError(
-                f"{data.name} has a constant feature of {peak:.3g} beside others that vary by only {deviation:.3g}, "
+                f"{matrix.name} has a constant feature of {peak:.3g} beside others that vary by only {deviation:.3g}, "
                 "which is beyond the range of a 64-bit float; leave it out with --features, or pass --scale"
             )
     return math.ldexp(1.0, min(-exponent, 1022))

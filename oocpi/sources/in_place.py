@@ -7,8 +7,9 @@ from pathlib import Path
 
 from ..core.errors import BudgetError, StoreError
 from ..loaders.in_place import InPlaceReader
-from ..loaders.sources import DenseSource, Request
+from ..loaders.sources import Request
 from ..matrix.labels import Labels
+from ..matrix.matrix import Matrix
 from ..operators.cache import BlockCache
 from ..operators.protocols import Monitor
 from ..planning.plan import Allocation
@@ -21,7 +22,8 @@ from ..storage.quantised.copy import QUANTISED_MIN_ROWS, quantised_sizes
 from ..storage.quantised.levels import level_sizes, stored_levels
 from .built import BuiltQuantised, PlannedBlocks
 from .protocol import MatrixSource, OpenMatrix, open_cache, open_streamed, open_threads
-from .stores import converted
+from .reading import converted
+from .stores import StoredMatrix
 from .survey import survey
 from .watching import unchanged
 
@@ -32,24 +34,28 @@ _SCRATCH_SHARE = 0.8
 class InPlaceMatrix:
     """With `identify`, the first pass also takes a checksum of the matrix, by which a checkpoint knows it."""
 
-    def __init__(
-        self, source: DenseSource, solver: Solver, request: Request, identify: bool, distances: bool = False
-    ) -> None:
-        self._identify, self._distances = identify, distances
-        self._source, self._solver, self._request = source, solver, request
-        self._reader = InPlaceReader(source, request)
+    def __init__(self, matrix: Matrix, solver: Solver, request: Request, identify: bool) -> None:
+        assert isinstance(matrix.blocks, InPlaceReader)
+        self._matrix, self._reader, self._source = matrix, matrix.blocks, matrix.blocks.source
+        self._solver, self._request, self._identify = solver, request, identify
         # The folder for what the budget cannot hold of the quantised copy and its levels. An array in memory needs
         # none.
         self._folder: Path | None = None
-        self._may_use_scratch = source.array is None
+        self._may_use_scratch = self._source.array is None
 
     def layout(self, saved: Configuration | None) -> Allocation:
         bounds, request = self._reader.bounds, self._request
         quantised = int(quantised_sizes(bounds).sum()) if self._source.rows >= QUANTISED_MIN_ROWS else 0
         # The survey keeps eight numbers for each row, and four more in each thread.
         row_bytes = 8 * self._source.rows
-        tables = request.held + 1024 * len(bounds) + 8 * row_bytes
-        shape = Workload(self._reader, None, tables, quantised_to_build=quantised, per_thread=4 * row_bytes)
+        tables = self._matrix.held_bytes + 1024 * len(bounds) + 8 * row_bytes
+        shape = Workload(
+            self._reader,
+            None,
+            tables,
+            quantised_to_build=quantised,
+            per_thread=4 * row_bytes + self._matrix.thread_bytes,
+        )
         memory_model = self._solver.memory_model(shape.rows, shape.spectral_bounds)
         if (
             quantised
@@ -110,17 +116,18 @@ class InPlaceMatrix:
             # Steps use whole rows and checks use one triangle, so the two must be made the same.
             del cache, built
             cleanup.close()
-            return converted(self._source, solver, request, self._distances)
+            return StoredMatrix(converted(self._source, request).viewed(*self._matrix.views), solver, request)
         if not found.exact:
             side = "upper" if self._source.transposed else "lower"
             request.note(f"the two triangles differ by rounding; the {side} one is used")
             reader.exact = False
             cache.resident.clear()
-        quantised = BlockCache(built.reader, built.held, lingers=True) if built else None
-        levels = built.levels if built else ()
-        return open_streamed(
-            cache, quantised, threads, found.spectral_bounds, monitor.counters, found.identity, self._distances, levels
-        )
+        known = dataclasses.replace(self._matrix.stored, spectral_bounds=found.spectral_bounds, identity=found.identity)
+        if built:
+            known = dataclasses.replace(known, quantised=built.reader, levels=built.levels)
+        matrix = known.viewed(*self._matrix.views)
+        quantised = BlockCache(matrix.quantised, built.held, lingers=True) if built and matrix.quantised else None
+        return open_streamed(matrix, cache, quantised, threads, monitor.counters)
 
     def labels(self) -> Labels | None:
-        return self._source.labels
+        return self._matrix.labels

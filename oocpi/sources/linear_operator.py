@@ -18,6 +18,7 @@ from ..planning.protocols import Configuration, Costs, Elsewhere, Workload
 from ..solvers.protocol import Solver
 from ..solvers.spectrum import random_stream
 from .protocol import OpenMatrix
+from .reading import refuse_reading_flags
 
 _PROBE_STREAM, _PROBES = 7, 3
 # The most that ‖A − Aᵀ‖ may be of ‖A‖, in Frobenius's norm. Operators that solve a system inside are this inexact.
@@ -30,6 +31,11 @@ _VECTORS = 2 * _PROBES + 2
 def is_linear_operator(source: Any) -> bool:
     """As for SciPy, anything with `shape` and `matvec`. An open store has those too, and is better read as a store."""
     return hasattr(source, "matvec") and hasattr(source, "shape") and not isinstance(source, os.PathLike)
+
+
+def describe_operator(request: Request) -> None:
+    refuse_reading_flags(request.options, "an operator has no entries to read", "drop it")
+    request.description.kind = "a linear operator"
 
 
 class ProductOperator:
@@ -87,7 +93,8 @@ class ProductOperator:
 
 
 class OperatorMatrix:
-    def __init__(self, source: Any, solver: Solver, request: Request, distances: bool) -> None:
+    def __init__(self, source: Any, solver: Solver, request: Request) -> None:
+        describe_operator(request)
         self._source, self._solver, self._request = source, solver, request
         shape = tuple(source.shape)
         if len(shape) != 2 or shape[0] != shape[1] or not shape[0]:
@@ -98,8 +105,6 @@ class OperatorMatrix:
             raise request.error(
                 "is an operator, which has no blocks for a partial method to draw; use davidson or power"
             )
-        if distances:
-            raise request.error("is an operator, whose entries pcoa cannot square; pass the array, file or store")
 
     def layout(self, saved: Configuration | None) -> Allocation:
         rows = int(self._source.shape[0])

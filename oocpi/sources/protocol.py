@@ -1,8 +1,8 @@
 """What stands between a source and the engine: something that can plan, and then give an operator."""
 
 import contextlib
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
@@ -10,15 +10,15 @@ import numpy as np
 from ..core.arrays import Floats
 from ..core.errors import printable
 from ..core.sizes import MIB
-from ..kernels.symmetric import apply, apply_squared, squared_bounds
 from ..loaders.sources import Request
 from ..matrix.blocks import BlockReader, Piece
-from ..matrix.bounds import SpectralBounds
+from ..matrix.bounds import UNKNOWN
 from ..matrix.labels import Labels
+from ..matrix.matrix import Matrix
 from ..operators.cache import BlockCache
 from ..operators.protocols import Counters, Monitor, Multiplier, Operator, Scale
 from ..operators.quantised import QuantisedOperator
-from ..operators.streaming import StreamingOperator
+from ..operators.streaming import StreamingOperator, kernel_for
 from ..operators.threads import WorkerThreads
 from ..planning.plan import Allocation
 from ..planning.protocols import Configuration
@@ -34,9 +34,9 @@ Observer = Callable[[Piece, bool], None]
 class OpenMatrix:
     """`identity` changes whenever the matrix does. `report` gives the counts of a cluster.
 
-    `observed` gives the same operator with an observer, where the entries pass through this process.
-    `stored_bounds` are those of the entries before any scaling or squaring, and a cluster gives the number of its
-    `stored_entries`. A transform adds its `embedding`, and the `known` pairs that its operator leaves out.
+    `observed` gives the same operator with an observer, where the entries pass through this process. `matrix` is the
+    one whose entries are multiplied, if there is one. A transform adds its `embedding`, and the `known` pairs that its
+    operator leaves out.
     """
 
     operator: Operator
@@ -45,8 +45,7 @@ class OpenMatrix:
     quantised: Multiplier | None = None
     report: Callable[[], dict[str, int]] = dict
     observed: Callable[[Observer], Multiplier] | None = None
-    stored_bounds: SpectralBounds = field(default_factory=SpectralBounds)
-    stored_entries: int = 0
+    matrix: Matrix | None = None
     embedding: Embedding | None = None
     known: KnownPairs | None = None
     # Shows an observer the entries, in a read that is not a pass. Only a matrix that is quickly read has it.
@@ -99,17 +98,10 @@ def open_cache(matrix: BlockReader, layout: Allocation) -> BlockCache:
 
 
 def open_streamed(
-    cache: BlockCache,
-    quantised: BlockCache | None,
-    threads: WorkerThreads,
-    spectral_bounds: SpectralBounds,
-    counters: Counters,
-    identity: str,
-    distances: bool,
-    levels: Sequence[BlockReader] = (),
+    matrix: Matrix, cache: BlockCache, quantised: BlockCache | None, threads: WorkerThreads, counters: Counters
 ) -> OpenMatrix:
-    """Blocks that are read on this machine. The operator of `distances` is that of their squares."""
-    kernel, own_bounds = (apply_squared, squared_bounds(spectral_bounds)) if distances else (apply, spectral_bounds)
+    """Blocks that are read on this machine. `quantised` is the cache of its quantised copy, if that is to be used."""
+    kernel, own_bounds = kernel_for(matrix), matrix.spectral_bounds or UNKNOWN
 
     def observed(observer: Observer) -> Multiplier:
         def observing(piece: Piece, x: Floats, y: Floats, forward: bool, mirrored: bool) -> None:
@@ -121,15 +113,7 @@ def open_streamed(
     operator = StreamingOperator(cache, threads, own_bounds, counters, kernel=kernel)
     is_small = operator.bounds[-1] <= _SMALL_ROWS and cache.reader.sizes(False).sum() <= _SMALL_BYTES
     inspect = operator.inspect if is_small else None
-    quantised_operator = (
-        QuantisedOperator(quantised, levels, threads, own_bounds, counters, kernel) if quantised else None
-    )
+    copy = QuantisedOperator(quantised, matrix.levels, threads, own_bounds, counters, kernel) if quantised else None
     return OpenMatrix(
-        operator,
-        operator.scale,
-        identity,
-        quantised_operator,
-        observed=observed,
-        stored_bounds=spectral_bounds,
-        inspect=inspect,
+        operator, operator.scale, str(matrix.identity), copy, observed=observed, matrix=matrix, inspect=inspect
     )

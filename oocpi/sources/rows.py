@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..core.arrays import Floats, Integers
+from ..loaders.formats import open_source
 from ..loaders.sources import Request
 from ..matrix.bounds import SpectralBounds
 from ..operators.protocols import Counters, Monitor, Scale
@@ -23,7 +24,7 @@ def bounds_if_plain(matrix: Any) -> SpectralBounds | None:
     low, high = float(matrix.min()), float(matrix.max())
     if not (np.isfinite(low) and np.isfinite(high)) or (matrix != matrix.T).sum():
         return None
-    if Scale.of(SpectralBounds(largest_entry=max(high, -low))).exponent:
+    if Scale.of(SpectralBounds(False, max(high, -low), -np.inf, np.inf)).exponent:
         return None
     diagonal = matrix.diagonal()
     return SpectralBounds.of_rows(low, high, diagonal, np.asarray(abs(matrix).sum(axis=1)).ravel() - abs(diagonal))
@@ -71,6 +72,7 @@ class RowMatrix:
         dense = type(source) is np.ndarray
         if not (dense or hasattr(source, "tocsr")) or not solver.is_sampled:
             return None
+        open_source(source, request)
         size = 8 * source.size if dense else 12 * source.nnz + 8 * source.shape[0]
         if 4 * size + least_memory(solver.memory_model(source.shape[0], None)) > request.budget.working:
             return None

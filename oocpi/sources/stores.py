@@ -1,74 +1,53 @@
 """A store on this machine, given or temporary."""
 
 import contextlib
+import dataclasses
 from dataclasses import dataclass
 
-from ..loaders.sources import DenseSource, Request, SparseSource
+from ..loaders.sources import Request
+from ..matrix.bounds import UNKNOWN
 from ..matrix.labels import Labels
+from ..matrix.matrix import ROWS, Matrix
 from ..operators.cache import BlockCache
 from ..operators.protocols import Monitor
 from ..planning.plan import Allocation
 from ..planning.planner import allocate_budget
 from ..planning.protocols import Configuration, Workload
-from ..planning.resources import release_memory
 from ..solvers.protocol import Solver
-from ..storage.store import Store
-from .protocol import MatrixSource, OpenMatrix, open_cache, open_streamed, open_threads
+from .protocol import OpenMatrix, open_cache, open_streamed, open_threads
 
 
 @dataclass
 class StoredMatrix:
-    store: Store
+    matrix: Matrix
     solver: Solver
     request: Request
-    distances: bool = False
     _is_on_disk: bool = False
 
     def layout(self, saved: Configuration | None) -> Allocation:
-        store = self.store
-        shape = Workload(
-            store.matrix,
-            store.manifest.spectral_bounds,
-            store.table_bytes,
-            store.quantised,
-            labels=store.label_bytes,
-            levels=store.levels,
+        matrix, request = self.matrix, self.request
+        workload = Workload(
+            matrix.blocks,
+            matrix.spectral_bounds or UNKNOWN,
+            matrix.held_bytes,
+            matrix.quantised,
+            per_thread=matrix.thread_bytes,
+            labels=matrix.label_bytes,
+            levels=matrix.levels,
         )
-        return allocate_budget(
-            shape,
-            self.solver.memory_model(shape.rows, shape.spectral_bounds),
-            self.request.budget,
-            self.request.threads,
-            saved,
-        )
+        memory_model = self.solver.memory_model(workload.rows, workload.spectral_bounds)
+        return allocate_budget(workload, memory_model, request.budget, request.threads, saved)
 
     def open(self, layout: Allocation, monitor: Monitor, cleanup: contextlib.ExitStack) -> OpenMatrix:
-        self._is_on_disk = layout.configuration.scratch_bytes > 0
-        store, threads = self.store, open_threads(layout, monitor, cleanup)
-        cache = open_cache(store.matrix, layout)
-        quantised = (
-            BlockCache(store.quantised, layout.pinned_quantised, lingers=True)
-            if store.quantised and layout.configuration.quantised_basis
-            else None
-        )
+        configuration, threads = layout.configuration, open_threads(layout, monitor, cleanup)
+        self._is_on_disk = configuration.scratch_bytes > 0
+        matrix = dataclasses.replace(self.matrix, levels=self.matrix.levels[: configuration.levels])
+        cache, quantised = open_cache(matrix.blocks, layout), None
+        if matrix.quantised and configuration.quantised_basis:
+            quantised = BlockCache(matrix.quantised, layout.pinned_quantised, lingers=True)
         if not self.solver.is_sampled:
             threads.preload([quantised, cache] if quantised else [cache])
-        spectral_bounds, levels = store.manifest.spectral_bounds, store.levels[: layout.configuration.levels]
-        return open_streamed(
-            cache, quantised, threads, spectral_bounds, monitor.counters, store.identity, self.distances, levels
-        )
+        return open_streamed(matrix, cache, quantised, threads, monitor.counters)
 
     def labels(self) -> Labels | None:
-        return self.store.labels(folder=self.request.place() if self._is_on_disk else None)
-
-
-def converted(
-    source: DenseSource | SparseSource, solver: Solver, request: Request, distances: bool = False
-) -> MatrixSource:
-    from ..loaders.conversion.drafts import write_draft
-
-    store = request.cleanup.enter_context(Store(write_draft(source, request, ".h5", is_temporary=True)))
-    source.labels = None
-    if store.matrix.sizes(True).sum() > request.budget.working // 100:
-        release_memory()
-    return StoredMatrix(store, solver, request, distances)
+        return self.matrix.read_labels(ROWS, self.request.place() if self._is_on_disk else None)

@@ -13,7 +13,7 @@ from ..loaders.in_place import InPlaceReader
 from ..loaders.sources import DenseSource, Request
 from ..loaders.symmetry import unsymmetric
 from ..matrix.blocks import Block, DensePiece
-from ..matrix.bounds import SpectralBounds
+from ..matrix.bounds import EMPTY, SpectralBounds
 from ..operators.cache import BlockCache
 from ..operators.protocols import EPSILON
 from ..operators.threads import WorkerThreads
@@ -50,7 +50,7 @@ def survey(
     probe = rng.uniform(0.5, 1, (1, rows)) * rng.choice([-1, 1], rows) / rows
     by_rows, by_columns = np.zeros((1, rows)), np.zeros((threads.count, 1, rows))
     balances, peaks = np.zeros((threads.count, rows), np.uint64), np.zeros(rows)
-    spectral_bounds, sums = [SpectralBounds()] * (len(bounds) - 1), np.zeros(rows if identify else 0, np.uint64)
+    spectral_bounds, sums = [EMPTY] * (len(bounds) - 1), np.zeros(rows if identify else 0, np.uint64)
     buffers = [quantised.new_buffer() for _ in range(threads.count)] if quantised else []
 
     def work(thread: int, block: Block) -> None:

@@ -12,7 +12,9 @@ from ..engine.runs import Run
 from ..loaders.sources import Request
 from ..matrix.bounds import SpectralBounds
 from ..matrix.labels import Labels
+from ..matrix.matrix import View
 from ..operators.protocols import Monitor, Multiplier, Operator, Scale
+from ..operators.transforms.distances import SQUARE
 from ..planning.plan import Allocation
 from ..planning.protocols import Configuration, MemoryModel
 from ..solvers.problem import Problem
@@ -24,7 +26,7 @@ from .protocol import MatrixSource, OpenMatrix, TransformContext
 
 @dataclass(frozen=True)
 class Transform:
-    """`which` is the default end, and `takes_distances` has the source multiply by its squared entries.
+    """`which` is the default end, and `views` are applied to the matrix before it is wrapped.
 
     The operator holds `held_vectors` throughout, and `copies` of the vectors of a product. With `sweeps`, Davidson's
     steps take one more copy, and a vector of row weights.
@@ -34,7 +36,7 @@ class Transform:
     wrap: Callable[[OpenMatrix, TransformContext], OpenMatrix]
     held_vectors: float
     copies: int
-    takes_distances: bool = False
+    views: tuple[View, ...] = ()
     sweeps: bool = False
     is_normalized: bool = False
 
@@ -51,7 +53,7 @@ TRANSFORMS = {
     "normalized-laplacian": _graph("SA", is_normalized=True, is_laplacian=True),
     "center": Transform("LA", centred, 2, 1),
     # Its first product may be stacked on a vector of ones.
-    "pcoa": Transform("LA", principal_coordinates, 4, 3, takes_distances=True),
+    "pcoa": Transform("LA", principal_coordinates, 4, 3, views=(SQUARE,)),
 }
 
 
@@ -78,7 +80,7 @@ class _TransformedMemory:
 
     def thread_bytes(self, height: int) -> int:
         """The squares of a sparse tile take up to 2 MiB."""
-        return self.memory_model.thread_bytes(height) + self.transform.takes_distances * min(
+        return self.memory_model.thread_bytes(height) + bool(self.transform.views) * min(
             2 * MIB, 8 * height * self.rows
         )
 

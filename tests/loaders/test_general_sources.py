@@ -12,7 +12,7 @@ import zarr
 import oocpi
 from oocpi.core.budget import Budget
 from oocpi.loaders.formats import open_source
-from oocpi.loaders.sources import DenseSource, InputOptions, Request
+from oocpi.loaders.sources import DenseSource, Expectation, InputOptions, Request
 from tests.loaders.files import BINARY, random_matrix
 from tests.support import loaded
 
@@ -21,7 +21,8 @@ def read_general(given, folder, **options):
     """(the matrix, its row names, its column names) under a general request."""
     with contextlib.ExitStack() as cleanup:
         budget = Budget(2**28)
-        request = Request("a", InputOptions(**options), budget, 1, print, cleanup, lambda: folder, general=True)
+        request = Request("a", InputOptions(**options), budget, 1, print, cleanup, lambda: folder)
+        request.expected = Expectation(is_hermitian=False)
         source = open_source(given, request)
         shape = source.rows, source.columns
         if isinstance(source, DenseSource):

@@ -2,12 +2,18 @@
 
 import functools
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from ...core.arrays import Array, Floats
 from ...core.compiled import compiled
 
+# A mean this many deviations from zero would cancel digits if it were taken off after the product. Such a feature
+# has fewer than 1% zeros, so centring it outright costs next to nothing.
+HEAVY = 10
+# The last digit of a mean of this many deviations would show in small components, so it is taken off in two steps.
+REMOTE = 1e3
 # Entries of a dense panel that are summed at once, which stay in the cache.
 _PIECE = 2**16
 # Within this factor of 1, a number's square, and that of its last digit, neither overflow nor underflow.
@@ -90,3 +96,29 @@ def combined(parts: Sequence[Moments], samples: int) -> tuple[Floats, Floats, Fl
         seen = seen + count
     rounded = origin + mean
     return rounded, mean - (rounded - origin), squares
+
+
+class Statistics(NamedTuple):
+    """For some features. Each one's part of ‖Z‖² is (n − 1)·`spread`², before it is scaled.
+
+    `remainder` is what the mean lacks of the exact one, if that matters for any feature.
+    """
+
+    mean: Floats
+    deviation: Floats
+    spread: Floats
+    remainder: Floats | None = None
+
+    @classmethod
+    def of(cls, parts: list[Moments], samples: int, units: Floats | None = None) -> "Statistics":
+        """The moments are those of the features times their `units`."""
+        mean, remainder, squares = combined(parts, samples)
+        deviation = np.sqrt(squares / max(samples - 1, 1))
+        if units is not None:
+            mean, remainder, deviation = mean / units, remainder / units, deviation / units
+        remainder[np.abs(mean) / REMOTE <= deviation] = 0
+        return cls(mean, deviation, deviation, remainder if remainder.any() else None)
+
+    @property
+    def heavy(self) -> Array:
+        return np.abs(self.mean) / HEAVY > self.deviation

@@ -9,7 +9,6 @@ from ...core.arrays import Floats, Integers
 from ...kernels.forming import GramSum
 from ...kernels.packed import PackedVectors
 from ...kernels.panels import InterleavedVectors
-from ...matrix.blocks import Block
 from ...matrix.panels import PanelBlock
 from ..cache import BlockCache
 from ..protocols import Counters
@@ -162,8 +161,7 @@ class PanelProducts:
         return gram
 
     def _run(self, blocks: Integers, work: Callable[[int, StandardisedPanel], None]) -> None:
-        def standardised(thread: int, block: Block) -> None:
-            assert isinstance(block, PanelBlock)
+        def standardised(thread: int, block: PanelBlock) -> None:
             work(thread, self._standardiser.part(block))
 
         before = self._threads.bytes_read

@@ -1,4 +1,4 @@
-"""From a panel as it is stored to its part of Z, the matrix with its features chosen, centred and scaled.
+"""From a panel to its part of Z, the matrix with its features centred and scaled.
 
 With B the lines less whatever is subtracted outright, Z = diag(weights) (B − lifts offsetsᵀ) diag(factors).
 Only sparse data has lifts and offsets, which is how it stays sparse.
@@ -7,73 +7,43 @@ A feature that is to be scaled by an extreme deviation is first brought near 1 b
 
 import threading
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol
+from typing import Protocol
 
 import numpy as np
 
-from ...core.arrays import Array, Floats, Integers
+from ...core.arrays import Array, Floats
 from ...core.compiled import compiled
 from ...core.sizes import MIB
 from ...kernels.forming import GramSum
-from ...kernels.packed import GenotypeKernel, count_dosages, sample_mask
+from ...kernels.packed import GenotypeKernel
 from ...kernels.panels import DenseKernel, SparseKernel
+from ...matrix.matrix import Matrix
 from ...matrix.panels import DensePanel, PackedPanel, Panel, PanelBlock, SparsePanel
-from .moments import Moments, combined, safe_units, units_needed
+from .alleles import AlleleFrequencies
+from .moments import HEAVY, Moments, Statistics, safe_units, units_needed
 
-# A mean this many deviations from zero would cancel digits if it were taken off after the product. Such a feature
-# has fewer than 1% zeros, so centring it outright costs next to nothing.
-_HEAVY = 10
-# The last digit of a mean of this many deviations would show in small components, so it is taken off in two steps.
-REMOTE = 1e3
 # Statistics of lines are kept up to this size. The rest are taken again in each pass.
 REMEMBERED_BYTES = 8 * MIB
 
 
 @dataclass(frozen=True)
 class Standardisation:
-    """What is done to the entries. The features are the lines if `along`, and otherwise the places in a line.
+    """What is done to the entries. With `along`, the features lie on the major axis.
 
-    `kept` is a mask over the features. Entries are multiplied by `unit`, a power of two, before anything else.
-    `mean`, `remainder`, `deviation` and `heavy` are those of the kept features; lines without them find their own.
+    `unit` is the power of two by which a view has multiplied the entries. Features on the major axis find their own
+    `mean`, `remainder` and `deviation` in each panel, unless those are given. `heavy` is that of `Statistics`.
     `founders` are the samples that give allele frequencies.
     """
 
     along: bool
     centre: bool = False
     scale: bool = False
-    kept: Array | None = None
     unit: float = 1.0
     mean: Floats | None = None
     deviation: Floats | None = None
     heavy: Array | None = None
     founders: Array | None = None
     remainder: Floats | None = None
-
-
-class Statistics(NamedTuple):
-    """For some features. Each one's part of ‖Z‖² is (n − 1)·`spread`², before it is scaled.
-
-    `remainder` is what the mean lacks of the exact one, if that matters for any feature.
-    """
-
-    mean: Floats
-    deviation: Floats
-    spread: Floats
-    remainder: Floats | None = None
-
-    @classmethod
-    def of(cls, parts: list[Moments], samples: int, units: Floats | None = None) -> "Statistics":
-        """The moments are those of the features times their `units`."""
-        mean, remainder, squares = combined(parts, samples)
-        deviation = np.sqrt(squares / max(samples - 1, 1))
-        if units is not None:
-            mean, remainder, deviation = mean / units, remainder / units, deviation / units
-        remainder[np.abs(mean) / REMOTE <= deviation] = 0
-        return cls(mean, deviation, deviation, remainder if remainder.any() else None)
-
-    @property
-    def heavy(self) -> Array:
-        return np.abs(self.mean) / _HEAVY > self.deviation
 
 
 def inverse(deviation: Floats) -> Floats:
@@ -112,16 +82,11 @@ class StandardisedPanel:
 
 
 class Standardiser:
-    """`bounds` and `width` count only the kept features. Safe to share between threads."""
+    """Safe to share between threads."""
 
-    def __init__(self, standardisation: Standardisation, kind: str, bounds: Integers, width: int) -> None:
-        self.standardisation, self.kind, self.bounds, self.width = standardisation, kind, bounds, width
-        kept = standardisation.kept
-        self._places = None if kept is None or standardisation.along else np.flatnonzero(kept)
-        if self._places is not None:
-            self.width = len(self._places)
-        elif kept is not None:
-            self.bounds = np.append(0, np.cumsum(np.add.reduceat(kept, bounds[:-1], dtype=np.int64)))
+    def __init__(self, matrix: Matrix, standardisation: Standardisation) -> None:
+        self.matrix, self.standardisation = matrix, standardisation
+        self.kind, self.bounds, self.width = kind, _, width = matrix.kind, matrix.bounds, matrix.minor_size
         self.factors = self.offsets = self._units = None
         self._mean = standardisation.mean
         if not standardisation.along and standardisation.mean is not None and standardisation.deviation is not None:
@@ -133,7 +98,7 @@ class Standardiser:
                 self._mean if standardisation.heavy is None else np.where(standardisation.heavy, 0.0, self._mean)
             )
         if standardisation.founders is not None:
-            self._masks = [sample_mask(mask) for mask in (standardisation.founders, np.ones(width, bool))]
+            self._alleles = AlleleFrequencies(standardisation.founders)
         self._remembered: dict[int, Statistics] = {}
         self._own = threading.local()
 
@@ -144,31 +109,6 @@ class Standardiser:
         if (units := safe_units(deviation)) is None:
             return None, mean, inverse(deviation)
         return units, mean * units, inverse(deviation * units)
-
-    def chosen(self, block: PanelBlock) -> tuple[Array | range, Array | range]:
-        """The stored numbers of a block's kept lines, and of the kept places in each."""
-        kept = self.standardisation.kept
-        if kept is not None and self.standardisation.along:
-            return block.start + np.flatnonzero(kept[block.start : block.stop]), range(self.width)
-        return range(block.start, block.stop), range(self.width) if self._places is None else self._places
-
-    def select(self, block: PanelBlock) -> Panel:
-        panel, (lines, places) = block.panel, self.chosen(block)
-        index: Any = None
-        if len(lines) < block.stop - block.start:
-            index = np.asarray(lines) - block.start
-        elif self._places is not None:
-            index = (slice(None), places)
-        if index is None:
-            return panel
-        if isinstance(panel, SparsePanel):
-            return SparsePanel.of(panel.to_scipy()[index])
-        if isinstance(panel, PackedPanel):
-            return PackedPanel(panel.codes[index], panel.width)
-        return DensePanel(panel.values[index])
-
-    def in_units(self, panel: Panel) -> Panel:
-        return panel if self.standardisation.unit == 1 else _multiplied(panel, self.standardisation.unit)
 
     def in_own_units(self, panel: Panel, units: Floats | None) -> Panel:
         """Each feature times its number in `units`."""
@@ -193,14 +133,14 @@ class Standardiser:
 
     @np.errstate(all="ignore")
     def line_statistics(self, index: int, panel: Panel) -> Statistics:
-        """Those of a selected panel whose lines are the features."""
+        """Those of a panel whose lines are the features."""
         standardisation, (start, stop) = self.standardisation, self.bounds[index : index + 2]
         if standardisation.mean is not None and standardisation.deviation is not None:
             return Statistics(standardisation.mean[start:stop], standardisation.deviation[start:stop], np.empty(0))
         if index in self._remembered:
             return self._remembered[index]
         if isinstance(panel, PackedPanel):
-            statistics = self._allele_statistics(panel)
+            statistics = self._alleles.statistics(panel)
         else:
             moments = self.add_moments(panel, Moments(stop - start))
             if (units := units_needed([moments])) is not None:
@@ -210,21 +150,10 @@ class Standardiser:
             self._remembered[index] = statistics
         return statistics
 
-    def _allele_statistics(self, panel: PackedPanel) -> Statistics:
-        """The mean is 2p and the deviation √(2p(1 − p)), as Hardy and Weinberg would have it."""
-        founders = everyone = count_dosages(panel, self._masks[0])
-        if not np.array_equal(self._masks[0], self._masks[1]):
-            everyone = count_dosages(panel, self._masks[1])
-        copies, called = np.arange(3.0), founders.sum(axis=1)
-        # Where no founder has a call, PLINK takes p to be a half.
-        mean = np.divide(founders @ copies, called, out=np.ones(len(called)), where=called > 0)
-        squares = (everyone * (copies - mean[:, None]) ** 2).sum(axis=1)
-        return Statistics(mean, np.sqrt(mean * (1 - mean / 2)), np.sqrt(squares / max(self.width - 1, 1)))
-
     def part(self, block: PanelBlock) -> StandardisedPanel:
         """It is valid until the same thread asks for another."""
         standardisation, (start, stop) = self.standardisation, map(int, self.bounds[block.index : block.index + 2])
-        panel = stored = self.in_units(self.select(block))
+        panel = stored = self.matrix.panel(block).panel
         units, mean, heavy, weights, statistics = self._units, self._mean, standardisation.heavy, None, None
         if standardisation.along and standardisation.centre:
             statistics = self.line_statistics(block.index, panel)
@@ -288,7 +217,7 @@ def _mostly_near(features: Array, values: Array, mean: Floats, samples: int) -> 
     near = np.zeros(len(mean), np.uint32)
     for entry in range(len(values)):
         own = mean[features[entry]]
-        if _HEAVY * abs(values[entry] - own) < abs(own):
+        if HEAVY * abs(values[entry] - own) < abs(own):
             near[features[entry]] += 1
     return near > samples // 2
 

@@ -1,5 +1,6 @@
-"""What tells a matrix of distances from others, gathered from its pieces as a product passes over them."""
+"""The squares of distances, and what tells distances from other matrices as a product passes over them."""
 
+import functools
 import threading
 from collections.abc import Iterator
 
@@ -8,7 +9,19 @@ import numpy as np
 from ...core.arrays import Array
 from ...core.compiled import vectorised
 from ...core.sizes import ceil_div
+from ...kernels.symmetric import apply_squared
 from ...matrix.blocks import DensePiece, Piece, SparsePiece
+from ...matrix.bounds import SpectralBounds
+from ...matrix.views import Map
+
+
+def _squared_bounds(spectral_bounds: SpectralBounds) -> SpectralBounds:
+    """Of the matrix whose entries are the squares of these."""
+    reach = spectral_bounds.largest_entry * max(spectral_bounds.highest, -spectral_bounds.lowest)
+    return SpectralBounds(True, spectral_bounds.largest_entry * spectral_bounds.largest_entry, -reach, reach)
+
+
+SQUARE = Map(functools.partial(np.square, dtype=np.float64), _squared_bounds, apply_squared)
 
 
 @vectorised
