@@ -74,3 +74,14 @@ def test_the_exact_values_are_mpmaths(monkeypatch):
         np.testing.assert_allclose(exact.eigenvalues(exact.decimals(matrix), range(6)), [*map(float, values)], 1e-15)
         values = mpmath.svd_r(mpmath.matrix(data.tolist()), compute_uv=False)
         np.testing.assert_allclose(exact.singular_values(exact.decimals(data), 6), [*map(float, values)], 1e-15)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("arguments", [[8247], [20591, "--graded"]], ids=["bounds in a cluster", "a stall among zeros"])
+def test_problems_that_once_went_wrong(arguments):
+    assert tool("differential.py", "--seeds", *arguments).strip() == "1 right"
+
+
+@pytest.mark.slow
+def test_searches_that_find_one_vector_twice_do_not_break_the_polish():
+    assert tool("differential.py", "--graded", "--seeds", 32721).strip().endswith(("1 imprecise", "1 right"))

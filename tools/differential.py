@@ -41,6 +41,10 @@ from oocpi.storage.quantised import levels as levels
 _FAULTS = ("wrong", "failed", "crashed")
 # A run of this many steps goes on only if eigsh can solve its problem.
 _LONG_RUN = 2000
+# A graded problem that takes more than these would take minutes.
+_MOST_PASSES = 10_000
+# Below this share of the norm, a search's resolution leaves a value fewer than four digits, and it may be refused.
+_SWAMPED = 4e-10
 
 
 class _TooHard(Exception):
@@ -157,7 +161,9 @@ def solve(problem: Problem, folder: Path, on_disk: bool, is_levelled: bool) -> o
         source = folder / "matrix.npy"
     is_lanczos = on_disk or (problem.seed % 3 == 0 and not is_levelled)
     with narrow_steps(problem.seed, on_disk) if is_lanczos else contextlib.nullcontext():
-        job = functools.partial(oocpi.solve, source, callback=give_up_if_too_hard, **options)
+        job = functools.partial(
+            oocpi.solve, source, callback=give_up_if_too_hard, listener=lambda event: None, **options
+        )
         return in_smallest_budget(job) if problem.is_tight and not on_disk else job(memory="1G")
 
 
@@ -176,8 +182,11 @@ def judge(seed: int, on_disk: bool = False, all_levelled: bool = False) -> tuple
         except Exception:
             return "crashed", f"{problem}\n{traceback.format_exc(limit=-3)}", 0.0
         line = f"{problem}: {result.passes:g} + {result.sketch_passes} passes"
+        norm = np.abs(problem.values).max()
         if result.converged:
             outcome, line = ("wrong", f"{line}: {why}") if (why := fault(problem, result)) else ("right", line)
+        elif result.status == "imprecise" and np.abs(result.eigenvalues / problem.scale).min() < _SWAMPED * norm:
+            outcome, line = "imprecise", f"{line}: {result.reason}"
         else:
             outcome, line = "failed" if scipy_solves(problem) else "failed, as eigsh does", f"{line}: {result.reason}"
     return outcome, line, time.process_time() - began
@@ -195,7 +204,7 @@ def run_graded(problem: GradedProblem, folder: Path, model: Any = None) -> Any:
     elif problem.form == "store" and model is None:
         general = {} if problem.job == "solve" else {"general": True}
         oocpi.convert(source, source := folder / "matrix.h5", block_rows=2 + problem.seed % 17, **general).close()
-    job = functools.partial(getattr(oocpi, problem.job), source, **problem.options)
+    job = functools.partial(getattr(oocpi, problem.job), source, max_passes=_MOST_PASSES, **problem.options)
     if model is not None:
         job = functools.partial(oocpi.project, model, source, transpose=transpose)
     is_planned = problem.steps == "planned"

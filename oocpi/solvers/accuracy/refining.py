@@ -33,6 +33,8 @@ _MOST_INVERSE = 1e3
 _MOST_RELAXATIONS = 24
 # Overlaps up to this are left alone, since removing them costs passes.
 _ORTHOGONAL = 1e-10
+# A vector with less than this beside the others is one of them.
+_DUPLICATE = 1e-4
 
 
 @dataclass(frozen=True)
@@ -141,7 +143,12 @@ class Refiner:
             overlaps[np.abs(overlaps) <= _ORTHOGONAL] = 0
             if overlaps.any():
                 vector = vectors[place] - overlaps @ vectors
-                vector /= safe_norm(vector) or 1.0
+                if safe_norm(vector) < _DUPLICATE:
+                    # Two searches found one vector. Any other stands in, and its enclosure grows to suit.
+                    vector = self.products.random_factors(len(vector))
+                    for other in order[:rank]:
+                        vector -= (vectors[other] @ vector) * vectors[other]
+                vector /= safe_norm(vector)
                 found = yield from measure(self.products, vector)
                 vectors[place] = vector
                 assessment.note(place, found, errors[place] + abs(found.value - assessment.values[place]))

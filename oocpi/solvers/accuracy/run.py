@@ -153,6 +153,9 @@ class AccuracyRun:
                 yield from refiner.solve_capped(cap, lambda capped: self._begin(capped, configuration))
                 self._find_zeros(refiner.grading)
             is_done[place] = GAIN * assessment.enclosures[place] > before
+        # A polish needs independent vectors to start from.
+        yield from refiner.orthogonalise()
+        self._find_zeros(refiner.grading)
         # A basis and its products, with room for the step before.
         capacity = min(6 * count + 20, (self._spare - count) // 2)
         # A polish that takes longer than all the work before it is not worth its digits.
@@ -164,9 +167,6 @@ class AccuracyRun:
             if GAIN * assessment.residuals[assessment.is_short].max(initial=0.0) > before:
                 break
         self._lacks_memory |= refiner.may_polish and capacity < 3 * count
-        if not assessment.are_ritz:
-            yield from refiner.orthogonalise()
-            self._find_zeros(refiner.grading)
         ends = ENDS[self._criterion.which]
         if assessment.is_imprecise.any() and len(ends) == 1 and count < self._rows and self._spare >= count:
             is_within_reach = assessment.roundings < FOUR_DIGITS * np.abs(assessment.values)

@@ -34,7 +34,6 @@ class Assessment:
     norm: float
     which: str
     tolerance: float
-    are_ritz: bool = True
 
     @classmethod
     def of(cls, pairs: Pairs, criterion: Criterion) -> "Assessment":
@@ -63,7 +62,8 @@ class Assessment:
     @property
     def errors(self) -> Floats:
         unwanted = ranked_after(self.unwanted, self.which, self.values, self.enclosures)
-        return tightened(self.values, self.residuals, self.enclosures, self.roundings, unwanted, self.are_ritz)
+        # A search locks its pairs one by one, so those of a cluster need not be Ritz pairs of one basis.
+        return tightened(self.values, self.residuals, self.enclosures, self.roundings, unwanted, are_ritz=False)
 
     @property
     def is_zero(self) -> Array:
@@ -85,7 +85,7 @@ class Assessment:
 
     def note(self, place: int, found: Measurement, enclosure: float) -> None:
         self.values[place], self.residuals[place], self.enclosures[place] = found.value, found.residual, enclosure
-        self.floors[place], self.roundings[place], self.are_ritz = found.floor, found.rounding, False
+        self.floors[place], self.roundings[place] = found.floor, found.rounding
         self.zero_levels[place] = 0
 
     def sort(self, order: Array) -> None:

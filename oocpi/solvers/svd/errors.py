@@ -18,6 +18,8 @@ from .triplets import Passes, Triplets
 
 # Roundings of the norm by which a value from a QR factorisation and a small SVD may err.
 _ROUNDINGS = 16
+# Fewer are allowed of a sum of the terms' sizes, which already takes all errors to have one sign.
+_MEASURED_ROUNDINGS = 2
 # A search that could tell a value from one this share away has found it in its right rank, or one as good.
 _RANKED = 0.05
 # Lines and columns that are sampled for their sizes.
@@ -79,7 +81,7 @@ def error_bounds(triplets: Triplets, searched: Searched, norm: float, floor: flo
 
 
 def measured_norms(passes: Passes, triplets: Triplets, rng: np.random.Generator) -> Floats:
-    """About |u|ᵀ |Z| |v| for each triplet, which is what rounding acts on. Products with random signs show it.
+    """`Searched.norms` from |u|ᵀ |Z| |v|, which is what rounding acts on. Products with random signs show it.
 
     Values of like size share theirs, since their vectors were mixed.
     """
@@ -98,7 +100,7 @@ def measured_norms(passes: Passes, triplets: Triplets, rng: np.random.Generator)
             vector *= random_factors(rng, len(vector))
         passes.products.sweep(vectors, add, None)
         del vectors, vector
-    return np.array([sums[:, values <= _ALIKE * value].max() for value in values])
+    return np.array([sums[:, values <= _ALIKE * value].max() for value in values]) * _MEASURED_ROUNDINGS / _ROUNDINGS
 
 
 class _Sizes:

@@ -29,6 +29,8 @@ _CLEAR = 30
 _HALF_THE_DIGITS = 1e-6
 # One sample of the rounding may fall this far short of the worst.
 _NOISE_MARGIN = 8
+# A search that stalls is repeated with this many times the allowance for rounding.
+_RETRY = 1e3
 # No band is sought below this share of σ₁, since exact zeros would never end the descent.
 _NOTHING = 1e-40
 # An operator smaller than this is scaled up, so that the squares of its residuals do not vanish.
@@ -96,6 +98,11 @@ def refine(
         pairs, status = search(_deflated(gram, vectors, done, size, unit), vectors, done, unit)
         if status.name not in ("converged", "stalled"):
             return status
+        if status.name == "stalled" and size < accuracy.norm * level:
+            # The products round more than their sample showed.
+            noise = _RETRY * EPSILON * size
+            del pairs
+            continue
         vectors.take(pairs.vectors, done)
         found, blur = np.sqrt(np.maximum(unit.undone(pairs.values), 0)), math.sqrt(rounding_floor(size))
         searched.resolutions[done:] = Criterion(vectors.count, "LA", 0).resolution(1.0) * size

@@ -74,10 +74,10 @@ def with_values(values, rows=400, columns=300):
 def test_values_near_rounding_are_bounded_and_the_last_of_them_refused():
     values = np.logspace(0, -14, 15)
     assert oocpi.svd(with_values(values), k=11).converged
-    result = oocpi.svd(with_values(values), k=14)
+    result = oocpi.svd(with_values(values), k=15)
     assert result.status == "imprecise"
     assert "-k 13 or less" in result.reason
-    np.testing.assert_array_less(np.abs(result.singular_values - values[:14]), result.error_bounds + 1e-15)
+    np.testing.assert_array_less(np.abs(result.singular_values - values), result.error_bounds + 1e-15)
 
 
 @pytest.mark.parametrize("limit", [3, 8, 20, 40])
