@@ -2,7 +2,8 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Iterator
+import math
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -42,13 +43,11 @@ def in_panels(source: DenseSource | SparseSource, request: Request, widest: int)
     shape = source.rows, source.columns
     is_graph = isinstance(source, SparseSource) and source.is_graph and source.rows == source.columns
     labels = in_hand(source.labels, source.column_labels or (source.labels if is_graph else None))
-    matrix: Callable[..., Matrix]
     matrix = functools.partial(Matrix, name=request.name, shape=shape, origin=source.origin, read_labels=labels)
-    if isinstance(source, DenseSource):
-        matrix = functools.partial(matrix, dtype=source.dtype, entries=shape[0] * shape[1])
     if isinstance(source, GenotypeSource):
         blocks, pedigree = PackedPanelReader(source, request), source.pedigree
-        return matrix(blocks=blocks, kind="genotypes", major_axis=COLUMNS, read_pedigree=lambda: pedigree)
+        matrix = functools.partial(matrix, major_axis=COLUMNS, read_pedigree=lambda: pedigree)
+        return matrix(blocks=blocks, kind="genotypes", dtype=source.dtype, entries=math.prod(shape))
     if isinstance(source, DenseSource):
         major, minor = shape[::-1] if source.transposed else shape
         if minor > max(major, widest) and source.raw is None and source.array is None:
@@ -56,7 +55,8 @@ def in_panels(source: DenseSource | SparseSource, request: Request, widest: int)
         across = minor > major and (source.raw is not None or source.array is not None)
         # Reading across takes a call for each stored row, which is not worth it for a matrix that is nearly square.
         dense = DensePanelReader(source, request, across and minor > min(widest, 2 * major))
-        return matrix(blocks=dense, kind="dense", major_axis=int(dense.by_columns))
+        axis = int(dense.by_columns)
+        return matrix(blocks=dense, kind="dense", dtype=source.dtype, major_axis=axis, entries=math.prod(shape))
     sparse: CompressedPanelReader | RegroupedPanelReader
     if isinstance(source, CompressedSource) and shape[not source.by_columns] <= max(shape[source.by_columns], widest):
         sparse = CompressedPanelReader(source, request)
