@@ -5,23 +5,25 @@ from typing import Any, ClassVar, cast
 
 import numpy as np
 
-from ..core.arrays import Floats
 from ..core.errors import InputError
 from ..engine.runs import Status
 from ..linalg.disk_array import DiskArray
 from ..loaders.sources import Request
 from ..operators.gram.standardisation import Standardisation
 from ..planning.plan import Plan
-from ..planning.protocols import Configuration
+from ..planning.protocols import Configuration, MemoryModel
+from ..solvers.svd.formed import RefiningSolver
+from ..solvers.svd.stages import Decomposer, Found, SvdSolver, Workspace
 from ..sources.data import DataMatrix, DataQuery, gram_source
+from ..sources.gram import GRAM_BOUNDS
+from ..sources.gram_plan import data_layout
 from ..storage.checksums import checksum
 from .causes import why_imprecise
 from .driver import Driver, Job, run_job
 from .options import PcaOptions, SvdOptions, taking
 from .remarks import note_digits
 from .results import Decomposition, PcaResult, SvdResult
-from .searching import Decomposer, Found, plan_search, solver_for
-from .signs import tie_widths
+from .signs import stable_signs, tie_widths
 
 
 @taking(SvdOptions)
@@ -49,7 +51,8 @@ class SvdJob(Job[Decomposition]):
 
     def __init__(self, source: Any, options: SvdOptions, request: Request) -> None:
         self._data, self._request = _find_data(source, options, request), request
-        self._options = options.fitted(self._data.shape)
+        self._options = options = options.fitted(self._data.shape)
+        self._solver = SvdSolver(options, options.solver_for, options.rule is None, options.may_form, options.scratch)
 
     def describe(self) -> str:
         return self._request.description.of_data(*self._data.shape, bool(self._options.transpose))
@@ -65,20 +68,37 @@ class SvdJob(Job[Decomposition]):
 
     def plan(self, saved: Configuration | None) -> Plan:
         """It shows the data's rows, and not the Gram matrix's."""
-        self._planned = plan_search(self._data, self._options, saved)
-        return dataclasses.replace(self._planned.layout.plan, rows=self._data.shape[0])
+        options, source, shape = self._options, self._data.source, self._data.shape
+        if (start := options.start) is not None:
+            start.require_shape(start.shape[0] if start.shape[0] in shape else shape[1], options.k)
+        solver, dimensions = self._solver.first_search(start), source.dimensions
+        first = solver.memory_model(dimensions.lines if solver.is_sampled else dimensions.width, GRAM_BOUNDS)
+        further = self._memory_of(self._solver.further_search(options.k, None)) if self._solver.refines else None
+        self._planned = data_layout(source, first, further, options.k, options.may_form, self._request, saved)
+        return dataclasses.replace(self._planned.layout.plan, rows=shape[0])
+
+    def _memory_of(self, further: RefiningSolver) -> MemoryModel:
+        return further.memory_model(self._data.source.dimensions.width, GRAM_BOUNDS)
 
     def default_pass_limit(self) -> float:
-        return solver_for(self._options).default_pass_limit
+        return self._solver.first_search().default_pass_limit
 
     def run(self, driver: Driver) -> None:
         options, allocation = self._options, self._planned.layout
         opened = self._data.source.open(allocation, driver.engine, self._request.cleanup)
         blocks = f"{checksum(opened.factor.bounds):016x}" if options.is_sampled else None
         driver.identify(allocation.configuration, matrix=opened.identity, blocks=blocks)
-        decomposer = Decomposer(self._data, options, self._planned, opened, driver.engine)
-        self._found = decomposer.run(driver.checkpoint)
-        self._steps, self._remainders = decomposer.steps, decomposer.remainders
+        data, planned, plan = self._data, self._planned, allocation.plan
+        workspace = Workspace(
+            configuration=allocation.configuration,
+            is_formed=planned.is_formed,
+            configure=lambda further: planned.refining(data.source, self._memory_of(further)),
+            passes=planned.final_pass.passes(opened.passing, options.scratch),
+            new_statistic=lambda: planned.final_pass.disk_array(True, 1, options.scratch),
+            is_tight=plan.memory["vectors"] > plan.budget - plan.total,
+        )
+        decomposer = Decomposer(self._solver, opened, data.shape, data.features_are_major, workspace, driver.engine)
+        self._found = decomposer.run(driver.checkpoint, driver.resume)
         self._standardisation, self._total = opened.standardisation, opened.total
         driver.engine.cluster = opened.report()
 
@@ -89,7 +109,7 @@ class SvdJob(Job[Decomposition]):
             status = Status("imprecise", why_imprecise(found, data, options))
         fields = _findings(data, options, found, self._standardisation, self._total)
         if isinstance(options, PcaOptions) and fields["_tables"]:
-            _shift_to_rounded_means(fields["_tables"], self._remainders, self._standardisation)
+            _shift_to_rounded_means(fields["_tables"], found.remainders, self._standardisation)
         return self.result_type(
             dataset=self._request.description.variable,
             shape=data.shape,
@@ -98,7 +118,7 @@ class SvdJob(Job[Decomposition]):
             feature_mask=data.kept,
             features_reordered=data.is_reordered,
             method=driver.plan.method,
-            steps=self._steps,
+            steps=found.steps,
             **fields,
             **driver.solver_report(status),
         )
@@ -131,15 +151,15 @@ def _find_data(source: Any, options: SvdOptions, request: Request) -> DataMatrix
 
 
 def _findings(
-    subject: DataMatrix, options: SvdOptions, found: Found, standardisation: Standardisation, total: float
+    data: DataMatrix, options: SvdOptions, found: Found, standardisation: Standardisation, total: float
 ) -> dict[str, Any]:
     """The fields of the result that come from the triplets, in the data's own units."""
-    (samples, features), pedigree, is_pca = subject.shape, subject.pedigree, isinstance(options, PcaOptions)
+    (samples, features), pedigree, is_pca = data.shape, data.pedigree, isinstance(options, PcaOptions)
     with np.errstate(over="ignore"):
         values = found.values if standardisation.scale else found.values / standardisation.unit
         variances = values * (values / max(samples - 1, 1))
     if np.isinf(variances if is_pca else values).any():
-        raise subject.request.error("has components beyond the range of a 64-bit float; scale it down")
+        raise data.request.error("has components beyond the range of a 64-bit float; scale it down")
     fields: dict[str, Any] = {"singular_values": values, "_tables": {}}
     fields |= {name: np.full(len(values), np.nan) for name in ("residuals", "error_bounds")}
     if is_pca:
@@ -158,9 +178,9 @@ def _findings(
     if found.status.name == "converged":
         noun = "eigenvalue" if "eigenvalues" in fields else "variance" if is_pca else "singular value"
         shown = fields.get("eigenvalues", variances if is_pca else values)
-        note_digits(noun, shown, fields["error_bounds"], residuals, options.tol, subject.request)
-    left, right = (triplets.short, triplets.long) if subject.features_are_major else (triplets.long, triplets.short)
-    signs = _signs(right, tie_widths(found.values, residuals))
+        note_digits(noun, shown, fields["error_bounds"], residuals, options.tol, data.request)
+    left, right = (triplets.short, triplets.long) if data.features_are_major else (triplets.long, triplets.short)
+    signs = stable_signs(right, tie_widths(found.values, residuals))
     right.mix(signs)
     left.mix(signs * values if is_pca else signs)
     if is_pca:
@@ -183,19 +203,6 @@ def _shift_to_rounded_means(
     shift = sum((remainders.read(*run) / scale.read(*run)).T @ components.read(*run) for run in components.runs())
     for start, stop in scores.runs():
         scores.write(start, scores.read(start, stop) + shift / standardisation.unit)
-
-
-def _signs(vectors: DiskArray, ties: Floats) -> Floats:
-    """`stable_sign` of each vector, from two looks at runs of their rows."""
-    peaks, signs = np.zeros((2, vectors.count))
-    for run in vectors.runs():
-        peaks = np.maximum(peaks, np.abs(vectors.read(*run)).max(axis=0))
-    for run in vectors.runs():
-        rows = vectors.read(*run)
-        tied = np.abs(rows) >= (1 - ties) * peaks
-        first = rows[tied.argmax(axis=0), np.arange(vectors.count)]
-        signs = np.where((signs == 0) & tied.any(axis=0), np.where(first < 0, -1.0, 1.0), signs)
-    return signs
 
 
 def _standardising(found: Found, standardisation: Standardisation) -> tuple[DiskArray, DiskArray]:

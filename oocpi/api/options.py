@@ -70,9 +70,13 @@ class SolveOptions(ClusterOptions, PartialOptions, RunOptions, Problem, JobOptio
 
     @property
     def solver(self) -> Solver:
+        return self.solver_for(self)
+
+    def solver_for(self, problem: Problem) -> Solver:
+        """The chosen method, for this or another problem."""
         if self.rule is None:
-            return DavidsonSolver(self, self.chosen_limit, self.scratch)
-        return PartialSolver(self, self, self.rule, fixed_steps=self.steps is not None)
+            return DavidsonSolver(problem, self.chosen_limit, self.scratch)
+        return PartialSolver(problem, self, self.rule, fixed_steps=self.steps is not None)
 
     def signature(self) -> dict[str, Any]:
         """The options that a resumed run must share with the saved one."""

@@ -112,12 +112,14 @@ class ProjectJob(Job[Projection]):
 
     def result(self, driver: Driver) -> Projection:
         matrix = self._matrix
+        values: dict[str, Any] = self._model.values
         return Projection(
             shape=(matrix.shape[0], self._model.features),
             labels=matrix.labels,
             families=matrix.pedigree.families if matrix.pedigree else None,
             _tables={"scores": self._scores},
-            **(driver.report() | self._model.values),
+            **values,
+            **driver.report(),
         )
 
 

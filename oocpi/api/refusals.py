@@ -52,7 +52,7 @@ def _can_read_again(source: Any) -> bool:
     return not isinstance(source, Iterator) and not hasattr(source, "read")
 
 
-def _room(budget: Budget) -> int:
+def _usable_memory(budget: Budget) -> int:
     """The memory that planning may really use. A budget below Python's own share is broken already."""
     if budget.working <= 0:
         return available_memory() // 2
@@ -71,8 +71,8 @@ def _settled(error: BudgetError, budget: Budget, plan: Planning) -> BudgetError:
             read = event.done / max(event.total, event.done)
 
     release_memory()
-    room = _room(budget)
-    if error.is_foreseen and error.needed > _FAR * room:
+    usable = _usable_memory(budget)
+    if error.is_foreseen and error.needed > _FAR * usable:
         # Beside such vectors, all that a trial could find is within this margin.
         return _naming(error, round_up(error.needed + max(error.needed // 50, _SMALL), MIB))
     # The next run may find Python a little larger.
@@ -82,13 +82,13 @@ def _settled(error: BudgetError, budget: Budget, plan: Planning) -> BudgetError:
         # A stage that asks again knows only what it has read so far, and would creep up in small steps.
         total = error.needed + (working // 4 if stage == previous and not error.is_foreseen else 0)
         total, previous, read = round_up(total, MIB) if budget.reserved else total, stage, 1.0
-        if working > room and not error.is_foreseen:
+        if working > usable and not error.is_foreseen:
             if read_at_error:
                 break
             # This will be refused too, but shows how far the reader gets.
-            total = trial.reserved + room
+            total = trial.reserved + usable
         # Stages take what is spare, so the part of the larger budget that is not there is declared to be taken.
-        taken = max(0, total - trial.reserved - room)
+        taken = max(0, total - trial.reserved - usable)
         try:
             plan(memory=dataclasses.replace(trial, total=total, startup=taken), listener=listener)
         except BudgetError as later:

@@ -1,8 +1,13 @@
 """The sign of an eigenvector or a singular vector, chosen so that it does not change with the seed."""
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 
 from ..core.arrays import Floats
+
+if TYPE_CHECKING:
+    from ..linalg.disk_array import DiskArray
 
 # A value that was not computed is taken to lie no nearer than this share of a computed one.
 _UNSEEN_GAP = 1e-3
@@ -38,3 +43,16 @@ def stable_sign(vector: Floats, tie_width: float) -> int:
             if len(largest := run[np.abs(run) >= tied]):
                 return -1 if largest[0] < 0 else 1
     return -1 if low > high else 1
+
+
+def stable_signs(vectors: "DiskArray", ties: Floats) -> Floats:
+    """`stable_sign` of each vector, from two looks at runs of their rows."""
+    peaks, signs = np.zeros((2, vectors.count))
+    for run in vectors.runs():
+        peaks = np.maximum(peaks, np.abs(vectors.read(*run)).max(axis=0))
+    for run in vectors.runs():
+        rows = vectors.read(*run)
+        tied = np.abs(rows) >= (1 - ties) * peaks
+        first = rows[tied.argmax(axis=0), np.arange(vectors.count)]
+        signs = np.where((signs == 0) & tied.any(axis=0), np.where(first < 0, -1.0, 1.0), signs)
+    return signs

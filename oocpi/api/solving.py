@@ -11,19 +11,11 @@ import numpy as np
 from ..core.arrays import Floats
 from ..core.blas import limit_blas
 from ..core.mapped import fetch, gather
-from ..core.sizes import MIB
-from ..engine.loop import Engine
 from ..engine.runs import CONVERGED, Pairs, Run, Status
 from ..loaders.sources import Request
-from ..operators.protocols import rounding_floor
 from ..planning.plan import Allocation, Plan
 from ..planning.protocols import Configuration
-from ..planning.resources import release_memory
-from ..solvers.accuracy.run import AccuracyRun, Resources
-from ..solvers.accuracy.state import Assessment
-from ..solvers.criterion import Criterion
-from ..solvers.default.solver import DavidsonSolver
-from ..solvers.spectrum import one_ended
+from ..solvers.accuracy.stage import FinishedSearch, with_errors
 from ..sources.embedding import KnownPairs
 from ..sources.hermitian import hermitian_source
 from ..sources.protocol import MatrixSource, OpenMatrix
@@ -33,9 +25,6 @@ from .options import SolveOptions, taking
 from .remarks import remark_on
 from .results import Result
 from .signs import stable_sign, tie_widths
-
-# What a small matrix's further work may take of the plan's allowance for small things.
-_SLACK = MIB
 
 
 @taking(SolveOptions)
@@ -98,7 +87,11 @@ class SolveJob(Job[Result]):
                 run = remaining.solver.begin(allocation.configuration, opened.operator, opened.quantised)
                 pairs, status = engine.drive(driver.resume(_expanding(run, opened)), opened.scale, driver.checkpoint)
                 del run
-                pairs, status = _with_errors(pairs, status, opened, allocation, remaining, engine)
+                known = opened.known.vectors.count if opened.known else 0
+                search = FinishedSearch(remaining, remaining.solver, opened.operator, allocation, engine.steps, known)
+                pairs, status = with_errors(
+                    pairs, status, search, lambda run: engine.drive(_expanding(run, opened), opened.scale, None)
+                )
             if pairs and status.name == "converged":
                 remark_on(pairs, opened, options, self._request)
             engine.cluster = opened.report()
@@ -167,28 +160,6 @@ def _remaining(opened: OpenMatrix, options: SolveOptions) -> SolveOptions | None
     options.require_start(known.vectors.rows)
     start = known.reduced_start(options.start, left)
     return dataclasses.replace(options, k=left, start=start) if left else None
-
-
-def _with_errors(
-    pairs: Pairs, status: Status, opened: OpenMatrix, layout: Allocation, options: SolveOptions, engine: Engine
-) -> tuple[Pairs, Status]:
-    """Bound the errors. Pairs that the search left short of the tolerance are first measured, and refined."""
-    operator, solver, plan = opened.operator, options.solver, layout.plan
-    criterion = Criterion(options.k, one_ended(options.which, operator.spectral_bounds, options.k), options.tol)
-    if status.name != "converged":
-        # Some eigenvalue lies this near, though perhaps not the wanted one.
-        return dataclasses.replace(pairs, errors=pairs.absolute_residuals() + rounding_floor(pairs.norm)), status
-    assessment = Assessment.of(pairs, criterion)
-    if not assessment.needs_measuring.any():
-        return dataclasses.replace(pairs, errors=assessment.errors), status
-    release_memory()
-    memory_model = solver.memory_model(pairs.vectors.shape[1], operator.spectral_bounds)
-    memory = memory_model.vector_bytes(layout.configuration) + plan.budget - plan.total + _SLACK
-    resources = Resources(solver if isinstance(solver, DavidsonSolver) else None, layout.configuration, memory)
-    known = opened.known.vectors.count if opened.known else 0
-    run = AccuracyRun(operator, criterion, assessment, resources, engine.steps, known)
-    pairs, later = engine.drive(_expanding(run, opened), opened.scale, None)
-    return pairs, status if later == CONVERGED else later
 
 
 def _expanding(run: Run, opened: OpenMatrix) -> Run:

@@ -15,13 +15,14 @@ from ..matrix.bounds import SpectralBounds
 from ..matrix.matrix import Matrix
 from ..matrix.panels import PanelBlock
 from ..operators.cache import BlockCache
+from ..operators.gram.opened import OpenData
 from ..operators.gram.products import PanelProducts
 from ..operators.gram.sides import nominal_bounds
 from ..operators.gram.standardisation import REMEMBERED_BYTES, Standardisation, Standardiser
 from ..operators.protocols import Monitor
 from ..planning.plan import Allocation
 from ..planning.protocols import Costs, Workload
-from .gram_protocol import Dimensions, OpenData
+from .gram_protocol import Dimensions
 from .gram_survey import survey
 from .protocol import open_threads
 

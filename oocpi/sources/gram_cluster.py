@@ -9,6 +9,7 @@ from ..cluster.operator import ClusterFactor
 from ..cluster.options import ClusterOptions
 from ..cluster.rounds import Patience
 from ..cluster.work import Job
+from ..operators.gram.opened import OpenData
 from ..operators.protocols import Monitor
 from ..planning.plan import Allocation
 from ..planning.protocols import Workload
@@ -16,7 +17,7 @@ from ..solvers.svd.formed import FormedMemory
 from .cluster import ANSWER_COPIES, open_rounds
 from .gram import PanelData
 from .gram_plan import product_bytes
-from .gram_protocol import Dimensions, OpenData
+from .gram_protocol import Dimensions
 
 
 @dataclass(frozen=True)

@@ -9,6 +9,7 @@ import numpy as np
 from ..core.arrays import Floats
 from ..loaders.sources import Request
 from ..matrix.bounds import SpectralBounds
+from ..operators.gram.opened import OpenData
 from ..operators.gram.products import Between, Factor, unchanged
 from ..operators.gram.standardisation import PanelKernel, Standardisation, StandardisedPanel
 from ..operators.protocols import Monitor
@@ -16,7 +17,7 @@ from ..planning.plan import Allocation
 from ..planning.protocols import Costs, Elsewhere, Workload
 from ..solvers.spectrum import random_stream
 from .gram import GRAM_BOUNDS
-from .gram_protocol import Dimensions, OpenData
+from .gram_protocol import Dimensions
 from .linear_operator import describe_operator
 
 _PROBE_STREAM = 7

@@ -1,14 +1,10 @@
 """What SVD and PCA ask of a source. Its matrix Z has `lines` rows of length `width`, in blocks."""
 
 import contextlib
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
 
-from ..matrix.bounds import SpectralBounds
-from ..matrix.matrix import View
-from ..operators.gram.products import Factor, Passing
-from ..operators.gram.standardisation import Standardisation
+from ..operators.gram.opened import OpenData
 from ..operators.protocols import Monitor
 from ..planning.plan import Allocation
 from ..planning.protocols import Workload
@@ -27,26 +23,6 @@ class Dimensions:
     height: int
     copies_in_transit: int = 0
     is_centred: bool = False
-
-
-@dataclass(frozen=True)
-class OpenData:
-    """`factor` serves the search, perhaps from a cluster, and `passing` the last passes, on this machine.
-
-    `spectral_bounds` are those of ZᵀZ and ZZᵀ. `total` is ‖Z‖² over all entries, and `hidden` the norm of the means
-    that are taken off after each product. `report` gives the counts of a cluster.
-    """
-
-    factor: Factor
-    passing: Passing
-    standardisation: Standardisation
-    spectral_bounds: SpectralBounds
-    total: float
-    hidden: float
-    identity: str
-    # From the stored matrix to the one that is standardised.
-    views: tuple[View, ...] = ()
-    report: Callable[[], dict[str, int]] = dict
 
 
 class DataSource(Protocol):

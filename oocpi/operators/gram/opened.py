@@ -1,0 +1,29 @@
+"""A data matrix Z that is ready to be multiplied by."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from ...matrix.bounds import SpectralBounds
+from ...matrix.matrix import View
+from .products import Factor, Passing
+from .standardisation import Standardisation
+
+
+@dataclass(frozen=True)
+class OpenData:
+    """`factor` serves the search, perhaps from a cluster, and `passing` the last passes, on this machine.
+
+    `spectral_bounds` are those of ZᵀZ and ZZᵀ. `total` is ‖Z‖² over all entries, and `hidden` the norm of the means
+    that are taken off after each product. `report` gives the counts of a cluster.
+    """
+
+    factor: Factor
+    passing: Passing
+    standardisation: Standardisation
+    spectral_bounds: SpectralBounds
+    total: float
+    hidden: float
+    identity: str
+    # From the stored matrix to the one that is standardised.
+    views: tuple[View, ...] = ()
+    report: Callable[[], dict[str, int]] = dict
