@@ -27,25 +27,25 @@ _USE_BED = "only a .bed is matched by its alleles, so run `plink2 --make-bed` fo
 class Matching:
     """`kept` marks the new samples' features that the model has, or is None for all.
 
-    If they are in another order than the model's, `places` has the place among `total` of each of the model's.
+    If they are in another order than the model's, `positions` has the position among `total` of each of the model's.
     `swapped` marks those of the kept variants that count the other allele.
     """
 
     kept: Array | None
     total: int
     sorter: Sorter
-    places: Integers | None = None
+    positions: Integers | None = None
     swapped: Array | None = None
 
     def arranged(self, runs: Iterable[Array], columns: int = 1) -> Iterator[Array]:
         """From runs of RUN rows in the model's order to runs in the new samples'. Entries have eight bytes."""
         runs = (np.ascontiguousarray(run).reshape(-1, columns) for run in runs)
-        if self.places is None:
+        if self.positions is None:
             yield from runs
             return
         first = next(runs)
-        pairs = zip(runs_of(self.places), itertools.chain([first], runs), strict=True)
-        records = (np.column_stack([fetch(places), run.view(np.int64)]) for places, run in pairs)
+        pairs = zip(runs_of(self.positions), itertools.chain([first], runs), strict=True)
+        records = (np.column_stack([fetch(positions), run.view(np.int64)]) for positions, run in pairs)
         for part in self.sorter.parts(records, self.total, 1 + columns):
             yield from runs_of(part[:, 1:].view(first.dtype))
 
@@ -114,10 +114,10 @@ def _by_name(ours: Iterable[str], count: int, theirs: Labels, sorter: Sorter, re
             numbers, is_found = wanted[:, 1], last > first
             lacking, absent = lacking + int((~is_found).sum()), int(numbers[~is_found].min(initial=absent))
             repeated = int(numbers[(last - first > 1) | (np.bincount(first)[first] > 1)].min(initial=repeated))
-            places = present[first[is_found], 1]
+            positions = present[first[is_found], 1]
             if kept is not None:
-                kept[places] = True
-            yield from runs_of(np.column_stack([numbers[is_found], places]))
+                kept[positions] = True
+            yield from runs_of(np.column_stack([numbers[is_found], positions]))
         if lacking:
             name = name_at(ours, absent)
             are_variants = _WITH_ALLELE.fullmatch(name) or _WITH_ALLELE.fullmatch(theirs[0])
@@ -133,10 +133,10 @@ def _by_name(ours: Iterable[str], count: int, theirs: Labels, sorter: Sorter, re
             )
 
     in_order = (part[:, 1] for part in sorter.parts(pairs(), count))
-    places = gather(in_order, (count,), None if sorter.is_in_memory else request.place(), np.int64)
+    positions = gather(in_order, (count,), None if sorter.is_in_memory else request.place(), np.int64)
     unused = "" if kept is None else f", and its {len(theirs) - count:,} others are not used"
     request.note(f"the features of {request.name} are matched with the model's by name{unused}")
-    return Matching(kept, len(theirs), sorter, places)
+    return Matching(kept, len(theirs), sorter, positions)
 
 
 def _allele_codes(pairs: Iterable[str]) -> Iterator[int]:
@@ -155,7 +155,7 @@ def swapped_alleles(model: Model, matrix: Matrix, matching: Matching, request: R
             request.warn(f"both sides are taken to count the same alleles, which only one of them names; {_USE_BED}")
         return None
     new = matrix.pedigree.alleles
-    if matching.places is None and are_same_names(model.alleles, _among(new, matching.kept)):
+    if matching.positions is None and are_same_names(model.alleles, _among(new, matching.kept)):
         return None
     swapped, start, codes = np.zeros(model.features, bool), 0, _allele_codes(_among(new, matching.kept))
     for run in matching.arranged(records_of(_allele_codes(model.alleles), 2), 3):

@@ -35,8 +35,8 @@ class StoreProducts:
             BlockCache(store.matrix, layout.pinned), threads, spectral_bounds, Counters()
         )
         # Vectors in one pass: each is copied in and out, and summed by every thread.
-        room = plan.budget - plan.total + plan.memory["vectors"]
-        self._width = max(1, room // (8 * self._rows * (plan.threads + 3)))
+        spare = plan.budget - plan.total + plan.memory["vectors"]
+        self._width = max(1, spare // (8 * self._rows * (plan.threads + 3)))
         self._lock = threading.Lock()
 
     def __call__(self, vectors: Any) -> Array:
@@ -64,10 +64,10 @@ def general_product(store: Store, vectors: Any, transposed: bool) -> Array:
     given = given.astype(np.result_type(given, np.float64), copy=False)
     out = np.zeros((shape[0], *given.shape[1:]), given.dtype)
     for start, panel in stored_panels(store, log_notes):
-        lines = panel.values if isinstance(panel, DensePanel) else panel.to_scipy()
-        own = slice(start, start + lines.shape[0])
+        block = panel.values if isinstance(panel, DensePanel) else panel.to_scipy()
+        own = slice(start, start + block.shape[0])
         if transposed == (store.manifest.layout == "columns"):
-            out[own] = lines @ given
+            out[own] = block @ given
         else:
-            out += lines.T @ given[own]
+            out += block.T @ given[own]
     return out

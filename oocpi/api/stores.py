@@ -127,8 +127,8 @@ def export(store: PathLike, file: PathLike, *, force: bool = False, listener: Li
     """Write a store's matrix as .mtx, .mtx.gz or .npy. With `force`, an existing file is replaced."""
     kind = file_kind(os.fspath(file))
     refuse_overlap(store, file)
-    with Store(store, general=True) as opened, staged_file(file, force) as draft:
-        export_store(opened, draft, kind, listener)
+    with Store(store, general=True) as opened, staged_file(file, force) as staged:
+        export_store(opened, staged, kind, listener)
 
 
 def verify(store: PathLike, *, listener: Listener = log_notes) -> list[str]:
@@ -190,5 +190,5 @@ def generate(
             source = synthetic.planted(synthetic.spectrum(rows, eigenvalues, bulk, rng), np.dtype(dtype), rng)
         if to_store:
             return _write_store(source, request, file, force)
-        with staged_file(file, force) as draft, output_stream(draft, file_kind(name)) as stream:
+        with staged_file(file, force) as staged, output_stream(staged, file_kind(name)) as stream:
             write_source(stream, file_kind(name), source, edges, request)

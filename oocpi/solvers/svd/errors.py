@@ -22,7 +22,7 @@ _ROUNDINGS = 16
 _MEASURED_ROUNDINGS = 2
 # A search that could tell a value from one this share away has found it in its right rank, or one as good.
 _RANKED = 0.05
-# Lines and columns that are sampled for their sizes.
+# Rows and columns of Z that are sampled for their sizes.
 _SAMPLE = 2**12
 # Two large terms may cancel under one choice of signs, but hardly under this many.
 SIGN_SAMPLES = 3
@@ -67,7 +67,7 @@ def error_bounds(triplets: Triplets, searched: Searched, norm: float, floor: flo
         resolutions = np.minimum(resolutions, float(triplets.outside @ triplets.outside))
     ranked = resolutions / np.maximum(np.maximum(values, np.sqrt(resolutions)), 1e-300)
     norms = np.maximum(searched.norms, values) if triplets.keeps_grading else np.full(len(values), norm)
-    # Sums over the lines err by a share of the value itself.
+    # Sums along the major axis err by a share of the value itself.
     rounding = _ROUNDINGS * EPSILON * norms + floor * (values / (norm or 1.0))
     enclosures = np.maximum(ranked, triplets.outside * (ranked > 0) * (not is_complete)) + rounding
     is_at_floor = (floor > FINE_ENOUGH * values) & (ranked <= _RANKED * values) & (triplets.errors <= floor)
@@ -89,11 +89,11 @@ def measured_norms(passes: Passes, triplets: Triplets, rng: np.random.Generator)
     sums = np.zeros((SIGN_SAMPLES, len(values)))
     for sample, group in itertools.product(sums, list(triplets.short.groups(passes.batch))):
 
-        def add(part: StandardisedPanel, lines: Floats, sample: Floats = sample, group: slice = group) -> Floats:
-            terms = lines * triplets.long.read(part.start, part.stop, group)
+        def add(part: StandardisedPanel, image: Floats, sample: Floats = sample, group: slice = group) -> Floats:
+            terms = image * triplets.long.read(part.start, part.stop, group)
             with lock:
                 sample[group] += np.abs(terms, out=terms).sum(axis=0)
-            return lines
+            return image
 
         vectors = triplets.short.vectors(group).copy()
         for vector in vectors:
@@ -131,14 +131,14 @@ def small_scales(
     Samples are taken before they are centred, since one huge sample gives all the others its own size.
     """
     seed, lock = int(rng.integers(2**32)), threading.Lock()
-    long, short, probe = _Sizes(count), _Sizes(count), rng.standard_normal((1, width))
+    long, short, random_vector = _Sizes(count), _Sizes(count), rng.standard_normal((1, width))
     by_features = standardisation.centre and standardisation.founders is None
-    uncentred = np.zeros(width) if by_features and standardisation.along else probe[0]
+    uncentred = np.zeros(width) if by_features and standardisation.along else random_vector[0]
     if standardisation.scale and not standardisation.along and standardisation.deviation is not None:
-        uncentred = probe[0] * inverse(standardisation.deviation)
+        uncentred = random_vector[0] * inverse(standardisation.deviation)
 
-    def between(part: StandardisedPanel, lines: Floats) -> Floats:
-        weights, sizes = np.random.default_rng([seed, part.start]).standard_normal(lines.shape), lines[:, 0]
+    def between(part: StandardisedPanel, image: Floats) -> Floats:
+        weights, sizes = np.random.default_rng([seed, part.start]).standard_normal(image.shape), image[:, 0]
         with lock:
             if by_features and standardisation.along:
                 factors = inverse(part.statistics.deviation) if standardisation.scale and part.statistics else 1.0
@@ -148,8 +148,8 @@ def small_scales(
             long.add(sizes, 64)
         return weights
 
-    passes.products.sweep(probe, between, places := np.empty((1, width)))
-    short.add(uncentred if by_features and standardisation.along else places[0], _SAMPLE)
+    passes.products.sweep(random_vector, between, minor_sums := np.empty((1, width)))
+    short.add(uncentred if by_features and standardisation.along else minor_sums[0], _SAMPLE)
     return np.minimum(long.scales(), short.scales())
 
 

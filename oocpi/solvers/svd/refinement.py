@@ -44,17 +44,17 @@ Multiply = Callable[[Floats, Floats], None]
 
 @dataclass(frozen=True)
 class RoundingLevel:
-    """What rounding allows for a Z of so many `lines`. `norm` is σ₁, or the norm of its means if that is larger."""
+    """What rounding allows for a Z with `major_size` rows. `norm` is σ₁, or the norm of its means if that is larger."""
 
     norm: float
-    lines: int
+    major_size: int
 
     @property
     def floor(self) -> float:
-        """The residual that rounding can leave: at the foot of a band, and from the sums over lines."""
-        return _BAND * rounding_floor(self.norm) + math.sqrt(self.lines) * EPSILON * self.norm
+        """The residual that rounding can leave: at the foot of a band, and from the sums along the major axis."""
+        return _BAND * rounding_floor(self.norm) + math.sqrt(self.major_size) * EPSILON * self.norm
 
-    def blur(self, level: float) -> float:
+    def gram_resolution(self, level: float) -> float:
         """What a search among values up to `level` cannot tell from zero."""
         return math.sqrt(rounding_floor(self.norm * level))
 
@@ -64,11 +64,11 @@ class RoundingLevel:
     def is_clear(self, triplets: Triplets) -> bool:
         """Whether one search can have ranked these values. A small residual does not show that a value leads."""
         values = triplets.values
-        return len(values) == triplets.short.rows or bool(values[-1] >= _CLEAR * self.blur(self.norm))
+        return len(values) == triplets.short.rows or bool(values[-1] >= _CLEAR * self.gram_resolution(self.norm))
 
     def exact_count(self, triplets: Triplets) -> int:
         """The leading triplets that are exact to rounding, and so can be projected out. The last is never one."""
-        is_exact = (triplets.errors <= self.floor) & (triplets.values >= _CLEAR * self.blur(self.norm))
+        is_exact = (triplets.errors <= self.floor) & (triplets.values >= _CLEAR * self.gram_resolution(self.norm))
         return int(np.argmin(np.append(is_exact[:-1], False)))
 
 
@@ -104,16 +104,17 @@ def refine(
             del pairs
             continue
         vectors.take(pairs.vectors, done)
-        found, blur = np.sqrt(np.maximum(unit.undone(pairs.values), 0)), math.sqrt(rounding_floor(size))
+        found, resolution = np.sqrt(np.maximum(unit.undone(pairs.values), 0)), math.sqrt(rounding_floor(size))
         searched.resolutions[done:] = Criterion(vectors.count, "LA", 0).resolution(1.0) * size
-        searched.norms[done:], searched.unwanted = np.minimum(size / np.maximum(found, blur), accuracy.norm), Unwanted()
+        searched.norms[done:] = np.minimum(size / np.maximum(found, resolution), accuracy.norm)
+        searched.unwanted = Unwanted()
         del pairs
         orthonormalise(vectors, rng)
-        if status.name == "stalled" or level**2 <= _BAND * blur**2 or level < _NOTHING * accuracy.norm:
+        if status.name == "stalled" or level**2 <= _BAND * resolution**2 or level < _NOTHING * accuracy.norm:
             return status
-        settled = int((found >= max(level / _BAND, blur)).sum())
+        settled = int((found >= max(level / _BAND, resolution)).sum())
         done += settled
-        level = min(max(found[settled:].max(initial=0), blur), level / 2)
+        level = min(max(found[settled:].max(initial=0), resolution), level / 2)
     return CONVERGED
 
 

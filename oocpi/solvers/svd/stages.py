@@ -162,7 +162,7 @@ class Decomposer:
                 status = Status("limit", "--max-passes leaves no passes to refine the small values; raise it")
             else:
                 done = accuracy.exact_count(triplets) if status.name == "converged" else 0
-                level = max(float(triplets.values[done]), accuracy.blur(accuracy.norm))
+                level = max(float(triplets.values[done]), accuracy.gram_resolution(accuracy.norm))
                 del triplets
                 gram = dataclasses.replace(self._gram, multiply=self._multiply_within_limit)
                 try:

@@ -57,11 +57,11 @@ class Passes:
         images = self.new_long()
         for group in short.groups(self.batch):
 
-            def keep(part: StandardisedPanel, lines: Floats, first: int = group.start) -> Floats:
-                images.write(part.start, lines, first)
+            def keep(part: StandardisedPanel, image: Floats, first: int = group.start) -> Floats:
+                images.write(part.start, image, first)
                 if notice:
                     notice(part)
-                return lines
+                return image
 
             out = np.empty((group.stop - group.start, short.rows)) if returned else None
             self.products.sweep(short.vectors(group), keep, out)
@@ -74,7 +74,7 @@ class Passes:
         """Zᵀ U, into `short`."""
         for group in long.groups(self.batch):
 
-            def given(part: StandardisedPanel, lines: Floats, group: slice = group) -> Floats:
+            def given(part: StandardisedPanel, image: Floats, group: slice = group) -> Floats:
                 return long.read(part.start, part.stop, group)
 
             out = np.empty((group.stop - group.start, short.rows))
@@ -100,9 +100,9 @@ def find_triplets(passes: Passes, short: DiskArray, rng: np.random.Generator, no
         mixing, values, right = np.linalg.svd(projected)
     squares, inside = np.zeros((3, len(values))), np.zeros((len(values), len(values)))
     for start, stop in images.runs():
-        lines = images.read(start, stop)
-        long = (lines if basis is images else basis.read(start, stop)) @ mixing
-        squares[0] += _column_squares(lines @ right.T - long * values)
+        image = images.read(start, stop)
+        long = (image if basis is images else basis.read(start, stop)) @ mixing
+        squares[0] += _column_squares(image @ right.T - long * values)
         basis.write(start, long)
     for start, stop in short.runs():
         rows = short.read(start, stop) @ right.T
