@@ -34,8 +34,7 @@ from scipy.sparse.linalg import ArpackError, aslinearoperator, eigsh
 from threadpoolctl import threadpool_limits
 
 import oocpi
-from oocpi.solvers.default import memory as memory_model
-from oocpi.solvers.default.costs import StepCosts
+from oocpi.solvers.default.configuration import Tuning, current_tuning, tuned
 from oocpi.storage.quantised import levels as levels
 
 _FAULTS = ("wrong", "failed", "crashed")
@@ -111,19 +110,10 @@ def in_smallest_budget(job: Callable[..., Any]) -> Any:
             budget = error.needed
 
 
-@contextlib.contextmanager
-def narrow_steps(seed: int, on_disk: bool) -> Iterator[None]:
+def narrow_steps(seed: int, on_disk: bool) -> contextlib.AbstractContextManager[None]:
     """Plan as for a large matrix, with passes that cost from a fraction of a vector to many."""
-    costs = StepCosts((0.5, 2, 8)[seed % 7 % 3], 1)
-    choose = (lambda self, room, costs: self._on_disk()) if on_disk else memory_model.DavidsonMemory._choose_lanczos
-    with (
-        mock.patch.multiple(
-            memory_model, LANCZOS_MIN_ROWS=0, _DAVIDSON_RATIO=np.inf, _PERRON_RATIO=np.inf, _QUANTISED_PAIRS=0
-        ),
-        mock.patch.object(StepCosts, "of", return_value=costs),
-        mock.patch.object(memory_model.DavidsonMemory, "_choose_lanczos", choose),
-    ):
-        yield
+    tuning = Tuning.for_lanczos((0.5, 2, 8)[seed % 7 % 3], on_disk)
+    return tuned(dataclasses.replace(tuning, levels=current_tuning().levels))
 
 
 @contextlib.contextmanager
@@ -140,7 +130,7 @@ def with_levels(seed: int) -> Iterator[None]:
     with (
         mock.patch("oocpi.loaders.conversion.dense.QUANTISED_MIN_ROWS", 16),
         mock.patch("oocpi.sources.in_place.QUANTISED_MIN_ROWS", 16),
-        mock.patch.object(memory_model, "useful_levels", lambda shape, spare: min(count, len(shape.levels))),
+        tuned(Tuning(levels=count)),
         mock.patch.object(levels, "_refine", scramble if rng.random() < 0.2 else true_refine),
     ):
         yield

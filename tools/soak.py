@@ -30,7 +30,7 @@ import oocpi
 import oocpi.engine.checkpoint
 from oocpi.cli import main as command_line
 from oocpi.core.budget import Budget
-from oocpi.solvers.default.memory import DavidsonMemory
+from oocpi.solvers.default.configuration import Tuning, tuned
 from oocpi.sources.gram_plan import FinalPass
 from oocpi.storage.store import Store
 
@@ -64,9 +64,9 @@ def _child(folder: Path, command: tuple[object, ...]) -> None:
     oocpi.engine.checkpoint.MIN_INTERVAL, oocpi.engine.checkpoint._SPACING = 0.0, 2
     if "--scratch" in command:
         # A matrix whose basis could not fit any budget would take too long for hundreds of trials.
-        DavidsonMemory.choose = lambda memory_model, budget: memory_model._on_disk()
         FinalPass.within = lambda extent, count, size, threads: FinalPass(extent, count, 1, False, False, False)
-    command_line()
+    with tuned(Tuning(on_disk="always" if "--scratch" in command else "if needed")):
+        command_line()
 
 
 def run(folder: Path, *command: object, harm: tuple[float, Callable[[int], object]] | None = None) -> Ending:

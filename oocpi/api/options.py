@@ -12,12 +12,11 @@ from ..core.errors import InputError
 from ..core.events import Listener, log_notes
 from ..engine.options import RunOptions
 from ..loaders.sources import InputOptions
-from ..solvers.default.solver import DavidsonSolver
 from ..solvers.partial.options import PartialOptions
 from ..solvers.partial.rules import Rule
-from ..solvers.partial.solver import PartialSolver
 from ..solvers.problem import Problem
 from ..solvers.protocol import Solver
+from ..solvers.table import build_solver
 from ..sources.transforms import TRANSFORMS
 
 
@@ -74,9 +73,7 @@ class SolveOptions(ClusterOptions, PartialOptions, RunOptions, Problem, JobOptio
 
     def solver_for(self, problem: Problem) -> Solver:
         """The chosen method, for this or another problem."""
-        if self.rule is None:
-            return DavidsonSolver(problem, self.chosen_limit, self.scratch)
-        return PartialSolver(problem, self, self.rule, fixed_steps=self.steps is not None)
+        return build_solver(problem, self)
 
     def signature(self) -> dict[str, Any]:
         """The options that a resumed run must share with the saved one."""

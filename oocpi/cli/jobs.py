@@ -70,7 +70,7 @@ def _solver_command(is_plan: bool, summary: str) -> Callable[..., None]:
         transform: flag.TransformFlag = None,
         tol: flag.Tolerance = 1e-8,
         max_passes: flag.MaxPasses = None,
-        method: flag.MethodFlag = Method.davidson,
+        method: flag.MethodFlag = Method["davidson"],
         seed: flag.Seed = 0,
         threads: flag.Threads = None,
         start: flag.Start = None,

@@ -12,11 +12,13 @@ import typer
 
 from ..core.errors import InputError
 from ..core.sizes import parse_size
+from ..solvers.table import SOLVERS
 
 Layout = StrEnum("Layout", "rows columns")
 Symmetrize = StrEnum("Symmetrize", "mean max lower upper")
 Which = StrEnum("Which", {name: name for name in ("LM", "LA", "SA")})  # type: ignore[misc]
-Method = StrEnum("Method", "davidson power async zero-fill switch average monte-carlo")
+Method = StrEnum("Method", list(SOLVERS))  # type: ignore[misc]
+_METHODS = f"{', '.join([*SOLVERS][:-1])} or {[*SOLVERS][-1]}."
 Transform = StrEnum("Transform", "normalize laplacian normalized-laplacian center pcoa")
 Drawing = StrEnum("Drawing", "convergence coordinates")
 JobName = StrEnum("JobName", "solve svd pca")
@@ -182,7 +184,7 @@ MethodFlag = Annotated[
     Method,
     _flag(
         None,
-        "davidson, power, async, zero-fill, switch, average or monte-carlo.",
+        _METHODS,
         metavar="NAME",
         show_choices=False,
     ),
@@ -209,7 +211,7 @@ GramMethod = Annotated[
     Method | None,
     _flag(
         None,
-        "davidson, power, async, zero-fill, switch, average or monte-carlo.",
+        _METHODS,
         metavar="NAME",
         show_choices=False,
         show_default="davidson, or the formed Gram matrix where that is faster",

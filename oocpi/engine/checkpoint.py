@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import json
+import math
 import os
 import time
 import zipfile
@@ -12,12 +13,12 @@ from typing import Any
 
 import numpy as np
 
-from ..core.arrays import Floats, raw_bytes
+from ..core.arrays import Floats, bytes_of, raw_bytes
 from ..core.errors import OocpiError, StoreError
 from ..core.sizes import MIB
 from ..loaders.writing import write_member
 from ..operators.protocols import Counters
-from ..planning.protocols import Configuration
+from ..planning.protocols import Configuration, SavedConfiguration
 from ..storage.files import create_file, sync_file
 from ..storage.staging import require_space, staged_file
 from .migration import migrated
@@ -40,7 +41,7 @@ class Checkpoint:
         self._due = time.monotonic() + MIN_INTERVAL
         if os.path.lexists(self.path):
             self._header = self._read_header()
-            self.configuration = Configuration(**self._header["plan"])
+            self.configuration = SavedConfiguration(saved=self._header["plan"])
 
     @contextlib.contextmanager
     def _reading(self) -> Iterator[zipfile.ZipFile]:
@@ -83,7 +84,7 @@ class Checkpoint:
         with self._reading() as archive:
             arrays = {name: _Saved(archive, member) for name, member in self._header["arrays"].items()}
             run.restore(self._header["state"] | arrays)
-        if self.configuration and self.configuration.scratch_bytes:
+        if self._header["plan"].get("scratch_bytes"):
             with contextlib.suppress(OSError):
                 sync_file(self.path, evict=True)
         surveyed = counters.bytes_read
@@ -101,12 +102,12 @@ class Checkpoint:
         header = {
             "version": CHECKPOINT_VERSION,
             "signature": self.signature,
-            "plan": dataclasses.asdict(self.configuration),
+            "plan": self.configuration.settings(),
             "counters": dataclasses.asdict(counters),
             "arrays": list(arrays),
             "state": {name: value for name, value in snapshot.items() if name not in arrays},
         }
-        with staged_file(self.path) as draft, create_file(draft) as file, zipfile.ZipFile(file, "w") as archive:
+        with staged_file(self.path) as staged, create_file(staged) as file, zipfile.ZipFile(file, "w") as archive:
             archive.writestr(_HEADER, json.dumps(header, default=lambda number: number.item()))
             for name, array in arrays.items():
                 write_member(archive, name, np.asarray(array() if callable(array) else array, np.float64))
@@ -124,7 +125,7 @@ class _Saved:
             np.lib.format.read_magic(member)
             shape, fortran_order, dtype = np.lib.format.read_array_header_1_0(member)
             size = self._archive.getinfo(f"{self._name}.npy").file_size - member.tell()
-            if dtype != np.float64 or 8 * np.prod(shape) != size or (out is not None and out.shape != shape):
+            if dtype != np.float64 or bytes_of(math.prod(shape)) != size or (out is not None and out.shape != shape):
                 raise ValueError(f"'{self._name}' has the wrong type or shape")
             array = np.empty(shape, order="F" if fortran_order else "C") if out is None else out
             data = raw_bytes(array.T if fortran_order else array)

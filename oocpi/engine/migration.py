@@ -4,15 +4,13 @@ from typing import Any
 
 # Format 3 gave the solvers' state the names that the field uses.
 _RENAMED_IN_3 = {
-    "check": "verifier",
-    "drafts": "low_precision",
+    "draft": "inner",
     "enough": "absolute_tolerance",
     "excess_before": "ratio_before",
     "excess_before_round": "ratio_before_round",
     "first_excess": "first_ratio",
     "from_sketch": "from_quantised",
     "is_borne_out": "is_validated",
-    "is_narrow": "is_lanczos",
     "is_parked": "is_suspended",
     "is_riding": "is_fused",
     "lanes": "threads",
@@ -37,14 +35,40 @@ _RENAMED_IN_3 = {
     "witnesses -1": "missed -1",
     "witnesses 1": "missed 1",
 }
+# It also moved these parts of the default solver's state to their owners.
+_MOVED_IN_3 = {
+    "check": "verifier/prover",
+    "drafts": "search/low_precision",
+    "positive": "verifier/positive",
+    "tolerance": "verifier/tolerance",
+}
 
 
 def migrated(header: dict[str, Any]) -> dict[str, Any]:
     """The header with its `arrays` as a map from each one's name to its member of the file."""
     if header["version"] >= 3:
         return header | {"arrays": {name: name for name in header["arrays"]}}
+    state = _renamed(header["state"])
     arrays = {_name(name): name for name in header["arrays"]}
-    return header | {"plan": _renamed(header["plan"]), "state": _renamed(header["state"]), "arrays": arrays}
+    if "numbers" in state:
+        state, arrays = _search_of_format_1(state), {f"search/{name}": member for name, member in arrays.items()}
+    elif "run" in state:
+        state, arrays = _moved(state), _moved(arrays)
+        run = state["verifier/state"] = state["run"]
+        state["run"] = {"steps": run.pop("steps"), "search": "lanczos" if run.pop("is_narrow") else "davidson"}
+    return header | {"plan": _renamed(header["plan"]), "state": state, "arrays": arrays}
+
+
+def _search_of_format_1(state: dict[str, Any]) -> dict[str, Any]:
+    """Its basis is the same. What it knew of rivals and directions is left behind."""
+    steps, norm, is_fresh = state["numbers"][:3]
+    search = {"steps": steps, "norm": norm, "is_fresh": is_fresh, "quantised": {}}
+    return {"run": {"steps": steps, "search": "davidson"}, "search/state": search}
+
+
+def _moved(parts: dict[str, Any]) -> dict[str, Any]:
+    paths = ((path.partition("/"), part) for path, part in parts.items())
+    return {_MOVED_IN_3.get(first, first) + slash + rest: part for (first, slash, rest), part in paths}
 
 
 def _name(path: str) -> str:

@@ -30,6 +30,11 @@ _WORTH_SHARING = 2**19
 _LONG, _FEW = 2**14, 8
 
 
+def slab_numbers(threads: int) -> int:
+    """The temporaries of the further threads."""
+    return (threads - 1) * RUN
+
+
 @functools.cache
 def _pool(process: int) -> ThreadPoolExecutor:
     """One for each process, since a forked one has none of its parent's threads."""

@@ -34,7 +34,7 @@ _LEAST_PANELS = 32
 
 @dataclass(frozen=True)
 class Panels:
-    """How `capacity` vectors of `rows` entries are cut, with room for `kept` of them as a result."""
+    """How `capacity` vectors of `rows` entries are cut, with space for `kept` of them as a result."""
 
     capacity: int
     rows: int

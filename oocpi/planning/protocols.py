@@ -1,14 +1,18 @@
 """What a source and a solver declare to the planner. Sizes are in bytes."""
 
+import dataclasses
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Protocol
+from dataclasses import dataclass, field
+from typing import Any, Protocol, Self, TypeVar
 
 import numpy as np
 
 from ..core.arrays import Integers
 from ..matrix.blocks import BlockSizes
 from ..matrix.bounds import SpectralBounds
+
+# The bytes of the arrays that are held at one time, by name.
+Buffers = dict[str, int]
 
 
 @dataclass(frozen=True)
@@ -73,90 +77,142 @@ class Elsewhere:
 
 @dataclass(frozen=True)
 class Configuration:
-    """The parts of a plan that affect the arithmetic, and so must be the same when a run is resumed.
+    """The part of a plan that affects the arithmetic, and so must be the same when a run is resumed.
 
-    Each solver sets its own, and the planner only reports them. A basis or a width is a number of vectors.
+    This is what the planner and the sources know of it. A solver's subclass adds the settings that are its own.
     """
 
     threads: int = 1
-    basis: int = 0
-    quantised_basis: int = 0
-    blocks_per_step: int = 0
-    davidson_width: int = 0
-    lanczos_basis: int = 0
-    lanczos_width: int = 0
-    verification_width: int = 1
-    fuses_verification: bool = False
-    preconditions: bool = False
-    keeps_best: bool = False
-    whole_space: bool = False
-    keeps_positive_start: bool = False
     # The most finer levels of the quantised copy that a product may take.
     levels: int = 0
-    # The rows in a block, where a solver's memory depends on them.
-    block_height: int = 0
-    # Not zero if the basis lives in scratch files.
+    # Not zero if the solver's vectors live in scratch files.
     scratch_bytes: int = 0
+
+    @classmethod
+    def of(cls, other: "Configuration") -> Self:
+        """Those settings of `other` that this class has."""
+        names = {field.name for field in dataclasses.fields(cls)}
+        return cls(**{name: value for name, value in other.settings().items() if name in names})
+
+    def settings(self) -> dict[str, Any]:
+        return dataclasses.asdict(self)
 
     @property
     def width(self) -> int:
-        """The most vectors in one product of the default solver."""
-        searching = max(self.davidson_width, self.lanczos_width)
-        return max(searching + self.fuses_verification * self.verification_width, self.verification_width)
+        """The vectors that the configuration has set aside for one product."""
+        return 1
+
+    @property
+    def uses_quantised(self) -> bool:
+        return False
+
+    @property
+    def uses_sweeps(self) -> bool:
+        return False
+
+    @property
+    def reported_basis(self) -> int:
+        return 0
+
+    def blocks_in_step(self, blocks: int) -> int:
+        return blocks
+
+
+@dataclass(frozen=True)
+class SavedConfiguration(Configuration):
+    """One from a checkpoint, before the solver that can read it is known."""
+
+    saved: dict[str, Any] = field(default_factory=dict)
+
+    def settings(self) -> dict[str, Any]:
+        return self.saved
+
+
+Own = TypeVar("Own", bound=Configuration)
 
 
 class Allowance(Protocol):
-    """The budget, as a solver sees it while it makes its choices."""
+    """The budget, as a solver sees it while it chooses its configuration."""
 
-    @property
-    def shape(self) -> Workload: ...
-
-    @property
-    def useful_threads(self) -> int:
-        """The most threads that the machine and the matrix can keep busy."""
+    workload: Workload
+    # The most threads that the machine and the matrix can keep busy.
+    useful_threads: int
 
     def fits(self, configuration: Configuration) -> bool: ...
 
-    def grow(self, configuration: Configuration, name: str, most: int) -> Configuration:
-        """Raise one of the choices as near to `most` as fits."""
-
     def spare_beside(self, configuration: Configuration) -> int:
-        """The bytes that these choices would leave for resident blocks."""
+        """The bytes that would be left for resident blocks."""
 
     def whole_blocks_beside(self, configuration: Configuration) -> int:
-        """How many whole blocks the budget could hold beside these choices, whichever blocks they are."""
+        """How many whole blocks the budget could hold besides, whichever blocks they are."""
+
+    def upgrade(self, configuration: Own, **changes: Any) -> Own:
+        """Make the changes if they fit."""
+        changed = dataclasses.replace(configuration, **changes)
+        return changed if self.fits(changed) else configuration
+
+    def grow(self, configuration: Own, name: str, most: int) -> Own:
+        """Raise one setting as near to `most` as fits."""
+        for value in range(most, getattr(configuration, name), -1):
+            if (grown := self.upgrade(configuration, **{name: value})) is not configuration:
+                return grown
+        return configuration
 
 
 class MemoryModel(Protocol):
-    """What one solver needs for one matrix."""
+    """What one solver needs for one matrix. It is only ever given configurations of the class that `least` returns.
+
+    A solver inherits from it, and overrides the defaults that do not suit it.
+    """
 
     @property
     def method(self) -> str: ...
 
     @property
+    def width(self) -> int:
+        """The most vectors in one product, whatever the configuration."""
+
+    def buffers(self, configuration: Any) -> Buffers:
+        """All that grows with the number of rows, at the peak of a run."""
+
+    @property
     def is_sampled(self) -> bool:
         """Whether steps take some of the blocks, which are then read whole and not as a triangle."""
+        return False
 
     @property
-    def uses_quantised(self) -> bool: ...
+    def uses_quantised(self) -> bool:
+        """Whether some configuration reads the quantised copy."""
+        return False
 
-    @property
-    def width(self) -> int:
-        """The most vectors in one product."""
-
-    def least(self) -> Configuration: ...
+    def least(self) -> Configuration:
+        return Configuration()
 
     def least_resident(self) -> Configuration:
         """The least that needs no scratch files."""
+        return self.least()
 
-    def vector_bytes(self, configuration: Configuration) -> int:
-        """All that grows with the number of rows."""
+    def choose(self, allowance: Allowance) -> Configuration:
+        """Spend the budget, in the order of what each use gains."""
+        return allowance.grow(self.least(), "threads", allowance.useful_threads)
+
+    def product_width(self, configuration: Any) -> int:
+        """The most vectors in one product."""
+        return self.width
 
     def thread_bytes(self, height: int) -> int:
         """What each thread needs to work on a block of this many rows."""
+        return 0
 
-    def choose(self, room: Allowance) -> Configuration:
-        """Spend the budget, in the order of what each use gains."""
-
-    def steps_are_partial(self, configuration: Configuration, blocks: int) -> bool:
+    def steps_are_partial(self, configuration: Any, blocks: int) -> bool:
         """Whether some step leaves blocks out."""
+        return False
+
+
+def total(buffers: Buffers) -> int:
+    return sum(buffers.values())
+
+
+def peak(*stages: Buffers) -> Buffers:
+    """The largest of several stages, each of which frees its buffers before the next."""
+    return max(stages, key=total)

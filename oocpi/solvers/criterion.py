@@ -1,4 +1,4 @@
-"""When a pair is good enough, and where a search stands."""
+"""When a pair is good enough, and the Ritz estimates of a search."""
 
 import math
 from dataclasses import dataclass
@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..core.arrays import Floats, Integers
+from ..core.arrays import Array, Floats, Integers
 from ..engine.runs import Pairs, relative_residuals
 from ..operators.protocols import rounding_floor
 from .spectrum import best_first
@@ -18,7 +18,7 @@ ENDS = {"LM": (1, -1), "LA": (1,), "SA": (-1,)}
 class Criterion:
     """`count` pairs to relative `tolerance`, or to the absolute residuals `absolute_tolerance` if those are larger.
 
-    The check for hidden eigenvalues lowers `tolerance_factor` when it needs smaller residuals than the caller does.
+    The verifier lowers `tolerance_factor` when it needs smaller residuals than the caller does.
     """
 
     count: int
@@ -31,6 +31,10 @@ class Criterion:
         """The residual norm at which each of the wanted pairs is done."""
         asked = self.tolerance_factor * self.tolerance * np.abs(values)
         return np.maximum(np.maximum(asked, self.absolute_tolerance), rounding_floor(norm))
+
+    def are_met(self, estimates: "RitzEstimates") -> Array:
+        """For each pair, whether its residual is small enough."""
+        return estimates.residuals <= self.thresholds(estimates.values, estimates.norm)
 
     def resolution(self, norm: float) -> float:
         """Eigenvalues closer than this count as equal. Many residuals at rounding level add up like a random walk."""

@@ -2,10 +2,26 @@
 
 from typing import Protocol
 
+from ..core.arguments import PathLike
 from ..engine.runs import Run
 from ..matrix.bounds import SpectralBounds
 from ..operators.protocols import Multiplier, Operator
 from ..planning.protocols import Configuration, MemoryModel
+
+
+class SolverOptions(Protocol):
+    """What every solver may read of a job's options. Its own options are fields of the same object."""
+
+    @property
+    def method(self) -> object:
+        """A name in the table of solvers, or a caller's own update rule."""
+
+    @property
+    def chosen_limit(self) -> float | None:
+        """A limit on passes or steps that the caller chose, and that the solver should therefore spare."""
+
+    @property
+    def scratch(self) -> PathLike | None: ...
 
 
 class Solver(Protocol):

@@ -42,9 +42,9 @@ class Ritz:
 
         Keeping the previous Ritz vectors gives the recurrence of conjugate gradients across the restart.
         """
-        room = capacity - followed
-        previous = previous[: max(0, room - followed)]
-        kept = max(followed, min(capacity * 3 // 5, room - followed) - len(previous))
+        spare = capacity - followed
+        previous = previous[: max(0, spare - followed)]
+        kept = max(followed, min(capacity * 3 // 5, spare - followed) - len(previous))
         dropped = self.weights[kept:]
         # In the coordinates of the dropped vectors, so that orthogonality to the kept ones is exact.
         steps = previous @ dropped[:, : previous.shape[1]].T
@@ -87,3 +87,8 @@ def _oldest_first(weights: Floats) -> Floats:
     lengths = np.linalg.norm(weights, axis=0)
     major = np.argsort(lengths < 0.7 * lengths.max(), kind="stable")[: len(weights)]
     return np.linalg.qr(weights[:, major])[0].T @ weights
+
+
+def projected_numbers(size: int) -> int:
+    """The projected matrices of a basis of `size` vectors, and LAPACK's work space for them."""
+    return 12 * size**2

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any, cast
 
 from ..core.arguments import PathLike
+from ..core.arrays import bytes_of
 from ..core.budget import Budget
 from ..core.errors import BudgetError
 from ..core.sizes import MIB, ceil_div, round_up
@@ -17,9 +18,10 @@ from ..matrix.blocks import MAX_THREADS
 from ..operators.gram.products import Passing
 from ..planning.plan import Allocation
 from ..planning.planner import allocate_budget
-from ..planning.protocols import Allowance, Configuration, Elsewhere, MemoryModel, Workload
+from ..planning.protocols import Buffers, Configuration, Elsewhere, MemoryModel, Workload, peak, total
 from ..planning.resources import vector_folder
-from ..solvers.svd.formed import ByProductsMemory, FormedMemory, are_many
+from ..solvers.default.configuration import DefaultConfiguration
+from ..solvers.svd.formed import FormedMemory, are_many
 from ..solvers.svd.triplets import Passes
 from .gram_protocol import DataSource, Dimensions
 
@@ -34,14 +36,15 @@ def product_bytes(dimensions: Dimensions, vectors: int, threads: int) -> int:
     if vectors == 1 and dimensions.kind == "sparse":
         # One vector is arranged already, and the first thread adds to the product itself.
         copies = threads - 1 + 2 * dimensions.is_centred
-    return 8 * padded * (dimensions.width * copies + threads * of_height * dimensions.height)
+    return bytes_of(padded * (dimensions.width * copies + threads * of_height * dimensions.height))
 
 
 def _packed_product_bytes(dimensions: Dimensions, vectors: int, threads: int) -> int:
     """Enough for either kernel, since a worker may have another processor than the one that plans."""
     # One kernel takes vectors in fours, and the other has sixteen sums for each line.
     padded = round_up(vectors, 4)
-    return 8 * (dimensions.width * (2 * vectors + (1 + threads) * padded) + threads * 20 * vectors * dimensions.height)
+    copies = 2 * vectors + (1 + threads) * padded
+    return bytes_of(dimensions.width * copies + threads * 20 * vectors * dimensions.height)
 
 
 @dataclass(frozen=True)
@@ -89,24 +92,24 @@ class FinalPass:
 
     @property
     def run_bytes(self) -> int:
-        return 8 * self.count * min(max(self.dimensions.lines, self.dimensions.width), run_length(self.count))
+        return bytes_of(self.count * min(max(self.dimensions.lines, self.dimensions.width), run_length(self.count)))
 
     @property
     def table_bytes(self) -> int:
         """The vectors that are held, six runs of the others, and small matrices. LAPACK's take the runs' place."""
-        return self.array_bytes(True) + 6 * self.run_bytes + 8 * 8 * self.count**2
+        return self.array_bytes(True) + 6 * self.run_bytes + bytes_of(8 * self.count**2)
 
     def pass_bytes(self, threads: int) -> int:
-        return 16 * self.batch * self.dimensions.width + product_bytes(self.dimensions, self.batch, threads)
+        return bytes_of(2 * self.batch * self.dimensions.width) + product_bytes(self.dimensions, self.batch, threads)
 
 
 def _set_bytes(rows: int, count: int) -> int:
     """The vectors, and the means and deviations."""
-    return 8 * rows * (count + 2)
+    return bytes_of(rows * (count + 2))
 
 
 def _disk_array(rows: int, is_held: bool, count: int, scratch: PathLike | None) -> DiskArray:
-    return DiskArray(rows, count, None if is_held else vector_folder(scratch, 8 * rows * count))
+    return DiskArray(rows, count, None if is_held else vector_folder(scratch, bytes_of(rows * count)))
 
 
 @dataclass(frozen=True)
@@ -124,42 +127,36 @@ class _DataMemory:
     def __getattr__(self, name: str) -> Any:
         return getattr(self.solver, name)
 
-    def vector_bytes(self, configuration: Configuration) -> int:
-        threads, final_pass, dimensions = (
-            self.threads or configuration.threads,
-            self.final_pass,
-            self.final_pass.dimensions,
-        )
-        width = (
-            configuration.width if self.solver.method in ("davidson", ByProductsMemory.method) else self.solver.width
-        )
-        is_formed = self.solver.method == FormedMemory.method
-        searching = self.solver.vector_bytes(configuration) + product_bytes(
-            dimensions, 1 if is_formed else width, threads
-        )
-        in_transit = dimensions.lines if self.solver.is_sampled else dimensions.width
-        searching += 8 * dimensions.copies_in_transit * in_transit * (dimensions.width if is_formed else width)
-        if self.solver.is_sampled:
-            # The last vector and its image, and what it takes to compare the next with it.
-            searching += 8 * (dimensions.lines * (5 * width + 2) + 3 * dimensions.width * width)
+    def buffers(self, configuration: Configuration) -> Buffers:
+        threads, final_pass = self.threads or configuration.threads, self.final_pass
+        searching, tables = self._searching(configuration, threads), {"final tables": final_pass.table_bytes}
         if self.threads:
             # The vectors with the locked ones taken out.
-            return max(
-                searching + 8 * width * dimensions.width + final_pass.array_bytes(True) + 2 * final_pass.run_bytes,
-                final_pass.table_bytes,
-            )
+            deflated = bytes_of(self.solver.product_width(configuration) * final_pass.dimensions.width)
+            locked = final_pass.array_bytes(True) + 2 * final_pass.run_bytes
+            return peak(searching | {"deflated vectors": deflated, "locked vectors": locked}, tables)
         # A pass meets only one of the small matrices' stages, in which four of them are held.
-        later = final_pass.table_bytes + max(0, final_pass.pass_bytes(threads) - 4 * 8 * final_pass.count**2)
+        passing = max(0, final_pass.pass_bytes(threads) - bytes_of(4 * final_pass.count**2))
+        stages = [searching, tables | {"final pass": passing}]
         if self.refining:
-            refining, ways = _DataMemory(self.refining, final_pass, threads=threads), self.refining
-            later = max(later, min(map(refining.vector_bytes, (ways.least(), ways.least_resident()))))
-        return max(searching, later)
+            refining = _DataMemory(self.refining, final_pass, threads=threads)
+            stages.append(min(map(refining.buffers, (refining.least(), refining.least_resident())), key=total))
+        return peak(*stages)
+
+    def _searching(self, configuration: Configuration, threads: int) -> Buffers:
+        solver, dimensions = self.solver, self.final_pass.dimensions
+        width, is_formed = solver.product_width(configuration), solver.method == FormedMemory.method
+        length = dimensions.lines if solver.is_sampled else dimensions.width
+        # The last vector and its image, and what it takes to compare the next with it.
+        compared = dimensions.lines * (5 * width + 2) + 3 * dimensions.width * width
+        return solver.buffers(configuration) | {
+            "data products": product_bytes(dimensions, 1 if is_formed else width, threads),
+            "in transit": bytes_of(dimensions.copies_in_transit * length * (dimensions.width if is_formed else width)),
+            "sampled steps": bytes_of(compared) * solver.is_sampled,
+        }
 
     def thread_bytes(self, height: int) -> int:
         return 0
-
-    def choose(self, room: Allowance) -> Configuration:
-        return self.solver.choose(room)
 
 
 @dataclass(frozen=True)
@@ -172,13 +169,13 @@ class DataAllocation:
         return self.layout.plan.method == FormedMemory.method
 
     def refining(self, source: DataSource, memory_model: MemoryModel) -> Configuration:
-        """The choices of a further search, in the memory that the first has left. May raise BudgetError."""
+        """The configuration of a further search, in the memory that the first has left. May raise BudgetError."""
         plan, shape = self.layout.plan, source.shape(False)
         shape = dataclasses.replace(shape, matrix=Elsewhere(shape.matrix.bounds), tables=0, per_thread=0)
-        room = plan.memory["vectors"] + plan.memory["tables and sundries"] - source.shape(False).tables
-        room += plan.budget - plan.total - plan.threads * source.shape(False).per_thread
+        left = plan.memory["vectors"] + plan.memory["tables and sundries"] - source.shape(False).tables
+        left += plan.budget - plan.total - plan.threads * source.shape(False).per_thread
         return allocate_budget(
-            shape, cast(MemoryModel, _DataMemory(memory_model, self.final_pass, threads=plan.threads)), Budget(room), 1
+            shape, cast(MemoryModel, _DataMemory(memory_model, self.final_pass, threads=plan.threads)), Budget(left), 1
         ).configuration
 
 
@@ -191,10 +188,10 @@ def data_layout(
     request: Request,
     saved: Configuration | None = None,
 ) -> DataAllocation:
-    """`saved` are the choices of a run that is being resumed."""
+    """`saved` is the configuration of a run that is being resumed."""
     ample, frugal = _final_passes(source.dimensions, count, request)
     formed = FormedMemory(source.dimensions.width, count, 1 if source.dimensions.kind == "sparse" else 2)
-    if saved and may_form and not (saved.basis or saved.lanczos_basis):
+    if saved and may_form and not DefaultConfiguration.of(saved).reported_basis:
         solver = formed
     candidates = [_DataMemory(solver, ample, refining), _DataMemory(solver, frugal, refining)]
     if may_form and not saved and source.is_better_formed(count):
@@ -217,7 +214,7 @@ def _final_passes(dimensions: Dimensions, count: int, request: Request) -> list[
     """With a fair share of the budget, and with the least."""
     threads = min(request.threads, MAX_THREADS)
     # As much as one of the small matrices is not worth saving, since many vectors would take as many passes.
-    least = 8 * count**2
+    least = bytes_of(count**2)
     return [
         FinalPass.within(dimensions, count, size, threads) for size in (max(request.budget.working // 4, least), least)
     ]

@@ -65,7 +65,7 @@ class InPlaceMatrix:
         ):
             with contextlib.suppress(BudgetError):
                 layout = allocate_budget(with_scratch, memory_model, request.budget, request.threads, saved)
-                if layout.configuration.quantised_basis:
+                if layout.configuration.uses_quantised:
                     return layout
         self._folder = None
         return allocate_budget(shape, memory_model, request.budget, request.threads, saved)
@@ -99,7 +99,7 @@ class InPlaceMatrix:
         try:
             built = (
                 BuiltQuantised(reader.bounds, held, configuration.levels, self._folder, cleanup)
-                if configuration.quantised_basis
+                if configuration.uses_quantised
                 else None
             )
         except StoreError:

@@ -43,7 +43,7 @@ class StoredMatrix:
         self._is_on_disk = configuration.scratch_bytes > 0
         matrix = dataclasses.replace(self.matrix, levels=self.matrix.levels[: configuration.levels])
         cache, quantised = open_cache(matrix.blocks, layout), None
-        if matrix.quantised and configuration.quantised_basis:
+        if matrix.quantised and configuration.uses_quantised:
             quantised = BlockCache(matrix.quantised, layout.pinned_quantised, lingers=True)
         if not self.solver.is_sampled:
             threads.preload([quantised, cache] if quantised else [cache])

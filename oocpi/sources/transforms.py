@@ -7,6 +7,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+from ..core.arrays import bytes_of
 from ..core.sizes import MIB
 from ..engine.runs import Run
 from ..loaders.sources import Request
@@ -16,7 +17,7 @@ from ..matrix.matrix import View
 from ..operators.protocols import Monitor, Multiplier, Operator, Scale
 from ..operators.transforms.distances import SQUARE
 from ..planning.plan import Allocation
-from ..planning.protocols import Configuration, MemoryModel
+from ..planning.protocols import Buffers, Configuration, MemoryModel, peak
 from ..solvers.problem import Problem
 from ..solvers.protocol import Solver
 from .centred import centred, principal_coordinates
@@ -69,14 +70,15 @@ class _TransformedMemory:
     def __getattr__(self, name: str) -> Any:
         return getattr(self.memory_model, name)
 
-    def vector_bytes(self, configuration: Configuration) -> int:
-        transform, vector = self.transform, 8 * self.rows
-        width = configuration.width if self.memory_model.method == "davidson" else self.memory_model.width
-        sweeping = (width + 1) * (transform.sweeps and configuration.basis > 0)
-        solving = self.memory_model.vector_bytes(configuration) + vector * (transform.copies * width + sweeping)
+    def buffers(self, configuration: Configuration) -> Buffers:
+        transform, vector = self.transform, bytes_of(self.rows)
+        width = self.memory_model.product_width(configuration)
+        sweeping = (width + 1) * (transform.sweeps and configuration.uses_sweeps)
+        products = {"transformed products": vector * (transform.copies * width + sweeping)}
         # The answer is held twice at the end: as eigenvectors and as coordinates. Two more are on their way there.
-        answering = vector * (2 + 2 * self.problem.k * (not configuration.scratch_bytes))
-        return max(solving, answering) + int(vector * transform.held_vectors)
+        answering = {"answer": vector * (2 + 2 * self.problem.k * (not configuration.scratch_bytes))}
+        solving = self.memory_model.buffers(configuration) | products
+        return peak(solving, answering) | {"transform": int(vector * transform.held_vectors)}
 
     def thread_bytes(self, height: int) -> int:
         """The squares of a sparse tile take up to 2 MiB."""

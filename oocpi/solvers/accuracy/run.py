@@ -10,8 +10,9 @@ from ...core.arrays import Floats
 from ...core.mapped import fetch, is_mapped
 from ...engine.runs import CONVERGED, Estimate, Pairs, Run, Snapshot, Status
 from ...operators.protocols import Operator, rounding_floor
-from ...planning.protocols import Configuration
+from ...planning.protocols import Configuration, total
 from ..criterion import ENDS, Criterion
+from ..default.configuration import DefaultConfiguration
 from ..default.solver import DavidsonSolver
 from ..spectrum import best_first, random_stream
 from .bounds import FOUR_DIGITS, in_words, known_digits
@@ -177,11 +178,11 @@ class AccuracyRun:
         """The search's own, or the least, if they fit beside the pairs in hand."""
         solver, first = self._solver(), self._resources.configuration
         memory_model = solver.memory_model(self._rows, None)
-        own = dataclasses.replace(first, quantised_basis=0, levels=0, keeps_positive_start=False)
+        own = DefaultConfiguration.of(first).for_derived_matrix()
         for configuration in (own, dataclasses.replace(memory_model.least_resident(), threads=first.threads)):
             # Beside the pairs stand the scales, the factors, and a scaled copy of each product's vectors.
             held = 8 * self._rows * (self._criterion.count + 2 + configuration.width)
-            if memory_model.vector_bytes(configuration) + held <= self._resources.memory:
+            if total(memory_model.buffers(configuration)) + held <= self._resources.memory:
                 return configuration
         self._lacks_memory = True
         return None

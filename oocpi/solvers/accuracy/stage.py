@@ -48,7 +48,7 @@ def with_errors(
         return dataclasses.replace(pairs, errors=assessment.errors), status
     release_memory()
     memory_model = solver.memory_model(pairs.vectors.shape[1], operator.spectral_bounds)
-    memory = memory_model.vector_bytes(configuration) + plan.budget - plan.total + _SLACK
+    memory = sum(memory_model.buffers(configuration).values()) + plan.budget - plan.total + _SLACK
     resources = Resources(solver if isinstance(solver, DavidsonSolver) else None, configuration, memory)
     run = AccuracyRun(operator, criterion, assessment, resources, search.steps, search.known)
     pairs, later = drive(run)

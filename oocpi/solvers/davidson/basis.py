@@ -11,6 +11,11 @@ from ...operators.protocols import EPSILON
 _NEW_ENOUGH, _NEW_ENOUGH_WITH_PRODUCT = 1e-13, 1e-8
 
 
+def basis_vectors(capacity: int, has_products: bool = True) -> int:
+    """V, and W unless a suspended search has given it up."""
+    return capacity * (1 + has_products)
+
+
 class Basis:
     """Rows from `size` on are spare: residuals and new directions are made there.
 

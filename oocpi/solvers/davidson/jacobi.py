@@ -1,6 +1,9 @@
 """Preconditioning with the diagonal, for matrices in which it outweighs the rest: Hamiltonians, stiffness matrices."""
 
+import contextlib
+import dataclasses
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,6 +21,13 @@ _FIRST_STEPS, _STEPS_AHEAD = 8, 24
 _CONTRAST = 16
 # Near rounding, after three times this many steps without progress, as many again take plain residuals.
 _TURN = 10
+# The diagonal, its distances and a temporary, while it is being judged.
+DECIDING_VECTORS = 3
+
+
+def jacobi_vectors(pairs: int, starts: int) -> int:
+    """Those and the scaling, and a verification's scaled copies of its starts and of the vectors that it leaves out."""
+    return DECIDING_VECTORS + 1 + starts + 2 * pairs + 2
 
 
 @dataclass
@@ -40,18 +50,24 @@ class Jacobi:
         self.state = JacobiState(is_decided=self._source is None)
         self._diagonal: Floats | None = None
 
+    @contextlib.contextmanager
+    def undone_on_error(self) -> Iterator[None]:
+        before = dataclasses.replace(self.state)
+        try:
+            yield
+        except BaseException:
+            self.state = before
+            raise
+
     def consider(self, criterion: Criterion, estimates: RitzEstimates, steps: int) -> None:
         """Decide, once, whether the diagonal is worth using."""
         state = self.state
         if state.is_decided:
             return
-        residual_ratio = max(
-            float((estimates.residuals / (criterion.thresholds(estimates.values, estimates.norm) + 1e-300)).max()), 1
-        )
-        state.first_ratio = state.first_ratio or residual_ratio
-        if steps < _FIRST_STEPS or math.log(residual_ratio) * steps <= _STEPS_AHEAD * math.log(
-            state.first_ratio / residual_ratio
-        ):
+        thresholds = criterion.thresholds(estimates.values, estimates.norm)
+        ratio = max(float((estimates.residuals / (thresholds + 1e-300)).max()), 1)
+        state.first_ratio = state.first_ratio or ratio
+        if steps < _FIRST_STEPS or math.log(ratio) * steps <= _STEPS_AHEAD * math.log(state.first_ratio / ratio):
             return
         self.decide(criterion, estimates)
 

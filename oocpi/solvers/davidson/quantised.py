@@ -10,14 +10,15 @@ from ...core.arrays import Floats
 from ...linalg.algebra import row_norms
 from ...operators.protocols import Multiplier, QuantisedCopy
 from ..criterion import Criterion, RitzEstimates
-from .basis import Basis
+from .basis import Basis, basis_vectors
 from .jacobi import Jacobi, JacobiDirections
 from .search import Davidson, Directions, ResidualDirections
+from .state import FAILURES
 
 # Eight bits predict a product to about this share, so solving the model further gains nothing.
 _REDUCTION = 3e-3
-# An exact pass must at least halve the residual, or the quantised copy has failed; the second failure ends it.
-_FAILURE, FAILURES = 0.5, 2
+# An exact pass must at least halve the residual, or the quantised copy has failed.
+_FAILURE = 0.5
 _MAX_STEPS = 200
 # Rounding alone spreads a quantised copy's spectrum over twice its noise on either side. A wanted value that does not
 # stand out from the others by this many times the noise is mostly noise itself.
@@ -27,6 +28,11 @@ _FIRST_STEPS = 4
 
 # Told before each product of the search where the model stands, and how far that moves the search's unit vectors.
 Foresight = Callable[[RitzEstimates, float], None]
+
+
+def model_vectors(capacity: int, width: int) -> int:
+    """The model's basis, the temporaries of its product, and a copy of the verification that is fused with it."""
+    return basis_vectors(capacity) + 3 * width + 4
 
 
 class QuantisedModel:

@@ -13,8 +13,9 @@ from ...linalg.sets import ResidentVectors
 from ...operators.protocols import Multiplier, rounding_floor
 from ..criterion import Criterion, RitzEstimates
 from ..ritz import Ritz
+from ..search import Search
 from .basis import Basis
-from .state import QuantisedState, SearchState
+from .state import FAILURES, QuantisedState, SearchState
 
 # A residual is trusted only while it is this many times the drift in the products that it came from.
 _TRUST = 100
@@ -42,14 +43,17 @@ class ResidualDirections:
         search.take(search.pending)
 
 
-class Davidson:
-    """A `Search` that multiplies all its unfinished pairs in every pass, at most `width` vectors.
+class Davidson(Search):
+    """It multiplies all its unfinished pairs in every pass, at most `width` vectors.
 
     What the wanted pairs leave of that width goes to the next ones, which speeds up the weakest. `seed` fills the
     first directions. `norm` is a lower bound on ‖A‖.
     """
 
+    name = "davidson"
+    follows_each_pair = True
     is_exact = True
+    estimates: RitzEstimates | None = None
 
     def __init__(
         self,
@@ -65,8 +69,7 @@ class Davidson:
         self.seed, self.width = seed, width
         self.state = SearchState(norm=norm)
         self.ritz: Ritz | None = None
-        self.estimates: RitzEstimates | None = None
-        # Of the pairs that are followed: their residual norms, and the places of those that get a direction.
+        # Of the pairs that are followed: their residual norms, and the numbers of those that get a direction.
         self.residuals = np.empty(0)
         self.active: Integers = np.arange(0)
         # The largest ratio of a residual to what it must reach.
@@ -104,6 +107,17 @@ class Davidson:
     def found(self) -> ResidentVectors:
         return ResidentVectors(self.basis.vectors, self.basis.algebra)
 
+    @property
+    def trusts_quantised(self) -> bool:
+        return self.state.quantised.failures < FAILURES
+
+    @property
+    def others_seen(self) -> list[float]:
+        return self.state.quantised.others
+
+    def leading_residual(self) -> Floats:
+        return self.basis.spare(1)[0][0]
+
     def closing_passes(self) -> int:
         return 0
 
@@ -128,7 +142,7 @@ class Davidson:
         elif state.waiting:
             self.take(state.waiting)
             state.waiting, state.is_fresh = 0, False
-            self._make_room(np.empty((0, 0)))
+            self._restart_if_full(np.empty((0, 0)))
         elif self._needs_recomputing:
             self._refresh()
         else:
@@ -136,10 +150,10 @@ class Davidson:
                 self.seed(basis.spare(self.width)[0])
             basis.select(self.active)
             size = basis.size
-            self.directions.extend(self)
+            self._extend()
             state.is_fresh = not size
             state.empty_steps = 0 if basis.size > size else state.empty_steps + 1
-            self._make_room(ritz.weights[self.active] if ritz else np.empty((0, 0)))
+            self._restart_if_full(ritz.weights[self.active] if ritz else np.empty((0, 0)))
             is_near_rounding = ritz and self.residuals[self.active].min() < NEAR_ROUNDING * rounding_floor(state.norm)
             if (state.steps + 1) % _REPAIR_STEPS == 0 or (
                 is_near_rounding and state.steps > state.least_ratio_step + 1
@@ -149,6 +163,9 @@ class Davidson:
         if not state.waiting:
             self.assess()
 
+    def _extend(self) -> None:
+        self.directions.extend(self)
+
     def take(self, count: int) -> None:
         """Extend the basis by what is new in the first `count` spare rows."""
         count, errors = self.basis.orthonormalise(count)
@@ -156,7 +173,7 @@ class Davidson:
             self.operator.product(*self.basis.spare(count))
             self.basis.commit(count, errors)
 
-    def _make_room(self, previous: Floats) -> None:
+    def _restart_if_full(self, previous: Floats) -> None:
         basis = self.basis
         if basis.size + self.width > basis.capacity:
             ritz = Ritz.of(basis.projected, self.criterion, self.state.norm)
@@ -232,7 +249,7 @@ class Davidson:
         return self.basis.residuals(values, weights) + 3 * self.basis.drift(weights) * self.ritz.norm
 
     def suspend(self, count: int) -> None:
-        """The probe takes the memory of the products. Should it fail, a pass brings them back."""
+        """The verification takes the memory of the products. Should it fail, a pass brings them back."""
         assert self.ritz
         self.found.replace(0, self.ritz.weights[:count])
         self.basis.clear()
@@ -288,8 +305,3 @@ class Davidson:
         self.estimates = RitzEstimates.restored(snapshot["estimates"]) if "estimates" in snapshot else None
         if basis.size and not state.waiting:
             self.assess()
-
-    def restore_format_1(self, snapshot: Snapshot) -> None:
-        """A checkpoint of format 1 has the same basis. What it knew of rivals and directions is left behind."""
-        steps, norm, is_fresh = snapshot["numbers"][:3]
-        self.restore(snapshot | {"state": dataclasses.asdict(SearchState(steps, norm, is_fresh))})

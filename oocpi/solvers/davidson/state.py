@@ -3,11 +3,14 @@
 import math
 from dataclasses import dataclass, field
 
+# So many failures end the use of the quantised copy, or of its finer levels.
+FAILURES = 2
+
 
 @dataclass
 class QuantisedState:
     failures: float = 0.0
-    # The search's excess before the last round on the quantised copy, and how much a failure of that round counts.
+    # The search's residual ratio before the last round on the quantised copy, and how much that round's failure counts.
     ratio_before_round: float = 0.0
     failure_weight: float = 0.0
     # The model's unwanted Ritz values, which know the spectrum better than a basis of few exact steps does.
@@ -23,7 +26,7 @@ class SearchState:
     # The first rows of the basis that wait for such a pass, and the directions after them that wait for their own.
     unmultiplied: int = 0
     waiting: int = 0
-    # The Ritz vectors that a probe is using.
+    # The Ritz vectors that the verification is using.
     suspended: int = 0
     # Steps in a row that added nothing to the basis.
     empty_steps: int = 0

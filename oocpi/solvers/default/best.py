@@ -6,7 +6,7 @@ import numpy as np
 
 from ...engine.runs import Pairs, Snapshot
 from ..criterion import RitzEstimates
-from ..davidson.search import Davidson
+from ..search import Search
 
 
 def _is_better(later: RitzEstimates, earlier: RitzEstimates) -> bool:
@@ -18,12 +18,17 @@ def _is_better(later: RitzEstimates, earlier: RitzEstimates) -> bool:
     )
 
 
+def best_vectors(pairs: int) -> int:
+    """One copy; see `offer`."""
+    return pairs
+
+
 class BestPairs:
     def __init__(self) -> None:
         self.estimates: RitzEstimates | None = None
         self._vectors = np.empty((0, 0))
 
-    def offer(self, search: Davidson) -> None:
+    def offer(self, search: Search) -> None:
         estimates, best = search.estimates, self.estimates
         if estimates is None or not search.is_assessed:
             return

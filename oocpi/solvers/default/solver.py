@@ -1,28 +1,31 @@
 """The default solver as a `Solver`."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from ...core.arguments import PathLike
 from ...matrix.bounds import SpectralBounds
 from ...operators.protocols import Multiplier, Operator
 from ...planning.protocols import Configuration
 from ..problem import Problem
-from .memory import DavidsonMemory
+from ..protocol import SolverOptions
+from .choice import DefaultMemory
+from .configuration import DefaultConfiguration, Tuning, current_tuning
 from .parts import Parts
-from .run import PASS_LIMIT, CheckedRun
+from .run import PASS_LIMIT, DefaultRun
 
 
 @dataclass(frozen=True)
 class DavidsonSolver:
     """`limit` is the caller's own limit on passes or steps, if there is one.
 
-    A caller who allows fewer than the default for one pair cares for passes, and gets wide steps.
+    A caller who allows fewer than the default for one pair cares for passes, and gets Davidson.
     """
 
     problem: Problem
     limit: float | None = None
     # The folder that the caller has named for a basis that does not fit the budget.
     scratch: PathLike | None = None
+    tuning: Tuning = field(default_factory=current_tuning)
 
     is_sampled = False
 
@@ -30,11 +33,15 @@ class DavidsonSolver:
     def default_pass_limit(self) -> float:
         return PASS_LIMIT * self.problem.k
 
-    def memory_model(self, rows: int, spectral_bounds: SpectralBounds | None) -> DavidsonMemory:
+    def memory_model(self, rows: int, spectral_bounds: SpectralBounds | None) -> DefaultMemory:
         self.problem.require_rows(rows)
-        return DavidsonMemory(
-            self.problem, rows, spectral_bounds, spares_passes=(self.limit or PASS_LIMIT) < PASS_LIMIT
-        )
+        spares_passes = (self.limit or PASS_LIMIT) < PASS_LIMIT
+        return DefaultMemory(self.problem, rows, spectral_bounds, self.tuning, spares_passes=spares_passes)
 
-    def begin(self, configuration: Configuration, operator: Operator, quantised: Multiplier | None) -> CheckedRun:
-        return CheckedRun(Parts(self.problem, configuration, operator, quantised, self.scratch), self.limit)
+    def begin(self, configuration: Configuration, operator: Operator, quantised: Multiplier | None) -> DefaultRun:
+        own = DefaultConfiguration.of(configuration)
+        return DefaultRun(Parts(self.problem, own, operator, quantised, self.scratch, self.tuning), self.limit)
+
+
+def build(problem: Problem, options: SolverOptions) -> DavidsonSolver:
+    return DavidsonSolver(problem, options.chosen_limit, options.scratch)

@@ -1,3 +1,3 @@
-"""Narrow steps: thick-restart block Lanczos."""
+"""The search by thick-restart block Lanczos."""
 
 __all__: list[str] = []

@@ -25,6 +25,11 @@ _CANCELLED = 1e-7
 _INDEPENDENT = 1e-4
 
 
+def window_vectors(width: int) -> int:
+    """The three resident blocks of the recurrence."""
+    return 3 * width
+
+
 def _projection(gram: Floats, following: int, width: int) -> tuple[Floats, Floats]:
     """From the window's Gram matrix: one block's weights on each block, and the Gram matrix of what is left of it.
 

@@ -1,4 +1,4 @@
-"""Thick-restart block Lanczos: narrow steps and little work on the basis, for passes that are cheap."""
+"""Thick-restart block Lanczos: few vectors in a step and little work on the basis, for passes that are cheap."""
 
 import dataclasses
 import math
@@ -15,12 +15,12 @@ from ...linalg.sets import VectorSet
 from ...operators.protocols import Multiplier
 from ..criterion import Criterion, RitzEstimates
 from ..ritz import Ritz
+from ..search import Search
 from .krylov import Krylov
 
-# The recurrence's residuals must reach this share of the criterion, which leaves room for rounding and dropped
-# residuals.
+# The recurrence's residuals must reach this share of the criterion, which allows for rounding and dropped residuals.
 _MARGIN = 0.5
-# The shares of the room beside the wanted pairs that restarts keep in turn for their neighbours. With one share, each
+# The shares of the basis beside the wanted pairs that restarts keep in turn for their neighbours. With one share, each
 # cycle would build much the same polynomial as the last, and crawl.
 _KEPT = (0.3, 0.5, 0.35, 0.65)
 # A pair at the unwanted end is kept too while its residual is below this share of ‖A‖: finding it again costs steps.
@@ -45,8 +45,12 @@ class LanczosState:
     further: list[float] = field(default_factory=list)
 
 
-class BlockLanczos:
-    """A `Search` in a basis of `capacity` vectors. `seed` fills the first block."""
+class BlockLanczos(Search):
+    """Its basis has `capacity` vectors. `seed` fills the first block."""
+
+    name = "lanczos"
+    follows_each_pair = False
+    estimates: RitzEstimates | None = None
 
     def __init__(
         self,
@@ -61,7 +65,10 @@ class BlockLanczos:
         self._operator, self._criterion, self._krylov, self._capacity = operator, criterion, krylov, capacity
         self._algebra, self._seed = algebra, seed
         self.state = LanczosState(norm=norm)
-        self.estimates: RitzEstimates | None = None
+
+    @property
+    def is_assessed(self) -> bool:
+        return self.state.verified is not None
 
     @property
     def is_exact(self) -> bool:
@@ -116,13 +123,13 @@ class BlockLanczos:
             return
         ritz = self._ritz()
         self.state.norm = ritz.norm
-        reducible = self._stand(ritz)
+        reducible = self._estimate(ritz)
         is_converged = (reducible <= _MARGIN * self._criterion.thresholds(ritz.values[:count], ritz.norm)).all()
         if (is_converged or is_full) and self._restart() and is_converged:
             self.state.verified = []
 
-    def _stand(self, ritz: Ritz) -> Floats:
-        """Note where the pairs stand. Returns the part of their residuals that further steps can reduce."""
+    def _estimate(self, ritz: Ritz) -> Floats:
+        """Update the estimates. Returns the part of their residuals that further steps can reduce."""
         count = self._criterion.count
         reducible, dropped = self._krylov.residuals(ritz.weights[:count])
         self.estimates = RitzEstimates(
@@ -137,12 +144,12 @@ class BlockLanczos:
         if krylov.size < size:
             return False
         ritz = self._ritz()
-        self._stand(ritz)
+        self._estimate(ritz)
         reducible, dropped = krylov.residuals(ritz.weights)
-        room = self._capacity - 2 * krylov.width - count
+        spare = self._capacity - 2 * krylov.width - count
         self.state.restarts += 1
-        near = min(count + math.ceil(_KEPT[self.state.restarts % len(_KEPT)] * room), len(ritz.values))
-        far = np.flatnonzero(reducible[near:] < _FAR_CONVERGED * ritz.norm)[::-1][: room // 5] + near
+        near = min(count + math.ceil(_KEPT[self.state.restarts % len(_KEPT)] * spare), len(ritz.values))
+        far = np.flatnonzero(reducible[near:] < _FAR_CONVERGED * ritz.norm)[::-1][: spare // 5] + near
         kept = np.append(np.arange(near), far)
         # Rounding in the relation is of the order of one floor, and true residuals are not taken of these.
         self.state.further = (reducible + dropped + self._criterion.resolution(ritz.norm) / 10)[count:near].tolist()

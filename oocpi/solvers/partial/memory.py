@@ -3,22 +3,34 @@
 import dataclasses
 from dataclasses import dataclass
 
+import numpy as np
+from numpy.typing import DTypeLike
+
+from ...core.arrays import bytes_of
 from ...matrix.bounds import SpectralBounds
-from ...operators.protocols import Scale
-from ...planning.protocols import Allowance, Configuration
+from ...operators.memory import product_copies
+from ...planning.protocols import Allowance, Buffers, Configuration, MemoryModel
 from ..problem import Problem
 from .options import PartialOptions
+from .run import run_vectors
 
 
 @dataclass(frozen=True)
-class PartialMemory:
+class PartialConfiguration(Configuration):
+    blocks_per_step: int = 0
+
+    def blocks_in_step(self, blocks: int) -> int:
+        return self.blocks_per_step or blocks
+
+
+@dataclass(frozen=True)
+class PartialMemory(MemoryModel):
     problem: Problem
     options: PartialOptions
     replicas: int
     rows: int
     spectral_bounds: SpectralBounds | None
-
-    uses_quantised = False
+    dtype: DTypeLike = np.float64
 
     @property
     def method(self) -> str:
@@ -32,32 +44,27 @@ class PartialMemory:
     def width(self) -> int:
         return max(self.replicas, self.problem.k)
 
-    def least(self) -> Configuration:
-        return Configuration()
+    def least(self) -> PartialConfiguration:
+        return PartialConfiguration()
 
-    least_resident = least
+    def buffers(self, configuration: PartialConfiguration) -> Buffers:
+        vectors = {
+            "start and callback": self.problem.caller_vectors,
+            "iteration": run_vectors(self.problem, self.replicas),
+            "sums of threads": product_copies(configuration.threads, self.spectral_bounds) * self.width,
+        }
+        return {name: bytes_of(self.rows * count, self.dtype) for name, count in vectors.items()}
 
-    def vector_bytes(self, configuration: Configuration) -> int:
-        # The state and the temporaries of an update; the pairs found; the recurrence that confirms them.
-        own = 7 * self.replicas + 4 * self.problem.k + 3
-        # A step towards the end nearest zero adds a shift, through a mask and a masked copy.
-        own += (self.problem.which != "LM") * (1 + 2 * self.replicas)
-        copies = configuration.threads - 1 + Scale.may_apply(self.spectral_bounds)
-        return 8 * self.rows * (self.problem.caller_vectors + own + copies * self.width)
-
-    def thread_bytes(self, height: int) -> int:
-        return 0
-
-    def choose(self, room: Allowance) -> Configuration:
-        options, blocks = self.options, room.shape.blocks
-        configuration = room.grow(self.least(), "threads", room.useful_threads)
+    def choose(self, allowance: Allowance) -> PartialConfiguration:
+        options, blocks = self.options, allowance.workload.blocks
+        configuration = allowance.grow(self.least(), "threads", allowance.useful_threads)
         if options.sampler is not None:
             count = round(options.sampler.fraction(blocks) * blocks)
         elif options.fraction is not None:
             count = round(sum(options.fractions) / 2 * blocks)
         else:
-            count = room.whole_blocks_beside(configuration) if self.is_sampled else blocks
+            count = allowance.whole_blocks_beside(configuration) if self.is_sampled else blocks
         return dataclasses.replace(configuration, blocks_per_step=min(max(count, 1), blocks))
 
-    def steps_are_partial(self, configuration: Configuration, blocks: int) -> bool:
+    def steps_are_partial(self, configuration: PartialConfiguration, blocks: int) -> bool:
         return self.is_sampled and (configuration.blocks_per_step < blocks or len(set(self.options.fractions)) > 1)

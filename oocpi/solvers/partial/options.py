@@ -1,4 +1,4 @@
-"""The choice of method, and the options of the paper's methods. A new rule is one line in `RULES`."""
+"""The choice of method, and the update rules' options. A new rule is a line in `RULES`, and a name in `SOLVERS`."""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -9,6 +9,7 @@ import numpy as np
 
 from ...core.arguments import Options, is_within, require_choice, require_count
 from ...core.errors import InputError
+from ..table import SOLVERS
 from .rules import Async, Average, MonteCarlo, Power, Rule, Switch, ZeroFill
 from .sampling import Sampler
 from .schedules import Schedule, as_schedule
@@ -36,7 +37,7 @@ class PartialOptions(Options):
     def __post_init__(self) -> None:
         super().__post_init__()
         if not isinstance(self.method, Rule):
-            require_choice("method", self.method, ("davidson", *RULES))
+            require_choice("method", self.method, tuple(SOLVERS))
         require_count("replicas", self.replicas, 1)
         if self.fraction is not None:
             ends = self.fractions
@@ -74,11 +75,11 @@ class PartialOptions(Options):
 
     @property
     def is_sampled(self) -> bool:
-        return self.method not in ("davidson", "power")
+        return isinstance(self.method, Rule) or (self.method in RULES and self.method != "power")
 
     @functools.cached_property
     def rule(self) -> Rule | None:
-        """None for the default method."""
+        """None for a method that is not an update rule."""
         if isinstance(self.method, Rule):
             return self.method
         return RULES[self.method](self) if self.method in RULES else None

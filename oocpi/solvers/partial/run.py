@@ -30,6 +30,13 @@ from .sampling import Draw, Sampler, checked_draw
 _START_STREAM, _SIGN_STREAM, _CONFIRM_STREAM, _STEP_STREAM = 1, 2, 3, 4
 
 
+def run_vectors(problem: Problem, replicas: int) -> int:
+    # The state and the temporaries of an update; the pairs found; the recurrence that confirms them.
+    vectors = 7 * replicas + 4 * problem.k + 3
+    # A step towards the end nearest zero adds a shift, through a mask and a masked copy.
+    return vectors + (problem.which != "LM") * (1 + 2 * replicas)
+
+
 class PartialRun:
     """The arguments are those of `PartialSolver`. With `gaussian_start`, a graph's start is not made positive.
 

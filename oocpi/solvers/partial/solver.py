@@ -1,6 +1,7 @@
 """An update rule as a `Solver`."""
 
 from dataclasses import dataclass
+from typing import Any
 
 from ...core.errors import InputError
 from ...matrix.bounds import SpectralBounds
@@ -9,7 +10,7 @@ from ...planning.protocols import Configuration
 from ..problem import Problem
 from ..spectrum import one_ended
 from .dominance import lifting_shift
-from .memory import PartialMemory
+from .memory import PartialConfiguration, PartialMemory
 from .options import PartialOptions
 from .rules import Rule
 from .run import PartialRun
@@ -51,10 +52,10 @@ class PartialSolver:
                 f"{self.options.method_name} finds the largest modulus, which for this matrix need not be what "
                 f"--which {problem.which} asks for; use davidson, async or switch"
             )
-        sampler = self._sampler(configuration, len(operator.bounds) - 1)
+        sampler = self._sampler(PartialConfiguration.of(configuration), len(operator.bounds) - 1)
         return PartialRun(operator, problem, self.rule, sampler, self.fixed_steps, self.options.literal, shift)
 
-    def _sampler(self, configuration: Configuration, blocks: int) -> Sampler:
+    def _sampler(self, configuration: PartialConfiguration, blocks: int) -> Sampler:
         options = self.options
         if options.sampler is not None:
             return options.sampler
@@ -63,3 +64,8 @@ class PartialSolver:
         if options.fraction is None:
             return UniformSampler(configuration.blocks_per_step, configuration.blocks_per_step)
         return UniformSampler(*(max(1, round(end * blocks)) for end in options.fractions))
+
+
+def build(problem: Problem, options: Any) -> PartialSolver:
+    """`options` are a job's, and so both `PartialOptions` and `RunOptions`."""
+    return PartialSolver(problem, options, options.rule, fixed_steps=options.steps is not None)

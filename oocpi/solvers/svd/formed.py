@@ -5,13 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...core.arrays import Floats
+from ...core.arrays import Floats, bytes_of
 from ...core.blas import limit_blas
 from ...core.sizes import MIB, ceil_div
 from ...engine.runs import CONVERGED, Estimate, Pairs, Run, Snapshot, Status
 from ...matrix.bounds import SpectralBounds
 from ...operators.protocols import Operator
-from ...planning.protocols import Allowance, Configuration, MemoryModel
+from ...planning.protocols import Allowance, Buffers, Configuration, MemoryModel
 from ..default.solver import DavidsonSolver
 
 # On fewer rows, any method takes only a few mebibytes.
@@ -25,55 +25,56 @@ def are_many(count: int, rows: int) -> bool:
 
 
 @dataclass(frozen=True)
-class FormedMemory:
+class FormedMemory(MemoryModel):
     """Each thread holds `copies` matrices of `rows` rows."""
 
     rows: int
-    width: int
+    count: int
     copies: int
 
     method = "gram"
-    is_sampled = False
-    uses_quantised = False
 
-    def least(self) -> Configuration:
-        return Configuration()
+    @property
+    def width(self) -> int:
+        return self.count
 
-    least_resident = least
-
-    def vector_bytes(self, configuration: Configuration) -> int:
+    def buffers(self, configuration: Configuration) -> Buffers:
         # The threads' sums may need one more to be gathered in. LAPACK works on a copy, in buffers of its own.
-        matrices = (
-            max(configuration.threads + 1, configuration.threads * self.copies) * self.rows + 2 * self.width + 128
-        )
-        return 8 * self.rows * matrices + min(16 * MIB, 16 * self.rows**2)
+        matrices = max(configuration.threads + 1, configuration.threads * self.copies)
+        return {
+            "matrices": bytes_of(matrices * self.rows**2),
+            "pairs": bytes_of(2 * self.count * self.rows),
+            "LAPACK": bytes_of(128 * self.rows) + min(16 * MIB, bytes_of(2 * self.rows**2)),
+        }
 
-    def thread_bytes(self, height: int) -> int:
-        return 0
 
-    def choose(self, room: Allowance) -> Configuration:
-        return room.grow(self.least(), "threads", room.useful_threads)
+@dataclass(frozen=True)
+class ByProductsConfiguration(Configuration):
+    # The identity's columns in a pass.
+    columns: int = 1
 
-    def steps_are_partial(self, configuration: Configuration, blocks: int) -> bool:
-        return False
+    @property
+    def width(self) -> int:
+        return self.columns
 
 
 @dataclass(frozen=True)
 class ByProductsMemory(FormedMemory):
-    """For a matrix that is formed from its products with the identity's columns, up to `width` of them in a pass."""
+    """For a matrix that is formed from its products with the identity's columns, up to `count` of them in a pass."""
 
     method = "gram by products"
 
-    def least(self) -> Configuration:
-        return Configuration(davidson_width=ceil_div(self.rows, _MOST_PASSES))
+    def least(self) -> ByProductsConfiguration:
+        return ByProductsConfiguration(columns=ceil_div(self.rows, _MOST_PASSES))
 
-    least_resident = least
+    def buffers(self, configuration: Configuration) -> Buffers:
+        return super().buffers(configuration) | {"columns": bytes_of(self.rows * configuration.width)}
 
-    def vector_bytes(self, configuration: Configuration) -> int:
-        return super().vector_bytes(configuration) + 8 * self.rows * configuration.davidson_width
+    def product_width(self, configuration: Configuration) -> int:
+        return configuration.width
 
-    def choose(self, room: Allowance) -> Configuration:
-        return room.grow(self.least(), "davidson_width", self.width)
+    def choose(self, allowance: Allowance) -> ByProductsConfiguration:
+        return allowance.grow(self.least(), "columns", self.count)
 
 
 class FormedRun:
@@ -142,7 +143,7 @@ class RefiningSolver:
         )
 
     def begin(self, configuration: Configuration, operator: Operator, quantised: None) -> Run:
-        rows, width = int(operator.bounds[-1]), configuration.davidson_width
+        rows, width = int(operator.bounds[-1]), configuration.width
         if not are_many(self.total, rows):
             return self.solver.begin(configuration, operator, quantised)
 

@@ -1,3 +1,3 @@
-"""The check that no better eigenvalue hides from a search. docs/guarantees.md states its rule."""
+"""Verification that a search has missed no better eigenvalue. docs/guarantees.md states its rule."""
 
 __all__: list[str] = []

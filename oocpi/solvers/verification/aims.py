@@ -1,4 +1,4 @@
-"""Which probe to run: its bounds, the vectors that it leaves out, and the residuals that it needs first."""
+"""What a verification aims at: its bounds, the vectors that it leaves out, and the residuals that it needs first."""
 
 import dataclasses
 import math
@@ -10,9 +10,9 @@ from ...operators.protocols import Rounding, rounding_floor
 from ..criterion import Criterion, RitzEstimates
 from .bounds import Bound, ceiling, complement_limit, final_bound, settles
 
-# A probe may ride once each residual is below this share of its value's distance from the unwanted ones.
+# A verification may be fused once each residual is below this share of its value's distance from the unwanted ones.
 _READY = 0.3
-# Its cut lies this share of that distance short of the weakest value, which leaves room for the final residuals.
+# Its cut lies this share of that distance short of the weakest value, which allows for the final residuals.
 _EARLY_SLACK = 0.02
 # The share of the gap below a cut that the residuals of the wanted pairs may use up, and those of further pairs.
 _WANTED_SHARE, _FURTHER_SHARE = 0.4, 0.65
@@ -29,12 +29,12 @@ def early_bound(criterion: Criterion, estimates: RitzEstimates, end: int) -> Bou
         return None
     bound = Bound(end, int(own.sum()), top - _EARLY_SLACK * (top - following))
     return (
-        bound if leaves_room(bound, estimates, complement_limit(bound, estimates.values, estimates.residuals)) else None
+        bound if leaves_gap(bound, estimates, complement_limit(bound, estimates.values, estimates.residuals)) else None
     )
 
 
-def leaves_room(bound: Bound, estimates: RitzEstimates, limit: float, share: float = _WANTED_SHARE) -> bool:
-    """Whether a probe against `limit` can be expected to succeed, going by the next Ritz value."""
+def leaves_gap(bound: Bound, estimates: RitzEstimates, limit: float, share: float = _WANTED_SHARE) -> bool:
+    """Whether a run against `limit` can be expected to succeed, going by the next Ritz value."""
     gap = bound.cut - estimates.next_reach(bound.end)
     return gap > 0 and bound.cut - limit <= share * min(gap, 2 * estimates.norm + abs(bound.cut))
 
@@ -59,17 +59,17 @@ def tightened(criterion: Criterion, estimates: RitzEstimates, ends: list[int], a
 def _serves(criterion: Criterion, estimates: RitzEstimates, ends: list[int]) -> bool:
     return all(
         settles(bound, criterion, estimates)
-        and leaves_room(bound, estimates, complement_limit(bound, estimates.values, estimates.residuals))
+        and leaves_gap(bound, estimates, complement_limit(bound, estimates.values, estimates.residuals))
         for bound in (final_bound(criterion, estimates, end) for end in ends)
     )
 
 
 def further_count(bounds: list[Bound], estimates: RitzEstimates, residuals: Floats) -> int:
-    """How many of the next Ritz pairs, with these residuals, to leave out too. Each widens the probe's gap."""
+    """How many of the next Ritz pairs, with these residuals, to leave out too. Each widens the run's gap."""
     values, norms = np.append(estimates.values, estimates.others), np.append(estimates.residuals, residuals)
     for count in range(len(estimates.values), len(norms)):
         limits = (complement_limit(bound, values[: count + 1], norms[: count + 1]) for bound in bounds)
-        if not all(leaves_room(b, estimates, limit, _FURTHER_SHARE) for b, limit in zip(bounds, limits, strict=True)):
+        if not all(leaves_gap(b, estimates, limit, _FURTHER_SHARE) for b, limit in zip(bounds, limits, strict=True)):
             return count - len(estimates.values)
     return len(residuals)
 

@@ -1,10 +1,15 @@
-"""A probe that rides on a search's passes, so that it costs no reading of its own."""
+"""Verification that shares a search's passes, and so costs no reading of its own."""
 
 import numpy as np
 
 from ...core.arrays import Floats
 from ...operators.protocols import Multiplier, Sweeper
 from .lanczos import VerifyingLanczos
+
+
+def fused_vectors(pairs: int, starts: int, width: int) -> int:
+    """A copy of the pairs, two vectors for each start, and the stacked operand and result of a product."""
+    return pairs + 2 * starts + 2 * (width + starts)
 
 
 class FusedOperator:

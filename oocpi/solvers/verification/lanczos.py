@@ -18,6 +18,11 @@ from ..spectrum import RISK
 from .bounds import Bound
 
 
+def verification_vectors(starts: int, ends: int) -> int:
+    """For each start of a run that has passes of its own: two vectors, a product, and a missed vector at each end."""
+    return starts * (3 + ends)
+
+
 @dataclass
 class BoundTest:
     """One end under examination. `bound` holds if nothing reaches `limit` on the complement.
@@ -59,10 +64,10 @@ class VerifyingLanczos:
         self._vectors, self._previous = np.empty((self.width, rows)), np.zeros((self.width, rows))
         self._couplings = np.zeros(self.width)
         # Σ pⱼ(limit) vⱼ is the direction in which conjugate gradients would meet the wrong curvature.
-        self._missed_vectors = {w.bound.end: np.zeros((self.width, rows)) for w in tests} if keeps_missed else {}
+        self._missed_vectors = {test.bound.end: np.zeros((self.width, rows)) for test in tests if keeps_missed}
         self.shown: list[Bound] = []
         self.failed: Bound | None = None
-        # The first start's recurrence. It serves only a remark, so it is not saved, and is None in a resumed probe.
+        # The first start's recurrence. It serves only a remark, so it is not saved, and is None in a resumed run.
         self._recurrence: list[tuple[float, float]] | None = []
 
     @property
@@ -145,7 +150,7 @@ class VerifyingLanczos:
         return vectors
 
     def release(self) -> None:
-        """Free the vectors of a probe that is over."""
+        """Free the vectors of a run that is over."""
         self._vectors = self._previous = np.empty((0, 0))
         self._missed_vectors = {}
 

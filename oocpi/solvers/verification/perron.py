@@ -15,6 +15,8 @@ from ...operators.protocols import Multiplier, Sweeper
 _BATCH = 2**15
 # The start and its product are kept in float32, and this allows for their rounding.
 _ROUNDING = 1e-6
+# Together they take the memory of one vector.
+POSITIVE_START_VECTORS = 1
 
 
 class PositiveStart:
@@ -50,12 +52,12 @@ class PositiveStart:
             rows = slice(first, first + _BATCH)
             x, (start, product) = sign * vector[rows], self._kept[:, rows].astype(np.float64)
             # Each row asks that excess ≤ c × relief.
-            residual_ratio = sign * share * residual[rows] - (cut - value) * x
+            excess = sign * share * residual[rows] - (cut - value) * x
             relief = cut * start * (1 - _ROUNDING) - self._unit * product * (1 + _ROUNDING)
             helped = relief > 0
-            least = max(least, (residual_ratio[helped] / relief[helped]).max(initial=0), -2 * share * (x / start).min())
+            least = max(least, (excess[helped] / relief[helped]).max(initial=0), -2 * share * (x / start).min())
             with np.errstate(over="ignore"):
-                most = min(most, (residual_ratio[~helped] / np.minimum(relief[~helped], -1e-300)).min(initial=math.inf))
+                most = min(most, (excess[~helped] / np.minimum(relief[~helped], -1e-300)).min(initial=math.inf))
             if least >= most:
                 return False
         return True

@@ -1,280 +1,222 @@
-"""The check for hidden eigenvalues: the bounds that are known, and the probe that is showing more."""
+"""Verification: deciding whether the pairs that a search has found are the wanted ones, and what to do until then.
+
+Small residuals show only that they are eigenpairs. Each open end of the spectrum also needs a bound on the other
+eigenvalues. To get one, the verifier may ask the search for smaller residuals, suspend it, or hand it missed vectors.
+"""
 
 import dataclasses
 import math
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 
 from ...core.arrays import Floats
-from ...engine.runs import Snapshot, Unwanted, nested, prefixed
-from ...linalg.algebra import Algebra
-from ...linalg.sets import ResidentVectors, VectorSet
-from ...operators.protocols import Operator, QuantisedCopy, rounding_floor
-from ..criterion import ENDS, Criterion, RitzEstimates
-from ..search import Search
-from ..spectrum import random_stream
-from .aims import early_bound, further_count, leaves_room, quantised_margin
-from .bounds import Bound, complement_limit, final_bound, settles
-from .fused import FusedOperator
-from .lanczos import BoundTest, VerifyingLanczos
+from ...engine.runs import CONVERGED, Snapshot, Status, Unwanted, nested, prefixed
+from ..criterion import Criterion, RitzEstimates
+from ..search import Search, informed_estimates
+from .aims import tightened
+from .bounds import allowances, final_bound
+from .lanczos import VerifyingLanczos
+from .perron import PositiveStart
+from .prover import Prover
 
-# After a riding probe has failed, the next waits until the residuals are this much smaller.
-_RETRY = 1e-2
-# The share of its gap that a probe on the quantised copy may lose to residuals and to the quantised copy's margin
-# together.
-_QUANTISED_SHARE = 0.75
-# A scaling can shrink a narrow margin until rounding hides it, so after this many failures a probe does without.
-_SCALED_FAILURES = 4
-_VERIFICATION_STREAM = 1
-# Values that differ by less than this share are spoken of as one repeated value.
-TIE = 1e-7
+# Final runs in a row that may fail and lead to nothing better. Each asks for smaller residuals than the last.
+_MOST_FAILURES = 12
+# A proof from the positive start is worth waiting for while it needs residuals no smaller than these shares.
+_PERRON_SHARES, _PERRON_TRIES = (1, 0.3, 0.1, 0.01, 0.001), 5
+_UNSETTLED = Status("stalled", "rounding errors leave it open whether a better eigenvalue exists; raise -k")
 
 
 @dataclass
 class VerifierState:
-    bounds: list[Bound] = field(default_factory=list)
-    verifications: int = 0
-    # Final probes in a row that failed and led to nothing better.
-    failures: int = 0
-    # The ends that were open when the last final probe began.
-    open_ends: int = 0
-    fuse_below: float = 1.0
-    is_fused: bool = False
-    on_quantised: bool = False
-    quantised_failed: bool = False
-    # Whether the probe on the quantised copy takes its first finer level too.
-    on_level: bool = False
-
-
-@dataclass(frozen=True)
-class Preconditioners:
-    """What makes a probe cheaper: a `quantised` that the search trusts, and a diagonal `scaling` for an end.
-
-    `finer` is the quantised copy with its first level, if the exact matrix has borne that out.
-    """
-
-    quantised: QuantisedCopy | None
-    scaling: Callable[[int], Floats | None]
-    finer: QuantisedCopy | None = None
+    # On the caller's tolerance, where a bound needs smaller residuals.
+    tolerance_factor: float = 1.0
+    is_suspended: bool = False
+    perron_tries: int = 0
+    # The values when the pairs last met the caller's tolerance. All work since then belongs to the verification.
+    converged_values: list[float] | None = None
+    # The step at which the verification last uncovered a better value, or 0.
+    improved_at: int = 0
 
 
 class Verifier:
-    """`exact` and `quantised_operator` are what the search multiplies by. Exact probes have `width` starts."""
+    """`criterion` is what the search must meet at present. With `fuses`, a run may share the search's passes."""
 
     def __init__(
-        self,
-        operator: Operator,
-        exact: FusedOperator,
-        quantised_operator: FusedOperator | None,
-        width: int,
-        seed: int,
-        algebra: Algebra,
-        finer: QuantisedCopy | None = None,
+        self, criterion: Criterion, prover: Prover, positive: PositiveStart | None, fuses: bool, has_start: bool
     ) -> None:
-        self._spectral_bounds, self._rows = operator.spectral_bounds, int(operator.bounds[-1])
-        self._exact, self._quantised_operator = exact, quantised_operator
-        self._width, self._seed, self._algebra = width, seed, algebra
-        self._levelled = FusedOperator(finer) if finer else exact
-        self.state = VerifierState()
-        self.lanczos_run: VerifyingLanczos | None = None
-        self._has_seen_tie: bool | None = None
+        self.criterion, self._prover, self._positive = criterion, prover, positive
+        self._fuses, self._has_start = fuses, has_start
+        self._state = VerifierState()
+        self.undone_on_error = prover.undone_on_error
 
-    def open_ends(self, criterion: Criterion, estimates: RitzEstimates) -> list[int]:
-        """The ends of the spectrum at which something better may still hide."""
-        if criterion.count == self._rows:
-            return []
-        settled = {bound.end for bound in self._bounds if settles(bound, criterion, estimates)}
-        return [end for end in ENDS[criterion.which] if end not in settled]
+    def is_due(self, search: Search) -> bool:
+        """Whether the next step is the verifier's own."""
+        return self._prover.lanczos_run is not None and (self._state.is_suspended or search.is_done)
 
     @property
-    def _bounds(self) -> list[Bound]:
-        return [
-            Bound(1, 0, self._spectral_bounds.highest),
-            Bound(-1, 0, -self._spectral_bounds.lowest),
-            *self.state.bounds,
-        ]
-
-    def unwanted(self, criterion: Criterion, estimates: RitzEstimates) -> Unwanted:
-        """What the bounds say of the other eigenvalues. A basis of the whole space knows them all."""
-        last, others, floor = float(estimates.values[-1]), estimates.others, rounding_floor(estimates.norm)
-        has_tie = bool((np.abs(others - last) <= TIE * abs(last)).any()) or self._has_seen_tie
-        if criterion.count + len(others) == self._rows:
-            low, high = float(others.min(initial=math.inf)), float(others.max(initial=-math.inf))
-            return Unwanted(low - floor, high + floor, bool(has_tie))
-        # A bound speaks of the others if the found values use up all that it allows beyond its cut.
-        full = [bound for bound in self._bounds if (bound.end * estimates.values > bound.cut).sum() >= bound.count]
-        high, low = (min(bound.cut for bound in full if bound.end == end) for end in (1, -1))
-        is_apart = Unwanted(-low, high).distance(last, last) > TIE * abs(last)
-        return Unwanted(-low, high, bool(has_tie) if is_apart else has_tie)
-
-    def consider_fusing(
-        self, search: Search, criterion: Criterion, estimates: RitzEstimates, preconditioners: Preconditioners
-    ) -> None:
-        """Start a probe on the search's own passes, if the pairs are good enough for it, or drop one that is not."""
-        state = self.state
-        if self.lanczos_run and not all(_is_current(test, estimates) for test in self.lanczos_run.tests):
-            self.drop_run()
-        if self.lanczos_run or estimates.relative.max() > state.fuse_below:
-            return
-        hoped = dataclasses.replace(estimates, residuals=np.zeros(criterion.count))
-        bounds = [
-            bound for end in self.open_ends(criterion, hoped) if (bound := early_bound(criterion, estimates, end))
-        ]
-        # Ends that are examined together share their steps, so it pays to wait for both.
-        if not bounds or len(bounds) < len(self.open_ends(criterion, hoped)):
-            return
-        tests = self._quantised_tests(bounds, estimates, estimates.residuals, preconditioners.quantised)
-        if tests or not preconditioners.quantised:
-            search.settle()
-            found = ResidentVectors(search.ritz_vectors(criterion.count), self._algebra)
-            self._begin(found, bounds, tests, estimates, estimates.residuals, preconditioners, is_fused=True)
-
-    def begin_final(
-        self, search: Search, criterion: Criterion, estimates: RitzEstimates, preconditioners: Preconditioners
-    ) -> None:
-        """Park the search, whose pairs have converged, and start a probe beside them."""
-        bounds = [final_bound(criterion, estimates, end) for end in self.open_ends(criterion, estimates)]
-        residuals, self.state.open_ends = estimates.residuals, len(bounds)
-        if not self.state.failures and not self._quantised_tests(
-            bounds, estimates, residuals, preconditioners.quantised
-        ):
-            further = search.further_residuals(min(2 + criterion.count // 2, self._rows - criterion.count - 1))
-            residuals = np.append(residuals, further[: further_count(bounds, estimates, further)])
-        tests = self._quantised_tests(bounds, estimates, residuals, preconditioners.quantised)
-        # A step on a level has to read it, but has far less noise, which may be why an earlier probe failed.
-        finer = (
-            self._quantised_tests(bounds, estimates, residuals, preconditioners.finer)
-            if self.state.failures or not tests
-            else []
-        )
-        search.suspend(len(residuals))
-        self._begin(search.found, bounds, finer or tests, estimates, residuals, preconditioners, is_fused=False)
-        self.state.on_level = bool(finer)
-
-    def _quantised_tests(
-        self, bounds: list[Bound], estimates: RitzEstimates, residuals: Floats, quantised: QuantisedCopy | None
-    ) -> list[BoundTest]:
-        """Empty unless the quantised copy is fine enough to show all of the bounds."""
-        if quantised is None or self.state.quantised_failed:
-            return []
-        margin = quantised_margin(quantised.rounding(), len(residuals), self._rows)
-        limits = [_limit(bound, estimates, residuals) - margin for bound in bounds]
-        if not all(leaves_room(b, estimates, limit, _QUANTISED_SHARE) for b, limit in zip(bounds, limits, strict=True)):
-            return []
-        bounds = [dataclasses.replace(bound, from_quantised=True) for bound in bounds]
-        return [BoundTest.of(bound, limit, 1) for bound, limit in zip(bounds, limits, strict=True)]
-
-    def _begin(
-        self,
-        found: VectorSet,
-        bounds: list[Bound],
-        quantised_tests: list[BoundTest],
-        estimates: RitzEstimates,
-        residuals: Floats,
-        preconditioners: Preconditioners,
-        is_fused: bool,
-    ) -> None:
-        state, count = self.state, len(residuals)
-        tests = quantised_tests or [BoundTest.of(b, _limit(b, estimates, residuals), self._width) for b in bounds]
-        scaling = None
-        for test in tests:
-            if state.failures < _SCALED_FAILURES and (scaling := preconditioners.scaling(test.bound.end)) is not None:
-                # A scaling serves one end. The other gets a probe of its own afterwards.
-                tests, found = [test], scaled_basis(found, count, scaling, self._algebra)
-                break
-        self.lanczos_run = VerifyingLanczos(
-            found, count, tests, self._rows, self._algebra, scaling, keeps_missed=not is_fused
-        )
-        self.lanczos_run.begin(random_stream(self._seed, _VERIFICATION_STREAM, state.verifications))
-        state.verifications, state.is_fused, state.on_quantised = (
-            state.verifications + 1,
-            is_fused,
-            bool(quantised_tests),
-        )
-        self.mount(self.lanczos_run)
+    def step_passes(self) -> float:
+        """Exact passes in such a step."""
+        return 0.0 if self._prover.state.on_quantised else 1.0
 
     @property
-    def _fused_operator(self) -> FusedOperator:
-        if self.state.on_level:
-            return self._levelled
-        return self._quantised_operator if self.state.on_quantised and self._quantised_operator else self._exact
+    def has_converged_pairs(self) -> bool:
+        return self._state.converged_values is not None
 
-    def mount(self, lanczos_run: VerifyingLanczos) -> None:
-        self.lanczos_run = lanczos_run
-        self._fused_operator.verification = lanczos_run if self.state.is_fused else None
+    @property
+    def has_missed(self) -> bool:
+        """Whether there has been a sign that the search passed over a value."""
+        return bool(self._prover.state.failures or self._state.improved_at)
 
-    def step(self) -> None:
-        """A step of the probe alone."""
-        assert self.lanczos_run
-        directions = self.lanczos_run.directions()
-        products = np.empty_like(directions)
-        self._fused_operator.operator.product(directions, products)
-        self.lanczos_run.absorb(products)
+    def has_improved_since(self, step: float) -> bool:
+        return self._state.improved_at > max(step, 0)
 
-    def collect(self, estimates: RitzEstimates) -> VerifyingLanczos | None:
-        """Take in what the probe has shown. Returns it if it is over."""
-        lanczos_run, state = self.lanczos_run, self.state
-        if lanczos_run is None:
+    def advance(self) -> None:
+        self._prover.advance()
+
+    def review(self, search: Search, steps: int) -> Status | None:
+        """Take in a step, whoever took it, and prepare the next. Returns a status once there is nothing left to do."""
+        prover, state = self._prover, self._state
+        if search.judge_low_precision() or not search.trusts_quantised:
+            prover.distrust_quantised()
+        if search.estimates is None:
             return None
-        state.bounds += lanczos_run.shown
-        lanczos_run.shown = []
-        if not lanczos_run.is_over:
-            return None
-        if not (state.is_fused or state.on_quantised):
-            last = float(estimates.values[-1])
-            self._has_seen_tie = lanczos_run.has_met(last - TIE * abs(last), last + TIE * abs(last))
-        if lanczos_run.failed and state.is_fused:
-            state.fuse_below = _RETRY * float(estimates.relative.max())
-        self.drop_run()
-        return lanczos_run
+        estimates = informed_estimates(search)
+        finished = prover.collect(estimates)
+        if state.is_suspended:
+            return self._after_final_run(search, estimates, finished) if finished else None
+        if self._has_improved(estimates):
+            state.converged_values, state.improved_at = None, steps
+            prover.forget_failures()
+        if search.is_done:
+            return self._after_search(search, estimates)
+        if not search.is_stalled:
+            self._consider_fusing(search, estimates)
+        return None
+
+    def review_low_precision(self, inner: Search, error: float) -> None:
+        """The next exact pass may be the last, so a run on the quantised copy sets out beside the inner pairs."""
+        estimates = informed_estimates(inner)
+        estimates = dataclasses.replace(estimates, residuals=estimates.residuals + error)
+        self._prover.collect(estimates)
+        if inner.trusts_quantised:
+            self._consider_fusing(inner, estimates)
+
+    def preconditioning_begins(self, end: int) -> None:
+        self._prover.drop_unscaled_run(end)
 
     def drop_run(self) -> None:
-        self._fused_operator.verification = self.lanczos_run = None
-        self.state.on_level = False
+        self._prover.drop_run()
 
-    def distrust_quantised(self) -> None:
-        self.state.bounds = [bound for bound in self.state.bounds if not bound.from_quantised]
-        if self.state.on_quantised and self.state.is_fused:
-            self.drop_run()
+    def unwanted(self, estimates: RitzEstimates) -> Unwanted:
+        return self._prover.unwanted(self.criterion, estimates)
+
+    def _consider_fusing(self, search: Search, estimates: RitzEstimates) -> None:
+        if self._fuses and not self._prover.state.failures:
+            self._prover.consider_fusing(search, self.criterion, estimates)
+
+    def _has_improved(self, estimates: RitzEstimates) -> bool:
+        """Whether some value is now better than the one that had converged at its rank, by more than the tolerance."""
+        if (earlier := self._state.converged_values) is None:
+            return False
+        return bool((np.abs(estimates.values - earlier) > allowances(self.criterion, estimates)).any())
+
+    def _after_search(self, search: Search, estimates: RitzEstimates) -> Status | None:
+        """The pairs meet the criterion. Try the ways of settling them, from the cheapest on."""
+        prover, state = self._prover, self._state
+        state.converged_values = state.converged_values or estimates.values.tolist()
+        if not (ends := prover.open_ends(self.criterion, estimates)):
+            return CONVERGED
+        if prover.lanczos_run:
+            return None
+        share = self._perron_share(search, estimates)
+        if share == 1:
+            prover.add(final_bound(self.criterion, estimates, 1))
+            return CONVERGED
+        if share and state.perron_tries < _PERRON_TRIES and self._tighten(search, estimates, [], share):
+            return None
+        if self._positive:
+            self._positive.forget()
+        if self._tighten(search, estimates, ends):
+            return None
+        if self._has_start and search.follows_each_pair:
+            # A good start ends the search before it can show whether a preconditioner is needed.
+            prover.preconditioner.decide(self.criterion, estimates)
+        prover.begin_final(search, self.criterion, estimates)
+        state.is_suspended = True
+        return None
+
+    def _perron_share(self, search: Search, estimates: RitzEstimates) -> float:
+        """The share of the present residual at which the positive start would settle the one pair, or 0."""
+        positive = self._positive
+        if positive is None or not positive.is_kept or (residual := search.leading_residual()) is None:
+            return 0
+        self._state.perron_tries += 1
+        vector, value = search.ritz_vectors(1)[0], float(estimates.values[0])
+        cut = final_bound(self.criterion, estimates, 1).cut
+        return next((share for share in _PERRON_SHARES if positive.proves(vector, residual, value, cut, share)), 0)
+
+    def _tighten(self, search: Search, estimates: RitzEstimates, ends: list[int], at_least: float = 1.0) -> bool:
+        """Ask the search for smaller residuals, if the bounds need them and they can be had."""
+        criterion = tightened(self.criterion, estimates, ends, at_least)
+        if criterion is self.criterion:
+            return False
+        self.criterion, self._state.tolerance_factor = criterion, criterion.tolerance_factor
+        search.aim(criterion)
+        return True
+
+    def _after_final_run(self, search: Search, estimates: RitzEstimates, run: VerifyingLanczos) -> Status | None:
+        prover = self._prover
+        ends = prover.open_ends(self.criterion, estimates)
+        if not run.failed and not ends:
+            return CONVERGED
+        missed_vectors = run.missed_vectors() if run.failed else None
+        run.release()
+        self._resume(search, missed_vectors)
+        if prover.note_final(run, len(ends)):
+            self._tighten(search, estimates, ends, 0.1)
+        if prover.state.failures > _MOST_FAILURES:
+            return _UNSETTLED
+        return self._after_search(search, estimates) if search.is_done else None
+
+    def _resume(self, search: Search, missed_vectors: Floats | None) -> None:
+        self._state.is_suspended = False
+        search.resume(missed_vectors)
 
     def snapshot(self) -> Snapshot:
-        snapshot: Snapshot = {"state": dataclasses.asdict(self.state)}
-        if lanczos_run := self.lanczos_run:
-            snapshot |= prefixed(
-                "lanczos_run", lanczos_run.snapshot(self.state.is_fused or lanczos_run.scaling is not None)
-            )
-        return snapshot
+        snapshot: Snapshot = {"state": dataclasses.asdict(self._state), "tolerance": self.criterion.tolerance}
+        snapshot |= prefixed("positive", self._positive.snapshot()) if self._positive else {}
+        return snapshot | prefixed("prover", self._prover.snapshot())
 
-    def restore(self, snapshot: Snapshot, search: Search) -> None:
-        state = snapshot["state"]
-        self.state = VerifierState(**state | {"bounds": [Bound(**bound) for bound in state["bounds"]]})
-        if saved := nested("lanczos_run", snapshot):
-            self.mount(VerifyingLanczos.restored(saved, search.found, self._rows, self._algebra))
+    def saved_criterion(self, snapshot: Snapshot) -> Criterion:
+        """What to aim the search at before it is restored."""
+        if not math.isclose(snapshot["tolerance"], self.criterion.tolerance):
+            return self.criterion
+        return dataclasses.replace(self.criterion, tolerance_factor=snapshot["state"]["tolerance_factor"])
 
+    def restore(self, snapshot: Snapshot, search: Search, steps: int) -> None:
+        """`search` has been restored already."""
+        self.criterion, self._state = self.saved_criterion(snapshot), VerifierState(**snapshot["state"])
+        if self._positive:
+            self._positive.restore(nested("positive", snapshot), steps)
+        if self._state.is_suspended:
+            search.release()
+        self._prover.restore(nested("prover", snapshot), search)
+        if not math.isclose(snapshot["tolerance"], self.criterion.tolerance):
+            # The bounds are facts about the matrix, and stay. What served the old tolerance goes.
+            if self._state.is_suspended:
+                self._prover.drop_run()
+                self._resume(search, None)
+            search.drop_low_precision()
+            self._prover.forget_failures()
+            self._state = VerifierState(perron_tries=self._state.perron_tries)
 
-def _limit(bound: Bound, estimates: RitzEstimates, residuals: Floats) -> float:
-    return complement_limit(bound, np.append(estimates.values, estimates.others)[: len(residuals)], residuals)
-
-
-def _is_current(test: BoundTest, estimates: RitzEstimates) -> bool:
-    """Whether the limit is still clear of the inner side of the gap, which the search may have found to be narrower."""
-    end, count = test.bound.end, test.bound.count
-    reaches = np.sort(end * np.append(estimates.values, estimates.others))[::-1]
-    weakest, following = reaches[count - 1] if count else test.bound.cut, reaches[count:].max(initial=-math.inf)
-    return bool(test.limit - following > 0.2 * (weakest - following))
-
-
-def scaled_basis(found: VectorSet, count: int, scaling: Floats, algebra: Algebra) -> ResidentVectors:
-    """A vector S y is orthogonal to the found ones when y is orthogonal to these."""
-    vectors = np.empty((count, len(scaling)))
-    found.read(0, vectors)
-    vectors *= scaling
-    # Gram–Schmidt, twice over, keeps the span of vectors whose lengths now differ by many powers of ten.
-    for number in range(count):
-        vector, earlier = vectors[number : number + 1], vectors[:number]
-        for _ in range(2):
-            algebra.subtract(algebra.inner(vector, earlier), earlier, vector)
-            vector /= np.linalg.norm(vector)
-    return ResidentVectors(vectors, algebra)
+    def reconsider(self, search: Search) -> Status | None:
+        """After `restore`: the saved run may have ended, and a new tolerance may have been met already."""
+        is_suspended = self._state.is_suspended
+        if search.estimates is None or self._prover.lanczos_run or not (is_suspended or search.is_done):
+            return None
+        estimates = informed_estimates(search)
+        if not self._prover.open_ends(self.criterion, estimates):
+            return CONVERGED
+        return None if is_suspended else self._after_search(search, estimates)

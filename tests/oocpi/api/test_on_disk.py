@@ -5,7 +5,6 @@ import re
 import shutil
 import subprocess
 import sys
-from unittest import mock
 
 import numpy as np
 import psutil
@@ -17,7 +16,7 @@ from scipy.spatial.distance import pdist, squareform
 import oocpi
 from oocpi.api.plotting import plot_coordinates
 from oocpi.core.mapped import gather, is_mapped
-from oocpi.solvers.default.memory import DavidsonMemory
+from oocpi.solvers.default.configuration import Tuning, tuned
 from tests.support import MIB, environment, graph, leftovers, make_store, run_process, smallest_budget, true_residuals
 
 MATRIX = graph(10_000, 10)
@@ -37,17 +36,16 @@ def store(edges):
 
 def on_disk(source, **options):
     """Vectors as short as these would fit any budget that has room for the rest."""
-    with mock.patch.object(DavidsonMemory, "choose", lambda memory_model, room: memory_model._on_disk()):
+    with tuned(Tuning(on_disk="always")):
         result = oocpi.solve(source, **options)
     assert is_mapped(result.eigenvectors)
     return result
 
 
-def test_only_a_basis_that_cannot_fit_goes_to_disk_and_the_plan_shows_it(tmp_path, monkeypatch):
+def test_only_a_basis_that_cannot_fit_goes_to_disk_and_the_plan_shows_it(tmp_path):
     """Not even a second read buffer pushes it out."""
     store = make_store(graph(100_000, 2), tmp_path / "a.h5")
-    with monkeypatch.context() as patch:
-        patch.setattr(DavidsonMemory, "least", DavidsonMemory.least_resident)
+    with tuned(Tuning(on_disk="never")):
         budget = smallest_budget(store, k=12)
     resident, spilled = (oocpi.plan(store, k=12, memory=memory) for memory in (budget, budget - 1))
     assert resident.scratch_bytes == 0

@@ -1,19 +1,17 @@
-import numpy as np
 import pytest
 
-from oocpi.solvers.default import memory as memory_model
-from oocpi.solvers.default.costs import StepCosts
+from oocpi.solvers.default.configuration import Tuning, tuned
+
+SEARCHES = {
+    "davidson": Tuning(),
+    "lanczos": Tuning.for_lanczos(pass_cost=0.1),
+    "blocks": Tuning.for_lanczos(pass_cost=8),
+    "disk": Tuning.for_lanczos(pass_cost=8, on_disk=True),
+}
 
 
-@pytest.fixture(params=["wide", "narrow", "blocks", "disk"])
-def steps(request, monkeypatch):
+@pytest.fixture(params=SEARCHES)
+def steps(request):
     """Make a small matrix take each kind of step that a large one might."""
-    if request.param != "wide":
-        settings = {"LANCZOS_MIN_ROWS": 0, "_DAVIDSON_RATIO": np.inf, "_PERRON_RATIO": np.inf, "_QUANTISED_PAIRS": 0}
-        for name, value in settings.items():
-            monkeypatch.setattr(memory_model, name, value)
-        costs = StepCosts(0.1 if request.param == "narrow" else 8, 1)
-        monkeypatch.setattr(StepCosts, "of", lambda *arguments: costs)
-    if request.param == "disk":
-        monkeypatch.setattr(memory_model.DavidsonMemory, "_choose_lanczos", lambda self, room, costs: self._on_disk())
-    return request.param
+    with tuned(SEARCHES[request.param]):
+        yield request.param

@@ -37,7 +37,7 @@ def test_tight_tolerances_are_routine(steps, name):
     matrix, k, which, tol = TIGHT[name]
     result = oocpi.solve(matrix, k=k, which=which, tol=tol, block_rows=200)
     assert_solved(matrix, result, which, tol)
-    assert result.passes < (300 if steps == "wide" else 3000)
+    assert result.passes < (300 if steps == "davidson" else 3000)
 
 
 @pytest.mark.parametrize("shift", [10, 1000])

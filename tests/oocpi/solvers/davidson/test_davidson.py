@@ -7,7 +7,7 @@ import scipy.sparse as sp
 import oocpi
 from oocpi.kernels import symmetric as kernels
 from oocpi.operators.streaming import StreamingOperator
-from oocpi.solvers.davidson.search import ResidualDirections
+from oocpi.solvers.default.configuration import Tuning, tuned
 from tests.support import assert_solved, graph, make_store, planted, smallest_budget, spiked, true_residuals
 
 RNG = np.random.default_rng(0)
@@ -22,8 +22,9 @@ DENSE = {
 
 
 @pytest.fixture
-def no_quantised(monkeypatch):
-    monkeypatch.setattr("oocpi.sources.in_place.QUANTISED_MIN_ROWS", 10**9)
+def no_quantised():
+    with tuned(Tuning(uses_quantised=False)):
+        yield
 
 
 @pytest.mark.parametrize("name", DENSE)
@@ -42,11 +43,11 @@ def test_passes_with_sweeps(no_quantised, name):
     assert (result.passes <= DENSE[name][2], result.sketch_passes) == (True, 0)
 
 
-def test_sweeps_beat_residual_directions_on_a_graph(monkeypatch):
+def test_sweeps_beat_residual_directions_on_a_graph():
     matrix = graph(2000)
     swept = oocpi.solve(matrix)
-    monkeypatch.setattr("oocpi.solvers.default.parts.SweepDirections", lambda *_: ResidualDirections())
-    plain = oocpi.solve(matrix)
+    with tuned(Tuning(uses_sweeps=False)):
+        plain = oocpi.solve(matrix)
     assert_solved(matrix, plain)
     assert swept.passes <= 0.75 * plain.passes
 

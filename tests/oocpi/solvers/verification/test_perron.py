@@ -17,9 +17,11 @@ def network():
     return matrix, eigsh(matrix, 1, which="LA", tol=0)[0][0]
 
 
-def test_a_graphs_leading_value_needs_no_probe(network, tmp_path, monkeypatch):
-    monkeypatch.delattr("oocpi.solvers.verification.verifier.Probe")
+def test_a_graphs_leading_value_needs_no_lanczos_run(network, tmp_path):
     result = oocpi.solve(make_store(network[0], tmp_path / "a.h5"))
+    searched = next(step.passes for step in result.history if step.pairs_done)
+    # Verification by Lanczos would take a dozen passes.
+    assert result.passes <= searched + 3
     assert (result.converged, result.eigenvalues[0]) == (True, pytest.approx(network[1], rel=1e-8))
 
 

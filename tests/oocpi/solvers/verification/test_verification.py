@@ -41,7 +41,7 @@ def test_a_matrix_made_from_the_seeds_own_first_draws(seed):
 
 @pytest.mark.parametrize("tol", [0.1, 0.01])
 def test_a_random_vector_that_meets_the_tolerance(steps, tol):
-    matrix = sp.eye_array(20_000 if steps == "wide" else 2000, format="lil")
+    matrix = sp.eye_array(20_000 if steps == "davidson" else 2000, format="lil")
     matrix[3, 11] = matrix[11, 3] = -0.5
     result = oocpi.solve(matrix.tocsr(), which="LA", tol=tol)
     assert (result.converged, result.eigenvalues[0]) == (True, pytest.approx(1.5, rel=tol))
