@@ -8,7 +8,7 @@ import exact
 import numpy as np
 from graded_problems import GradedProblem
 
-from oocpi.operators.gram.standardisation import REMOTE
+from oocpi.operators.gram.moments import REMOTE
 
 _EPSILON = float(np.finfo(float).eps)
 # The relative error of a value with "about four digits", at the most.

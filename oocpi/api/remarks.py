@@ -8,7 +8,7 @@ from ..engine.runs import Pairs
 from ..loaders.sources import Request
 from ..operators.transforms.components import Forest
 from ..solvers.accuracy.bounds import FINE_ENOUGH, in_words, known_digits
-from ..solvers.verification.verifier import TIE
+from ..solvers.verification.prover import TIE
 from ..sources.protocol import OpenMatrix
 from .options import SolveOptions
 

@@ -17,7 +17,7 @@ from ..davidson.basis import Basis
 from ..davidson.search import Davidson
 from ..verification.bounds import Bound
 from ..verification.lanczos import BoundTest, VerifyingLanczos
-from ..verification.verifier import scaled_basis
+from ..verification.prover import scaled_basis
 from .bounds import FOUR_DIGITS, safe_norm
 from .grading import CappedOperator, Grading, solve_stiff
 from .measuring import measure

@@ -9,7 +9,7 @@ from ...core.arrays import Array, Floats
 from ...engine.runs import Pairs, Unwanted
 from ...operators.protocols import rounding_floor
 from ..criterion import Criterion
-from ..verification.verifier import TIE
+from ..verification.prover import TIE
 from .bounds import FINE_ENOUGH, are_imprecise, ranked_after, tightened
 from .measuring import Measurement
 
