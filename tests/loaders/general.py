@@ -6,14 +6,15 @@ import numpy as np
 
 from oocpi.core.budget import Budget
 from oocpi.loaders.formats import open_source
-from oocpi.loaders.sources import InputOptions, Request
+from oocpi.loaders.sources import Expectation, InputOptions, Request
 
 
 def read_general(path, folder, **options):
     """A file as SVD and PCA are given it: (the matrix, its row labels, its column labels)."""
     with contextlib.ExitStack() as cleanup:
         budget = Budget(2**29)
-        request = Request(str(path), InputOptions(**options), budget, 1, print, cleanup, lambda: folder, general=True)
+        request = Request(str(path), InputOptions(**options), budget, 1, print, cleanup, lambda: folder)
+        request.expected = Expectation(is_hermitian=False)
         source = open_source(path, request)
         matrix = np.zeros((source.rows, source.columns))
         if hasattr(source, "read"):

@@ -76,7 +76,7 @@ SETTLED = {
 
 def write(folder, head, form):
     lines = (
-        form.format(i=i, j=j, i0=i - 1, j0=j - 1, w=w, k=k, t=1_600_000_000 + 77 * k, s=20 * (k + 5), level=k % 2 + 1)
+        form.format(i=i, j=j, i0=i - 1, j0=j - 1, w=w, k=k, t=1_600_000_000 + 77 * k, s=20 * (k + 5), layer=k % 2 + 1)
         for k, (i, j, w) in enumerate(EDGES, 1)
     )
     (folder / "a.txt").write_text(head + "\n".join(lines) + "\n")

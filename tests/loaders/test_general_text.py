@@ -8,7 +8,7 @@ import pytest
 import oocpi
 from oocpi.core.budget import Budget
 from oocpi.loaders.formats import open_source
-from oocpi.loaders.sources import DenseSource, InputOptions, Request
+from oocpi.loaders.sources import DenseSource, Expectation, InputOptions, Request
 
 WIDE, ROWS, COLUMNS = [[1, 5, 3, 4], [5, 6.5, 7, 9]], ["p", "q"], list("abcd")
 READ = [
@@ -37,7 +37,7 @@ READ = [
 def general(path, **options):
     with contextlib.ExitStack() as cleanup:
         request = Request("it", InputOptions(**options), Budget(2**26), 1, id, cleanup, lambda: path.parent)
-        request.general = True
+        request.expected = Expectation(is_hermitian=False)
         source = open_source(path, request)
         matrix = np.zeros((source.rows, source.columns))
         if isinstance(source, DenseSource):
