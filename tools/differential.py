@@ -1,8 +1,8 @@
 """The default solver against LAPACK, on seeded problems of many kinds.
 
 It fails if an answer is wrong yet converged, or if a run fails on a problem that SciPy's eigsh solves. Problems are
-small, so a third of them are made to take the narrow steps that a large matrix would get. Another third get a quantised
-copy with finer levels, as if they did not fit the budget, and some of those levels are noise.
+small, so a third of them are made to take the Lanczos steps that a large matrix would get. Another third get a
+quantised copy with finer levels, as if they did not fit the budget, and some of those levels are noise.
 
 With --graded the problems are badly scaled ones for solve, svd, pca and project, and the truth is computed in long
 decimals. A run may then refuse a value that rounding swamps, but must keep to its error bounds if it converges.
@@ -35,7 +35,7 @@ from threadpoolctl import threadpool_limits
 
 import oocpi
 from oocpi.solvers.default.configuration import Tuning, current_tuning, tuned
-from oocpi.storage.quantised import levels as levels
+from oocpi.storage.quantised import levels
 
 _FAULTS = ("wrong", "failed", "crashed")
 # A run of this many steps goes on only if eigsh can solve its problem.
@@ -110,7 +110,7 @@ def in_smallest_budget(job: Callable[..., Any]) -> Any:
             budget = error.needed
 
 
-def narrow_steps(seed: int, on_disk: bool) -> contextlib.AbstractContextManager[None]:
+def with_lanczos(seed: int, on_disk: bool) -> contextlib.AbstractContextManager[None]:
     """Plan as for a large matrix, with passes that cost from a fraction of a vector to many."""
     tuning = Tuning.for_lanczos((0.5, 2, 8)[seed % 7 % 3], on_disk)
     return tuned(dataclasses.replace(tuning, levels=current_tuning().levels))
@@ -150,7 +150,7 @@ def solve(problem: Problem, folder: Path, on_disk: bool, is_levelled: bool) -> o
         np.save(folder / "matrix.npy", source)
         source = folder / "matrix.npy"
     is_lanczos = on_disk or (problem.seed % 3 == 0 and not is_levelled)
-    with narrow_steps(problem.seed, on_disk) if is_lanczos else contextlib.nullcontext():
+    with with_lanczos(problem.seed, on_disk) if is_lanczos else contextlib.nullcontext():
         job = functools.partial(
             oocpi.solve, source, callback=give_up_if_too_hard, listener=lambda event: None, **options
         )
@@ -198,7 +198,7 @@ def run_graded(problem: GradedProblem, folder: Path, model: Any = None) -> Any:
     if model is not None:
         job = functools.partial(oocpi.project, model, source, transpose=transpose)
     is_planned = problem.steps == "planned"
-    with contextlib.nullcontext() if is_planned else narrow_steps(problem.seed, problem.steps == "on disk"):
+    with contextlib.nullcontext() if is_planned else with_lanczos(problem.seed, problem.steps == "on disk"):
         job = functools.partial(job, listener=lambda event: None)
         return in_smallest_budget(job) if problem.is_tight else job(memory="1G")
 
@@ -236,7 +236,7 @@ def main() -> int:
     parser.add_argument("--seeds", type=int, nargs="+", help="these problems only")
     parser.add_argument("--graded", action="store_true", help="badly scaled problems, for svd, pca and project too")
     parser.add_argument("--on-disk", action="store_true", help="narrow steps for all, with the basis on disk")
-    parser.add_argument("--layers", action="store_true", help="all problems dense, and with layers")
+    parser.add_argument("--levels", "--layers", action="store_true", help="all problems dense, and with finer levels")
     parser.add_argument("--processes", type=int, default=1)
     parser.add_argument("--slow", type=float, default=np.inf, help="also list problems that take more seconds")
     given = parser.parse_args()
