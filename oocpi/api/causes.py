@@ -18,8 +18,8 @@ def why_imprecise(found: Found, data: DataMatrix, options: SvdOptions) -> str:
     assert found.triplets
     assert found.errors
     values, is_pca = found.values, isinstance(options, PcaOptions)
-    place = int(np.argmax(found.errors.are_imprecise(values, options.tol)))
-    digits = in_words(int(known_digits(values, found.errors.bounds)[place]))
+    index = int(np.argmax(found.errors.are_imprecise(values, options.tol)))
+    digits = in_words(int(known_digits(values, found.errors.bounds)[index]))
     left, right = found.triplets.short, found.triplets.long
     left, right = (left, right) if data.features_are_major else (right, left)
     (feature, feature_share), (sample, sample_share) = _peak(right, _DWARFED_FEATURE), _peak(left, _DWARFED_SAMPLE)
@@ -34,19 +34,19 @@ def why_imprecise(found: Found, data: DataMatrix, options: SvdOptions) -> str:
         name = f"sample {sample + 1}" + (f" ({printable(data.labels[sample][:60])})" if data.labels else "")
         cause = f"{name} is so much larger than the others that its rounding swamps them. Check it, or leave it out"
     else:
-        share = (values[place] + found.errors.bounds[place]) / (found.accuracy.norm if found.accuracy else 1.0)
+        share = (values[index] + found.errors.bounds[index]) / (found.accuracy.norm if found.accuracy else 1.0)
         cause = f"it is at most {share:.0e} of the data's norm, which is near the rounding of a 64-bit float. "
-        cause += f"Give -k {place} or less" if place else "Centre the data first"
+        cause += f"Give -k {index} or less" if index else "Centre the data first"
         cause += ", or --scale if the features differ in their units" * is_pca
-    return f"component {place + 1} has {digits}: {cause}"
+    return f"component {index + 1} has {digits}: {cause}"
 
 
 def _peak(vectors: DiskArray, dwarfed: float) -> tuple[int, float]:
-    """The place and the square of the first vector's largest entry. The square is 0 if many entries are as large."""
+    """The index and the square of the first vector's largest entry. The square is 0 if many entries are as large."""
     peaks, medians = [], []
     for start, stop in vectors.runs():
         squares = np.square(vectors.read(start, stop, slice(0, 1))[:, 0])
         peaks.append((start + int(squares.argmax()), float(squares.max())))
         medians.append(np.quantile(squares, 0.5, method="lower"))
-    place, square = max(peaks, key=lambda peak: peak[1])
-    return place, square if min(medians) <= dwarfed * square else 0.0
+    index, square = max(peaks, key=lambda peak: peak[1])
+    return index, square if min(medians) <= dwarfed * square else 0.0

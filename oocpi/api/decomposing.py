@@ -16,7 +16,7 @@ from ..solvers.svd.formed import RefiningSolver
 from ..solvers.svd.stages import Decomposer, Found, SvdSolver, Workspace
 from ..sources.data import DataMatrix, DataQuery, gram_source
 from ..sources.gram import GRAM_BOUNDS
-from ..sources.gram_plan import data_layout
+from ..sources.gram_plan import allocate_data
 from ..storage.checksums import checksum
 from .causes import why_imprecise
 from .driver import Driver, Job, run_job
@@ -72,19 +72,19 @@ class SvdJob(Job[Decomposition]):
         if (start := options.start) is not None:
             start.require_shape(start.shape[0] if start.shape[0] in shape else shape[1], options.k)
         solver, dimensions = self._solver.first_search(start), source.dimensions
-        first = solver.memory_model(dimensions.lines if solver.is_sampled else dimensions.width, GRAM_BOUNDS)
+        first = solver.memory_model(dimensions.major_size if solver.is_sampled else dimensions.minor_size, GRAM_BOUNDS)
         further = self._memory_of(self._solver.further_search(options.k, None)) if self._solver.refines else None
-        self._planned = data_layout(source, first, further, options.k, options.may_form, self._request, saved)
-        return dataclasses.replace(self._planned.layout.plan, rows=shape[0])
+        self._planned = allocate_data(source, first, further, options.k, options.may_form, self._request, saved)
+        return dataclasses.replace(self._planned.allocation.plan, rows=shape[0])
 
     def _memory_of(self, further: RefiningSolver) -> MemoryModel:
-        return further.memory_model(self._data.source.dimensions.width, GRAM_BOUNDS)
+        return further.memory_model(self._data.source.dimensions.minor_size, GRAM_BOUNDS)
 
     def default_pass_limit(self) -> float:
         return self._solver.first_search().default_pass_limit
 
     def run(self, driver: Driver) -> None:
-        options, allocation = self._options, self._planned.layout
+        options, allocation = self._options, self._planned.allocation
         opened = self._data.source.open(allocation, driver.engine, self._request.cleanup)
         blocks = f"{checksum(opened.factor.bounds):016x}" if options.is_sampled else None
         driver.identify(allocation.configuration, matrix=opened.identity, blocks=blocks)

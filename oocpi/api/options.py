@@ -152,10 +152,7 @@ def taking(
             return function(source, parse_options(function.__name__, options, keywords))
 
         signature = inspect.signature(function)
-        parameters = [
-            next(iter(signature.parameters.values())),
-            *inspect.signature(options).parameters.values(),
-        ]
+        parameters = [next(iter(signature.parameters.values())), *inspect.signature(options).parameters.values()]
         wrapper.__signature__ = signature.replace(parameters=parameters)  # type: ignore[attr-defined]
         return cast(Any, wrapper)
 

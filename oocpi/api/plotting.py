@@ -90,12 +90,7 @@ def _fonts_for(texts: Sequence[str]) -> list[str]:
 
 
 def plot_coordinates(
-    points: Floats,
-    names: Sequence[str],
-    labels: Sequence[str] | None,
-    title: str,
-    path: PathLike | None,
-    axes: Any,
+    points: Floats, names: Sequence[str], labels: Sequence[str] | None, title: str, path: PathLike | None, axes: Any
 ) -> Any:
     """`points` are (N, 2), and `names` those of the two axes."""
     axes, rows = _axes(path, axes), len(points)

@@ -25,14 +25,14 @@ from .options import SolveOptions
 class StoreProducts:
     def __init__(self, store: Store, memory: int | str | None, cleanup: contextlib.ExitStack) -> None:
         self._rows, spectral_bounds = store.manifest.rows, store.manifest.spectral_bounds
-        shape = Workload(store.matrix, spectral_bounds, store.table_bytes)
+        workload = Workload(store.matrix, spectral_bounds, store.table_bytes)
         memory_model = SolveOptions(method="power").solver.memory_model(self._rows, spectral_bounds)
-        layout = allocate_budget(shape, memory_model, make_budget(memory, False), available_threads())
-        plan = layout.plan
-        threads = WorkerThreads(plan.threads, layout.depth, layout.buffer_bytes, lambda done, total: None)
+        allocation = allocate_budget(workload, memory_model, make_budget(memory, False), available_threads())
+        plan = allocation.plan
+        threads = WorkerThreads(plan.threads, allocation.depth, allocation.buffer_bytes, lambda done, total: None)
         cleanup.callback(threads.close)
         self._operator = StreamingOperator(
-            BlockCache(store.matrix, layout.pinned), threads, spectral_bounds, Counters()
+            BlockCache(store.matrix, allocation.pinned), threads, spectral_bounds, Counters()
         )
         # Vectors in one pass: each is copied in and out, and summed by every thread.
         spare = plan.budget - plan.total + plan.memory["vectors"]

@@ -19,8 +19,8 @@ from ..operators.gram.standardisation import Standardisation
 from ..planning.plan import Plan
 from ..planning.protocols import Configuration
 from ..sources.data import DataQuery, read_samples
-from ..sources.gram import PanelData
-from ..sources.gram_plan import projecting_layout
+from ..sources.gram import PanelDataSource
+from ..sources.gram_plan import allocate_projection
 from ..storage.sorting import RUN
 from .driver import Driver, Job, run_job
 from .matching import match_features, swapped_alleles
@@ -63,30 +63,30 @@ class ProjectJob(Job[Projection]):
         shape = self._matrix.shape[0], self._model.features
         return self._request.description.of_data(*shape, bool(self._options.transpose))
 
-    def _panels(self, mean: Floats, scale: Floats | None = None, held: int = 0) -> PanelData:
+    def _panels(self, mean: Floats, scale: Floats | None = None, held: int = 0) -> PanelDataSource:
         kept = self._matching.kept
         matrix = self._matrix if kept is None else self._matrix.viewed(Select(COLUMNS, kept))
         standardisation = Standardisation(self._features_are_major, True, True, mean=mean, deviation=scale)
-        return PanelData(matrix, standardisation, held=held)
+        return PanelDataSource(matrix, standardisation, held=held)
 
     def plan(self, saved: Configuration | None) -> Plan:
         """Means and scales that do not fit go to disk if features are the major axis: a block needs only its own."""
         request, held = self._request, _FEATURE_BYTES * self._model.features
         self._folder: Path | None = None
         try:
-            self._planned = projecting_layout(self._panels(np.zeros(0), held=held), self._count, request)
+            self._planned = allocate_projection(self._panels(np.zeros(0), held=held), self._count, request)
         except BudgetError:
             if not self._features_are_major:
                 raise
-            self._planned = projecting_layout(self._panels(np.zeros(0)), self._count, request)
+            self._planned = allocate_projection(self._panels(np.zeros(0)), self._count, request)
             self._folder = request.place()
-        return self._planned.layout.plan
+        return self._planned.allocation.plan
 
     def default_pass_limit(self) -> float:
         return 1
 
     def run(self, driver: Driver) -> None:
-        model, along, allocation = self._model, self._features_are_major, self._planned.layout
+        model, features_are_major, allocation = self._model, self._features_are_major, self._planned.allocation
         swapped = swapped_alleles(model, self._matrix, self._matching, self._request)
         matching = dataclasses.replace(self._matching, swapped=swapped)
         mean, scale = (
@@ -97,14 +97,18 @@ class ProjectJob(Job[Projection]):
         with contextlib.ExitStack() as buffers:
             reader = panels.unseen(allocation, driver.engine, buffers)
             passes = self._planned.final_pass.passes(reader, self._options.scratch)
-            components = passes.new_long() if along else passes.new_short()
+            components = passes.new_long() if features_are_major else passes.new_short()
             runs = model.runs("components")
             for number in range(self._count):
                 for start, run in matching.vector(itertools.islice(runs, ceil_div(model.features, RUN)), np.negative):
                     components.write(start, run[:, None], number)
             del matching, swapped, self._matching
             with np.errstate(all="ignore"):
-                self._scores = passes.backward(components, passes.new_short()) if along else passes.forward(components)
+                self._scores = (
+                    passes.backward(components, passes.new_short())
+                    if features_are_major
+                    else passes.forward(components)
+                )
         del passes, reader
         if not all(np.isfinite(self._scores.read(*run)).all() for run in self._scores.runs()):
             panels.require_finite(allocation, driver.engine)

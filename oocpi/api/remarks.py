@@ -9,11 +9,11 @@ from ..loaders.sources import Request
 from ..operators.transforms.components import Forest
 from ..solvers.accuracy.bounds import FINE_ENOUGH, in_words, known_digits
 from ..solvers.verification.prover import TIE
-from ..sources.protocol import OpenMatrix
+from ..sources.protocol import OpenSource
 from .options import SolveOptions
 
 
-def remark_on(pairs: Pairs, opened: OpenMatrix, options: SolveOptions, request: Request) -> None:
+def remark_on(pairs: Pairs, opened: OpenSource, options: SolveOptions, request: Request) -> None:
     """`pairs` are those that the solver found, after any that were known."""
     assert pairs.errors is not None
     values, errors = (opened.scale.undone(numbers) for numbers in (pairs.values, pairs.errors))
@@ -34,7 +34,7 @@ def remark_on(pairs: Pairs, opened: OpenMatrix, options: SolveOptions, request: 
         )
 
 
-def _is_first_repeated(pairs: Pairs, opened: OpenMatrix) -> bool:
+def _is_first_repeated(pairs: Pairs, opened: OpenSource) -> bool:
     """Of a matrix without negative entries."""
     values, rows = pairs.values, pairs.vectors.shape[1]
     if len(values) > 1:
@@ -57,8 +57,8 @@ def note_digits(
         is_short = (sizes > 2 * errors) & ((residuals > asked) | (errors > 3 * asked * sizes))
     if is_short.any():
         digits = known_digits(values, errors)
-        place = int(np.argmin(np.where(is_short, digits, digits.max() + 1)))
+        index = int(np.argmin(np.where(is_short, digits, digits.max() + 1)))
         request.note(
-            f"rounding stops {int(is_short.sum())} of the {noun}s short of the tolerance; {noun} {place + first} "
-            f"has a residual of {residuals[place]:.1e} and {in_words(int(digits[place]))}"
+            f"rounding stops {int(is_short.sum())} of the {noun}s short of the tolerance; {noun} {index + first} "
+            f"has a residual of {residuals[index]:.1e} and {in_words(int(digits[index]))}"
         )

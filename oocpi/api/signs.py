@@ -25,11 +25,11 @@ def tie_widths(values: Floats, residuals: Floats) -> Floats:
     sizes, residuals = np.abs(np.nan_to_num(values)), np.nan_to_num(residuals) + _ROUNDING
     sizes[sizes <= _ROUNDING * sizes.max()] = sizes.max() or 1.0
     widths = np.empty(len(values))
-    for place, (value, size, residual) in enumerate(zip(values, sizes, residuals, strict=True)):
+    for index, (value, size, residual) in enumerate(zip(values, sizes, residuals, strict=True)):
         gaps = np.abs(values / size - value / size)
         # The vectors of a repeated value are arbitrary, and no convention can steady them.
         gap = gaps[gaps > _MARGIN * residual].min(initial=_UNSEEN_GAP)
-        widths[place] = min(_MARGIN * residual / gap, _WIDEST_TIE)
+        widths[index] = min(_MARGIN * residual / gap, _WIDEST_TIE)
     return widths
 
 

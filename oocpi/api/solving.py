@@ -18,8 +18,8 @@ from ..planning.protocols import Configuration
 from ..solvers.accuracy.stage import FinishedSearch, with_errors
 from ..sources.embedding import KnownPairs
 from ..sources.hermitian import hermitian_source
-from ..sources.protocol import MatrixSource, OpenMatrix
-from ..sources.transforms import TRANSFORMS, TransformedMatrix, TransformedSolver
+from ..sources.protocol import MatrixSource, OpenSource
+from ..sources.transforms import TRANSFORMS, TransformedSolver, TransformedSource
 from .driver import Driver, Job, run_job
 from .options import SolveOptions, taking
 from .remarks import remark_on
@@ -49,7 +49,7 @@ class SolveJob(Job[Result]):
         return self._request.description.of_symmetric(self._allocation.plan.rows) if self._allocation else None
 
     def plan(self, saved: Configuration | None) -> Plan:
-        self._allocation = self._matrix.layout(saved)
+        self._allocation = self._matrix.allocate(saved)
         return self._allocation.plan
 
     def default_pass_limit(self) -> float:
@@ -60,14 +60,14 @@ class SolveJob(Job[Result]):
         # The names take the memory that the buffers and the basis have left.
         self._labels = self._matrix.labels()
 
-    def _open(self, driver: Driver, buffers: contextlib.ExitStack) -> tuple[OpenMatrix, Allocation]:
+    def _open(self, driver: Driver, buffers: contextlib.ExitStack) -> tuple[OpenSource, Allocation]:
         while True:
             assert self._allocation
             if driver.checkpoint and driver.folder:
                 plan = driver.plan
                 driver.checkpoint.require_room(8 * plan.rows * plan.basis, driver.folder, plan.scratch_bytes)
             opened = self._matrix.open(self._allocation, driver.engine, buffers)
-            if isinstance(opened, OpenMatrix):
+            if isinstance(opened, OpenSource):
                 return opened, self._allocation
             self._matrix = opened
             driver.plan_again()
@@ -133,7 +133,7 @@ def _find_matrix(source: Any, options: SolveOptions, request: Request) -> Matrix
     transform = TRANSFORMS[options.transform]
     planned = TransformedSolver(solver, transform, options)
     plain = hermitian_source(source, request, planned, options, options.scratch, identify, transform.views)
-    return TransformedMatrix(plain, transform, options, request, solver.is_sampled, options.rule is None, identify)
+    return TransformedSource(plain, transform, options, request, solver.is_sampled, options.rule is None, identify)
 
 
 def _standardised(pairs: Pairs, ties: Floats, folder: Path | None) -> Pairs:
@@ -151,7 +151,7 @@ def _standardised(pairs: Pairs, ties: Floats, folder: Path | None) -> Pairs:
     return pairs
 
 
-def _remaining(opened: OpenMatrix, options: SolveOptions) -> SolveOptions | None:
+def _remaining(opened: OpenSource, options: SolveOptions) -> SolveOptions | None:
     """The options for the pairs that are not known, if there are any."""
     known = opened.known
     if known is None:
@@ -162,7 +162,7 @@ def _remaining(opened: OpenMatrix, options: SolveOptions) -> SolveOptions | None
     return dataclasses.replace(options, k=left, start=start) if left else None
 
 
-def _expanding(run: Run, opened: OpenMatrix) -> Run:
+def _expanding(run: Run, opened: OpenSource) -> Run:
     return cast(Run, _ReducedRun(run, opened.known)) if opened.known else run
 
 

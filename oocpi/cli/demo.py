@@ -24,10 +24,7 @@ def run_demo(quiet: bool) -> bool:
     size, budget = 8 * _ROWS**2, parse_size(_MEMORY)
     limits: dict[str, Any] = {"memory": _MEMORY, "whole_process": True}
     print(f"Making a dense matrix of {_ROWS:,} rows whose dominant eigenvalue is {_PLANTED:g}.")
-    print(
-        f"It takes {format_size(size)}, {size / budget:.0f} times the budget of {format_size(budget)}.",
-        flush=True,
-    )
+    print(f"It takes {format_size(size)}, {size / budget:.0f} times the budget of {format_size(budget)}.", flush=True)
     right = True
     with work_folder(scratch_folder(None)) as folder:
         store = folder / "demo.h5"

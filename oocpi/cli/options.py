@@ -133,8 +133,7 @@ Nodes = Annotated[
 ]
 Skip = Annotated[int | None, _flag(_INPUT, "Leading lines of a text file to pass over.", metavar="LINES", min=0)]
 Weight = Annotated[
-    str | None,
-    _flag(_INPUT, "An edge list's weight column: a name, a number from 1, or none.", metavar="COLUMN"),
+    str | None, _flag(_INPUT, "An edge list's weight column: a name, a number from 1, or none.", metavar="COLUMN")
 ]
 Header = Annotated[
     bool | None,
@@ -152,11 +151,7 @@ Nonfounders = Annotated[
 ]
 Scratch = Annotated[
     Path | None,
-    _flag(
-        _INPUT,
-        "The folder for temporary files, and for vectors that do not fit the budget.",
-        metavar="FOLDER",
-    ),
+    _flag(_INPUT, "The folder for temporary files, and for vectors that do not fit the budget.", metavar="FOLDER"),
 ]
 
 Count = Annotated[int, _flag(None, "The number of eigenpairs.", "-k", min=1)]
@@ -180,15 +175,7 @@ TransformFlag = Annotated[
 ]
 Tolerance = Annotated[float, _flag(None, "Stop when ‖Ax − λx‖ ≤ tol × |λ|.")]
 MaxPasses = Annotated[int | None, _flag(None, "Give up after this many passes.", min=1)]
-MethodFlag = Annotated[
-    Method,
-    _flag(
-        None,
-        _METHODS,
-        metavar="NAME",
-        show_choices=False,
-    ),
-]
+MethodFlag = Annotated[Method, _flag(None, _METHODS, metavar="NAME", show_choices=False)]
 Start = Annotated[Path | None, _flag(None, "An earlier result, or a vector as .npy or text.", metavar="FILE")]
 CheckpointFlag = Annotated[Path | None, _flag(None, "Save the run here, and resume it if it is there.", metavar="FILE")]
 

@@ -76,15 +76,17 @@ class ClusterOperator:
 class ClusterFactor(ClusterOperator):
     """The Z of an SVD, as a `Factor`."""
 
-    def __init__(self, rounds: Rounds, bounds: Integers, width: int, patience: Patience, counters: Counters) -> None:
+    def __init__(
+        self, rounds: Rounds, bounds: Integers, minor_size: int, patience: Patience, counters: Counters
+    ) -> None:
         super().__init__(rounds, bounds, UNKNOWN, patience, counters)
-        self.width = width
+        self.minor_size = minor_size
 
     def gram(self, x: Floats, out: Floats) -> None:
         self.product(x, out)
 
     def formed(self) -> Floats:
-        gram = np.empty((self.width, self.width))
+        gram = np.empty((self.minor_size, self.minor_size))
         self._exact(FORMED, np.arange(len(self.bounds) - 1), np.empty((0, 0)), gram)
         return gram
 

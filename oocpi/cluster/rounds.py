@@ -70,12 +70,7 @@ class Rounds:
         self._times: list[tuple[float, int]] = []
 
     def run(
-        self,
-        kind: str,
-        blocks: Integers,
-        x: Floats,
-        patience: Patience,
-        take: Callable[[Integers, Floats, int], None],
+        self, kind: str, blocks: Integers, x: Floats, patience: Patience, take: Callable[[Integers, Floats, int], None]
     ) -> None:
         """Call take(blocks, their part of the product, bytes read) for each part that arrives."""
         self._workers.listen(0)

@@ -25,7 +25,7 @@ WHOLE, ROWS, COLUMNS = "whole", "rows", "columns"
 FORMED = "formed"
 
 
-class Job(TypedDict, total=False):
+class WorkOrder(TypedDict, total=False):
     """What each task tells its worker. It is plain data, so that it arrives even where oocpi is missing."""
 
     name: str
@@ -47,12 +47,14 @@ class Job(TypedDict, total=False):
 Multiply = Callable[[str, Integers, Floats], Floats]
 
 
-def job_matrix(store: Store, job: Job) -> Matrix:
+def job_matrix(store: Store, job: WorkOrder) -> Matrix:
     stored = (stored_panels if "standardisation" in job else stored_matrix)(store, job["path"])
     return stored.viewed(*pickle.loads(job["views"]))
 
 
-def begin_work(matrix: Matrix, job: Job, cache: BlockCache, threads: WorkerThreads, counters: Counters) -> Multiply:
+def begin_work(
+    matrix: Matrix, job: WorkOrder, cache: BlockCache, threads: WorkerThreads, counters: Counters
+) -> Multiply:
     if "standardisation" in job:
         standardiser = Standardiser(matrix, Standardisation(**job["standardisation"]))
         return functools.partial(_of_panels, PanelProducts(cache, threads, standardiser, counters))
@@ -71,7 +73,7 @@ def _of_hermitian(operator: StreamingOperator, kind: str, blocks: Integers, x: F
 def _of_panels(products: PanelProducts, kind: str, blocks: Integers, x: Floats) -> Floats:
     if kind == FORMED:
         return products.formed(blocks)
-    out = np.empty((len(x), int(products.bounds[-1]) if kind == ROWS else products.width))
+    out = np.empty((len(x), int(products.bounds[-1]) if kind == ROWS else products.minor_size))
     if kind == WHOLE:
         products.sweep(x, unchanged, out, blocks)
     else:

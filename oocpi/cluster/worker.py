@@ -18,7 +18,7 @@ from ..operators.threads import Cancelled, WorkerThreads
 from ..planning.planner import spread
 from ..planning.resources import available_memory
 from ..storage.store import Store
-from .work import Job, begin_work, job_matrix
+from .work import WorkOrder, begin_work, job_matrix
 
 # A job whose controller has said nothing for this long is dropped; its next task would open it again.
 _IDLE_SECONDS = 600
@@ -30,7 +30,7 @@ _shares_lock = threading.Lock()
 class _Share:
     """One job's open store on this worker, with as many of the worker's own blocks resident as fit."""
 
-    def __init__(self, job: Job, worker: Any) -> None:
+    def __init__(self, job: WorkOrder, worker: Any) -> None:
         self.store = store = Store(job["path"], general=True)
         if store.identity != job["identity"]:
             store.close()
@@ -85,7 +85,7 @@ class _Withdrawn(Exception):
     """The controller has cancelled the task."""
 
 
-def perform(job: Job, kind: str, blocks: Integers, owned: Integers, x: Floats) -> Any:
+def perform(job: WorkOrder, kind: str, blocks: Integers, owned: Integers, x: Floats) -> Any:
     """(part of the product, bytes read), a message if the job cannot be done here, or None if withdrawn."""
     from distributed import get_worker
 
@@ -115,7 +115,7 @@ def perform(job: Job, kind: str, blocks: Integers, owned: Integers, x: Floats) -
         return None
 
 
-def _name(job: Job, worker: Any) -> str:
+def _name(job: WorkOrder, worker: Any) -> str:
     """Workers may share a process, and then must not share buffers."""
     return f"{job['name']}-{worker.address}-{os.getpid()}"
 
@@ -127,7 +127,7 @@ def _drop(name: str) -> None:
         share.close()
 
 
-def ping(job: Job) -> None:
+def ping(job: WorkOrder) -> None:
     """Return once this worker has finished or given up its last task."""
     from distributed import get_worker
 
@@ -136,7 +136,7 @@ def ping(job: Job) -> None:
             pass
 
 
-def release(job: Job) -> None:
+def release(job: WorkOrder) -> None:
     from distributed import get_worker
 
     _drop(_name(job, get_worker()))

@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from ..core.errors import ClusterError
-from .work import Job
+from .work import WorkOrder
 from .worker import entry_point
 
 # Seconds between looks at the list of workers, and to wait for there to be any.
@@ -40,7 +40,7 @@ def _fetched(fetching: Any) -> Any:
 class Workers:
     """A worker has one task at most, so unfinished ones cannot pile up."""
 
-    def __init__(self, client: Any, job: Job) -> None:
+    def __init__(self, client: Any, job: WorkOrder) -> None:
         self._client, self._job, self._entry = client, job, entry_point()
         self._news: queue.SimpleQueue[Task] = queue.SimpleQueue()
         self._busy: dict[str, Task] = {}

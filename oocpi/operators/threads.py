@@ -49,7 +49,7 @@ class WorkerThreads:
         self._rings = [Ring(depth * buffer_bytes) for _ in range(count)]
         # For each thread, the blocks that its last job left in its ring, and their cache.
         self._left: list[tuple[BlockCache | None, dict[int, Block]]] = [(None, {})] * count
-        self._workers = ThreadPoolExecutor(max(1, count - 1), "oocpi-lane")
+        self._workers = ThreadPoolExecutor(max(1, count - 1), "oocpi-worker")
         self._readers = ThreadPoolExecutor(count * _READS_AHEAD, "oocpi-read")
         self._loaders = ThreadPoolExecutor(count, "oocpi-load")
         self._turn = threading.Condition()

@@ -10,11 +10,11 @@ from ..core.arrays import Floats
 from ..loaders.sources import Request
 from ..matrix.bounds import UNKNOWN, SpectralBounds
 from ..operators.protocols import Operator, Rounding
-from ..operators.transforms.around import SummingOnTheWay, Workspace
+from ..operators.transforms.around import SummingOnTheWay, VectorBuffer
 from ..operators.transforms.centring import CentredOperator, CentredQuantised, squaring_stretch
 from ..operators.transforms.distances import DistanceCensus
 from .embedding import Embedding
-from .protocol import OpenMatrix, TransformContext
+from .protocol import OpenSource, TransformContext
 
 # The share of the largest distance that may be left where zero is meant. The root of a difference of float32
 # squares, as pairwise distances are often computed, leaves about a third of this.
@@ -27,14 +27,14 @@ _NEAREST_TO_ALL = 20
 _REMEDY = "pcoa takes distances; for similarities or a kernel use --transform center"
 
 
-def centred(plain: OpenMatrix, task: TransformContext) -> OpenMatrix:
+def centred(plain: OpenSource, context: TransformContext) -> OpenSource:
     rows = int(plain.operator.bounds[-1])
-    means = plain.row_sums() / rows if task.is_sampled else None
+    means = plain.row_sums() / rows if context.is_sampled else None
     return _wrapped(plain, 1.0, means, Rounding(1.0, 1.0), Embedding(by_roots=True))
 
 
-def principal_coordinates(squared: OpenMatrix, task: TransformContext) -> OpenMatrix:
-    rows, stored, request = int(squared.operator.bounds[-1]), _distances(squared)[0], task.request
+def principal_coordinates(squared: OpenSource, context: TransformContext) -> OpenSource:
+    rows, stored, request = int(squared.operator.bounds[-1]), _distances(squared)[0], context.request
     if stored.largest_entry and not 1 / _LARGEST_DISTANCE < stored.largest_entry < _LARGEST_DISTANCE:
         raise request.error(f"has distances up to {stored.largest_entry:.3g}, whose squares do not fit; rescale it")
     # Gershgorin's bounds lie about the diagonal, so this refuses most similarities before they are read.
@@ -45,27 +45,27 @@ def principal_coordinates(squared: OpenMatrix, task: TransformContext) -> OpenMa
     stretch = squaring_stretch(stored.largest_entry, rows)
 
     def learn(sums: Floats) -> None:
-        _require_distances(squared, census, sums / rows, task)
+        _require_distances(squared, census, sums / rows, context)
         embedding.trace = math.fsum(sums / rows) / 2
 
     # With a quantised copy there are so few exact passes that one more would show. But the first product then differs
     # from the others, so a run that is to resume bit for bit does without this.
-    if squared.quantised and squared.observed and not task.is_saved:
+    if squared.quantised and squared.observed and not context.is_saved:
         operator = SummingOnTheWay(squared.operator, squared.observed(census.look), learn)
         return _wrapped(dataclasses.replace(squared, operator=operator), -0.5, None, stretch, embedding)
     learn(sums := squared.row_sums(census.look))
     return _wrapped(squared, -0.5, sums / rows, stretch, embedding)
 
 
-def _distances(squared: OpenMatrix) -> tuple[SpectralBounds, int]:
+def _distances(squared: OpenSource) -> tuple[SpectralBounds, int]:
     """The bounds and the number of the entries before they were squared."""
     assert squared.matrix
     return squared.matrix.stored.spectral_bounds or UNKNOWN, squared.matrix.entries
 
 
-def _require_distances(squared: OpenMatrix, census: DistanceCensus, means: Floats, task: TransformContext) -> None:
+def _require_distances(squared: OpenSource, census: DistanceCensus, means: Floats, context: TransformContext) -> None:
     """`means` are those of the rows' squared entries."""
-    rows, (stored, entries), request = len(means), _distances(squared), task.request
+    rows, (stored, entries), request = len(means), _distances(squared), context.request
     if squared.observed:
         _require_zero_diagonal(census.largest_diagonal, stored, request)
         if census.smallest < -_AS_GOOD_AS_ZERO * stored.largest_entry:
@@ -77,7 +77,7 @@ def _require_distances(squared: OpenMatrix, census: DistanceCensus, means: Float
         )
     if _NEAREST_TO_ALL * means.min() < means.mean():
         raise request.error(
-            f"puts {task.row_name(int(means.argmin()))} far nearer to all other rows than they are to each other, "
+            f"puts {context.row_name(int(means.argmin()))} far nearer to all other rows than they are to each other, "
             f"which distances cannot do, so it looks like similarities with their diagonal removed. {_REMEDY}"
         )
 
@@ -98,13 +98,11 @@ def _has_common_point(means: Floats, nonzero: int) -> bool:
 
 
 def _wrapped(
-    plain: OpenMatrix, weight: float, means: Floats | None, stretch: Rounding, embedding: Embedding
-) -> OpenMatrix:
-    workspace = Workspace(int(plain.operator.bounds[-1]))
-    operator = CentredOperator(plain.operator, weight, means, workspace)
+    plain: OpenSource, weight: float, means: Floats | None, stretch: Rounding, embedding: Embedding
+) -> OpenSource:
+    buffer = VectorBuffer(int(plain.operator.bounds[-1]))
+    operator = CentredOperator(plain.operator, weight, means, buffer)
     quantised = (
-        CentredQuantised(cast(Operator, plain.quantised), weight, means, workspace, stretch)
-        if plain.quantised
-        else None
+        CentredQuantised(cast(Operator, plain.quantised), weight, means, buffer, stretch) if plain.quantised else None
     )
     return dataclasses.replace(plain, operator=operator, quantised=quantised, embedding=embedding)

@@ -12,7 +12,7 @@ from .. import __version__
 from ..cluster.operator import ClusterOperator
 from ..cluster.options import ClusterOptions
 from ..cluster.rounds import Patience, Rounds
-from ..cluster.work import Job
+from ..cluster.work import WorkOrder
 from ..cluster.workers import Workers
 from ..core.errors import ClusterError
 from ..core.sizes import parse_size
@@ -26,7 +26,7 @@ from ..planning.planner import allocate_budget
 from ..planning.protocols import Configuration, Elsewhere, Workload
 from ..solvers.protocol import Solver
 from ..storage.remote import is_url, redacted
-from .protocol import OpenMatrix
+from .protocol import OpenSource
 
 _CONNECT_SECONDS = 5
 # An answer is held this many times over as it comes in: as received, and as decoded.
@@ -50,7 +50,7 @@ def _connect(address: str) -> Any:
 def open_rounds(
     matrix: Matrix,
     options: ClusterOptions,
-    job: Job,
+    job: WorkOrder,
     window: int,
     monitor: Monitor,
     cleanup: contextlib.ExitStack,
@@ -70,31 +70,34 @@ def open_rounds(
     return rounds, lambda: {"workers": len(workers.seen), **dataclasses.asdict(rounds.counts)}
 
 
-class ClusterMatrix:
+class ClusterSource:
     def __init__(self, matrix: Matrix, solver: Solver, request: Request, options: ClusterOptions) -> None:
         self._matrix, self._request, self._options = matrix, request, options
         self._spectral_bounds = matrix.spectral_bounds or UNKNOWN
         self._memory_model = solver.memory_model(matrix.shape[0], self._spectral_bounds)
         self._answer_bytes = ANSWER_COPIES * 8 * matrix.shape[0] * self._memory_model.width
 
-    def layout(self, saved: Configuration | None) -> Allocation:
+    def allocate(self, saved: Configuration | None) -> Allocation:
         # The vectors on their way out, and one answer with a repeat of it.
         held = self._matrix.held_bytes + self._matrix.label_bytes + 3 * self._answer_bytes
         workload = Workload(Elsewhere(self._matrix.bounds), self._spectral_bounds, held)
-        layout = allocate_budget(workload, self._memory_model, self._request.budget, 1, saved)
-        return dataclasses.replace(layout, plan=dataclasses.replace(layout.plan, resident_blocks=0))
+        allocation = allocate_budget(workload, self._memory_model, self._request.budget, 1, saved)
+        return dataclasses.replace(allocation, plan=dataclasses.replace(allocation.plan, resident_blocks=0))
 
-    def open(self, layout: Allocation, monitor: Monitor, cleanup: contextlib.ExitStack) -> OpenMatrix:
-        matrix, options, plan = self._matrix, self._options, layout.plan
+    def open(self, allocation: Allocation, monitor: Monitor, cleanup: contextlib.ExitStack) -> OpenSource:
+        matrix, options, plan = self._matrix, self._options, allocation.plan
         vectors = 8 * matrix.shape[0] * self._memory_model.width
         # Beside each thread's sums: the vectors that arrive, and the answer on its way out.
-        job: Job = {"shared_bytes": matrix.held_bytes + 4 * vectors, "thread_bytes": vectors + matrix.thread_bytes}
+        job: WorkOrder = {
+            "shared_bytes": matrix.held_bytes + 4 * vectors,
+            "thread_bytes": vectors + matrix.thread_bytes,
+        }
         job |= {"whole_blocks": self._memory_model.is_sampled, "views": pickle.dumps(matrix.views)}
         window = 1 + (plan.budget - plan.total) // (2 * self._answer_bytes)
         rounds, report = open_rounds(matrix, options, job, window, monitor, cleanup)
         patience = Patience(options.backups, options.deadline, options.quorum)
         operator = ClusterOperator(rounds, matrix.bounds, self._spectral_bounds, patience, monitor.counters)
-        return OpenMatrix(operator, operator.scale, str(matrix.identity), report=report, matrix=matrix)
+        return OpenSource(operator, operator.scale, str(matrix.identity), report=report, matrix=matrix)
 
     def labels(self) -> Labels | None:
         return self._matrix.labels

@@ -16,8 +16,8 @@ from ..operators.gram.standardisation import Standardisation
 from ..solvers.protocol import Solver
 from .features import choose_features
 from .genotypes import choose_variants
-from .gram import GRAM_BOUNDS, PanelData
-from .gram_operator import OperatorData
+from .gram import GRAM_BOUNDS, PanelDataSource
+from .gram_operator import OperatorDataSource
 from .gram_protocol import DataSource
 from .linear_operator import is_linear_operator
 from .reading import read_panels
@@ -105,12 +105,12 @@ def gram_source(source: Any, request: Request, query: DataQuery, solver: Solver,
     if query.wants_smallest and matrix.minor_size > matrix.major_size:
         raise request.error("is cut along its short side, and so cannot give its smallest values; pass it as an array")
     products: DataSource
-    products = local = PanelData(matrix, standardisation, query.identify, held, request.warn)
+    products = local = PanelDataSource(matrix, standardisation, query.identify, held, request.warn)
     if cluster.on_cluster:
-        from .gram_cluster import ClusterData
+        from .gram_cluster import ClusterDataSource
 
         vectors = solver.memory_model(max(query.count, whole.major_size), GRAM_BOUNDS).width
-        products = ClusterData(local, cluster, vectors, solver.is_sampled)
+        products = ClusterDataSource(local, cluster, vectors, solver.is_sampled)
     return DataMatrix(products, request, matrix.shape, features_are_major, matrix, kept, chosen.is_reordered)
 
 
@@ -120,6 +120,6 @@ def _of_operator(source: Any, request: Request, query: DataQuery, on_cluster: bo
     if on_cluster or query.features is not None:
         flag = "scheduler" if on_cluster else "features"
         raise InputError(f"an operator has no entries to read, so --{flag} cannot apply; drop it")
-    data = OperatorData(source, request)
+    data = OperatorDataSource(source, request)
     samples, features = map(int, source.shape[:: -1 if query.transpose else 1])
     return DataMatrix(data, request, (samples, features), data.by_columns != query.transpose)

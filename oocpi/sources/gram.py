@@ -15,7 +15,7 @@ from ..matrix.bounds import SpectralBounds
 from ..matrix.matrix import Matrix
 from ..matrix.panels import PanelBlock
 from ..operators.cache import BlockCache
-from ..operators.gram.opened import OpenData
+from ..operators.gram.opened import OpenDataSource
 from ..operators.gram.products import PanelProducts
 from ..operators.gram.sides import nominal_bounds
 from ..operators.gram.standardisation import REMEMBERED_BYTES, Standardisation, Standardiser
@@ -31,7 +31,7 @@ GRAM_BOUNDS = SpectralBounds(False, 1.0, 0.0, math.inf)
 # Nominal seconds for an entry on two cores: once in a pass, and for each vector. Kernels on genotypes give their own.
 _EACH_PASS = {"dense": 6e-10, "sparse": 1.2e-9, "genotypes": 1.5e-11}
 _EACH_VECTOR = {"dense": 4e-11, "sparse": 2e-10}
-# Nominal seconds for a pair of entries in a line of a dense or a sparse panel, and for a width cubed in LAPACK.
+# Nominal seconds for a pair of entries in a row of a dense or a sparse panel, and for the minor size cubed in LAPACK.
 _DENSE_PAIR, _SPARSE_PAIR, _TRIDIAGONAL = 2e-11, 3e-10, 5e-11
 # Nominal seconds to unpack a genotype, and for a step's work on one entry of one pair.
 _UNPACKING, _BASIS_ENTRY = 2e-9, 2e-8
@@ -59,7 +59,7 @@ class _Resized:
         return self.blocks.footprints(whole)
 
 
-class PanelData:
+class PanelDataSource:
     """With `identify`, the matrix must be told from every other. `held` is what the job keeps beside it."""
 
     def __init__(
@@ -76,8 +76,8 @@ class PanelData:
             matrix.kind, matrix.major_size, matrix.minor_size, height, is_centred=standardisation.centre
         )
 
-    def shape(self, on_long_side: bool) -> Workload:
-        matrix, standardisation, width = self.matrix, self.standardiser.standardisation, self.dimensions.width
+    def workload(self, on_long_side: bool) -> Workload:
+        matrix, standardisation, width = self.matrix, self.standardiser.standardisation, self.dimensions.minor_size
         blocks = len(matrix.blocks.bounds) - 1
         bounds = self.standardiser.bounds if on_long_side else nominal_bounds(width, blocks)
         panel, height = int(matrix.blocks.sizes(True).max()), int(np.diff(matrix.blocks.bounds).max())
@@ -85,7 +85,7 @@ class PanelData:
         working = {"dense": 16 * height * width, "sparse": 5 * panel, "genotypes": 8 * width + _UNPACKED_BYTES}
         per_thread = working[matrix.kind] + matrix.thread_bytes + 256 * height
         tables = matrix.held_bytes + self._held + 1024 * blocks
-        if standardisation.centre and standardisation.along:
+        if standardisation.centre and standardisation.features_are_major:
             tables += min(32 * matrix.stored.major_size, REMEMBERED_BYTES) + 24 * width
         elif standardisation.centre and standardisation.mean is None:
             # The moments of each thread, and the statistics that they are combined into.
@@ -106,9 +106,9 @@ class PanelData:
         return Costs(kernels.call_seconds / kernels.together * matrix.entries, each_pass, kernels.together)
 
     def is_better_formed(self, count: int) -> bool:
-        matrix, width, costs = self.matrix.stored, self.dimensions.width, self._costs()
+        matrix, width, costs = self.matrix.stored, self.dimensions.minor_size, self._costs()
         if matrix.kind == "sparse":
-            # Lines differ in length, which about doubles the pairs.
+            # Rows differ in length, which about doubles the pairs.
             forming = (
                 _SPARSE_PAIR * (matrix.entries / matrix.major_size * width / matrix.minor_size) ** 2 * matrix.major_size
             )
@@ -119,8 +119,8 @@ class PanelData:
         step = costs.each_pass + costs.each_vector * (count + 4) + _BASIS_ENTRY * width * count
         return forming + _TRIDIAGONAL * width**3 <= _USUAL_PASSES * step
 
-    def open(self, layout: Allocation, monitor: Monitor, cleanup: contextlib.ExitStack) -> OpenData:
-        threads, cache = open_threads(layout, monitor, cleanup), self._cache(layout)
+    def open(self, allocation: Allocation, monitor: Monitor, cleanup: contextlib.ExitStack) -> OpenDataSource:
+        threads, cache = open_threads(allocation, monitor, cleanup), self._cache(allocation)
         seen = survey(self.matrix, self.standardiser.standardisation, cache, threads, self._identify)
         monitor.counters.bytes_read += threads.bytes_read
         if seen.unscalable:
@@ -130,23 +130,23 @@ class PanelData:
             )
         products = PanelProducts(cache, threads, seen.standardiser, monitor.counters)
         standardisation = seen.standardiser.standardisation
-        sizes, views = (seen.spectral_bounds, seen.total, seen.hidden), seen.standardiser.matrix.views
-        return OpenData(products, products, standardisation, *sizes, seen.identity, views)
+        sizes, views = (seen.spectral_bounds, seen.total, seen.mean_norm), seen.standardiser.matrix.views
+        return OpenDataSource(products, products, standardisation, *sizes, seen.identity, views)
 
-    def unseen(self, layout: Allocation, monitor: Monitor, cleanup: contextlib.ExitStack) -> PanelProducts:
-        """The products with no first look, for a standard that has its means already."""
-        threads = open_threads(layout, monitor, cleanup)
-        return PanelProducts(self._cache(layout), threads, self.standardiser, monitor.counters)
+    def unseen(self, allocation: Allocation, monitor: Monitor, cleanup: contextlib.ExitStack) -> PanelProducts:
+        """The products with no survey, for a standardisation that has its means already."""
+        threads = open_threads(allocation, monitor, cleanup)
+        return PanelProducts(self._cache(allocation), threads, self.standardiser, monitor.counters)
 
-    def require_finite(self, layout: Allocation, monitor: Monitor) -> None:
-        """Refuse the first entry that is not finite, by its place."""
+    def require_finite(self, allocation: Allocation, monitor: Monitor) -> None:
+        """Refuse the first entry that is not finite, by its position."""
 
         def check(thread: int, block: PanelBlock) -> None:
             self.matrix.largest_entry(self.matrix.panel(block))
 
         with contextlib.ExitStack() as cleanup:
             blocks = np.flatnonzero(np.diff(self.standardiser.bounds))
-            open_threads(layout, monitor, cleanup).run(self._cache(layout), blocks, False, check)
+            open_threads(allocation, monitor, cleanup).run(self._cache(allocation), blocks, False, check)
 
-    def _cache(self, layout: Allocation) -> BlockCache:
-        return BlockCache(self.matrix.blocks, layout.pinned, layout.pin_whole)
+    def _cache(self, allocation: Allocation) -> BlockCache:
+        return BlockCache(self.matrix.blocks, allocation.pinned, allocation.pin_whole)

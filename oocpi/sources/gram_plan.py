@@ -27,7 +27,7 @@ from .gram_protocol import DataSource, Dimensions
 
 
 def product_bytes(dimensions: Dimensions, vectors: int, threads: int) -> int:
-    """The vectors as scaled and as arranged; and in each thread their sums, a block's addition, and its lines."""
+    """The vectors as scaled and as arranged; and in each thread their sums, a block's addition, and its rows."""
     if dimensions.kind == "genotypes":
         return _packed_product_bytes(dimensions, vectors, threads)
     padded = padded_count(vectors) if dimensions.kind == "sparse" else vectors
@@ -36,15 +36,15 @@ def product_bytes(dimensions: Dimensions, vectors: int, threads: int) -> int:
     if vectors == 1 and dimensions.kind == "sparse":
         # One vector is arranged already, and the first thread adds to the product itself.
         copies = threads - 1 + 2 * dimensions.is_centred
-    return bytes_of(padded * (dimensions.width * copies + threads * of_height * dimensions.height))
+    return bytes_of(padded * (dimensions.minor_size * copies + threads * of_height * dimensions.height))
 
 
 def _packed_product_bytes(dimensions: Dimensions, vectors: int, threads: int) -> int:
     """Enough for either kernel, since a worker may have another processor than the one that plans."""
-    # One kernel takes vectors in fours, and the other has sixteen sums for each line.
+    # One kernel takes vectors in fours, and the other has sixteen sums for each row.
     padded = round_up(vectors, 4)
     copies = 2 * vectors + (1 + threads) * padded
-    return bytes_of(dimensions.width * copies + threads * 20 * vectors * dimensions.height)
+    return bytes_of(dimensions.minor_size * copies + threads * 20 * vectors * dimensions.height)
 
 
 @dataclass(frozen=True)
@@ -65,7 +65,7 @@ class FinalPass:
     @classmethod
     def within(cls, dimensions: Dimensions, count: int, size: int, threads: int) -> "FinalPass":
         """With about `size` bytes for the passes, and as much for the vectors of both sides."""
-        short, long = (_set_bytes(rows, count) for rows in (dimensions.width, dimensions.lines))
+        short, long = (_set_bytes(rows, count) for rows in (dimensions.minor_size, dimensions.major_size))
         holds = 2 * short <= max(size // 2, MIB), long <= max(size, MIB // 2), 2 * long <= max(size // 2, MIB)
         batches = (cls(dimensions, count, ceil_div(count, passes), *holds) for passes in range(1, count + 1))
         return next(
@@ -80,11 +80,11 @@ class FinalPass:
     @property
     def _sets(self) -> list[tuple[int, bool]]:
         """The rows of each, and whether it is in memory."""
-        width, lines = self.dimensions.width, self.dimensions.lines
-        return [(width, self.holds_short)] * 2 + [(lines, self.holds_long), (lines, self.holds_spare)]
+        minor, major = self.dimensions.minor_size, self.dimensions.major_size
+        return [(minor, self.holds_short)] * 2 + [(major, self.holds_long), (major, self.holds_spare)]
 
     def passes(self, products: Passing, scratch: PathLike | None) -> Passes:
-        _, short, long, spare = (functools.partial(_disk_array, *place, self.count, scratch) for place in self._sets)
+        _, short, long, spare = (functools.partial(_disk_array, *each, self.count, scratch) for each in self._sets)
         return Passes(products, self.batch, short, long, spare)
 
     def array_bytes(self, in_memory: bool) -> int:
@@ -92,7 +92,9 @@ class FinalPass:
 
     @property
     def run_bytes(self) -> int:
-        return bytes_of(self.count * min(max(self.dimensions.lines, self.dimensions.width), run_length(self.count)))
+        return bytes_of(
+            self.count * min(max(self.dimensions.major_size, self.dimensions.minor_size), run_length(self.count))
+        )
 
     @property
     def table_bytes(self) -> int:
@@ -100,7 +102,9 @@ class FinalPass:
         return self.array_bytes(True) + 6 * self.run_bytes + bytes_of(8 * self.count**2)
 
     def pass_bytes(self, threads: int) -> int:
-        return bytes_of(2 * self.batch * self.dimensions.width) + product_bytes(self.dimensions, self.batch, threads)
+        return bytes_of(2 * self.batch * self.dimensions.minor_size) + product_bytes(
+            self.dimensions, self.batch, threads
+        )
 
 
 def _set_bytes(rows: int, count: int) -> int:
@@ -132,7 +136,7 @@ class _DataMemory:
         searching, tables = self._searching(configuration, threads), {"final tables": final_pass.table_bytes}
         if self.threads:
             # The vectors with the locked ones taken out.
-            deflated = bytes_of(self.solver.product_width(configuration) * final_pass.dimensions.width)
+            deflated = bytes_of(self.solver.product_width(configuration) * final_pass.dimensions.minor_size)
             locked = final_pass.array_bytes(True) + 2 * final_pass.run_bytes
             return peak(searching | {"deflated vectors": deflated, "locked vectors": locked}, tables)
         # A pass meets only one of the small matrices' stages, in which four of them are held.
@@ -146,12 +150,14 @@ class _DataMemory:
     def _searching(self, configuration: Configuration, threads: int) -> Buffers:
         solver, dimensions = self.solver, self.final_pass.dimensions
         width, is_formed = solver.product_width(configuration), solver.method == FormedMemory.method
-        length = dimensions.lines if solver.is_sampled else dimensions.width
+        length = dimensions.major_size if solver.is_sampled else dimensions.minor_size
         # The last vector and its image, and what it takes to compare the next with it.
-        compared = dimensions.lines * (5 * width + 2) + 3 * dimensions.width * width
+        compared = dimensions.major_size * (5 * width + 2) + 3 * dimensions.minor_size * width
         return solver.buffers(configuration) | {
             "data products": product_bytes(dimensions, 1 if is_formed else width, threads),
-            "in transit": bytes_of(dimensions.copies_in_transit * length * (dimensions.width if is_formed else width)),
+            "in transit": bytes_of(
+                dimensions.copies_in_transit * length * (dimensions.minor_size if is_formed else width)
+            ),
             "sampled steps": bytes_of(compared) * solver.is_sampled,
         }
 
@@ -161,25 +167,28 @@ class _DataMemory:
 
 @dataclass(frozen=True)
 class DataAllocation:
-    layout: Allocation
+    allocation: Allocation
     final_pass: FinalPass
 
     @property
     def is_formed(self) -> bool:
-        return self.layout.plan.method == FormedMemory.method
+        return self.allocation.plan.method == FormedMemory.method
 
     def refining(self, source: DataSource, memory_model: MemoryModel) -> Configuration:
         """The configuration of a further search, in the memory that the first has left. May raise BudgetError."""
-        plan, shape = self.layout.plan, source.shape(False)
-        shape = dataclasses.replace(shape, matrix=Elsewhere(shape.matrix.bounds), tables=0, per_thread=0)
-        left = plan.memory["vectors"] + plan.memory["tables and sundries"] - source.shape(False).tables
-        left += plan.budget - plan.total - plan.threads * source.shape(False).per_thread
+        plan, workload = self.allocation.plan, source.workload(False)
+        workload = dataclasses.replace(workload, matrix=Elsewhere(workload.matrix.bounds), tables=0, per_thread=0)
+        left = plan.memory["vectors"] + plan.memory["tables and sundries"] - source.workload(False).tables
+        left += plan.budget - plan.total - plan.threads * source.workload(False).per_thread
         return allocate_budget(
-            shape, cast(MemoryModel, _DataMemory(memory_model, self.final_pass, threads=plan.threads)), Budget(left), 1
+            workload,
+            cast(MemoryModel, _DataMemory(memory_model, self.final_pass, threads=plan.threads)),
+            Budget(left),
+            1,
         ).configuration
 
 
-def data_layout(
+def allocate_data(
     source: DataSource,
     solver: MemoryModel,
     refining: MemoryModel | None,
@@ -190,24 +199,29 @@ def data_layout(
 ) -> DataAllocation:
     """`saved` is the configuration of a run that is being resumed."""
     ample, frugal = _final_passes(source.dimensions, count, request)
-    formed = FormedMemory(source.dimensions.width, count, 1 if source.dimensions.kind == "sparse" else 2)
+    formed = FormedMemory(source.dimensions.minor_size, count, 1 if source.dimensions.kind == "sparse" else 2)
     if saved and may_form and not DefaultConfiguration.of(saved).reported_basis:
         solver = formed
     candidates = [_DataMemory(solver, ample, refining), _DataMemory(solver, frugal, refining)]
     if may_form and not saved and source.is_better_formed(count):
         candidates.insert(0, _DataMemory(formed, ample, refining))
-    if may_form and not saved and source.dimensions.kind != "operator" and are_many(count, source.dimensions.width):
+    if (
+        may_form
+        and not saved
+        and source.dimensions.kind != "operator"
+        and are_many(count, source.dimensions.minor_size)
+    ):
         candidates = [_DataMemory(formed, final_pass, refining) for final_pass in (ample, frugal)]
-    return _first_that_fits(source.shape(solver.is_sampled), candidates, request, saved)
+    return _first_that_fits(source.workload(solver.is_sampled), candidates, request, saved)
 
 
-def projecting_layout(source: DataSource, count: int, request: Request) -> DataAllocation:
+def allocate_projection(source: DataSource, count: int, request: Request) -> DataAllocation:
     """The last passes, with no search before them."""
     nothing = FormedMemory(0, count, 0)
     candidates = [_DataMemory(nothing, final_pass) for final_pass in _final_passes(source.dimensions, count, request)]
-    planned = _first_that_fits(source.shape(False), candidates, request, None)
-    plan = dataclasses.replace(planned.layout.plan, method="project")
-    return dataclasses.replace(planned, layout=dataclasses.replace(planned.layout, plan=plan))
+    planned = _first_that_fits(source.workload(False), candidates, request, None)
+    plan = dataclasses.replace(planned.allocation.plan, method="project")
+    return dataclasses.replace(planned, allocation=dataclasses.replace(planned.allocation, plan=plan))
 
 
 def _final_passes(dimensions: Dimensions, count: int, request: Request) -> list[FinalPass]:
@@ -221,16 +235,16 @@ def _final_passes(dimensions: Dimensions, count: int, request: Request) -> list[
 
 
 def _first_that_fits(
-    shape: Workload, candidates: list[_DataMemory], request: Request, saved: Configuration | None
+    workload: Workload, candidates: list[_DataMemory], request: Request, saved: Configuration | None
 ) -> DataAllocation:
     """The most frugal comes last, so that a refusal names the least budget."""
 
     def laid_out(memory_model: _DataMemory) -> DataAllocation:
-        layout = allocate_budget(shape, cast(MemoryModel, memory_model), request.budget, request.threads, saved)
+        allocation = allocate_budget(workload, cast(MemoryModel, memory_model), request.budget, request.threads, saved)
         plan = dataclasses.replace(
-            layout.plan, scratch_bytes=layout.plan.scratch_bytes + memory_model.final_pass.array_bytes(False)
+            allocation.plan, scratch_bytes=allocation.plan.scratch_bytes + memory_model.final_pass.array_bytes(False)
         )
-        return DataAllocation(dataclasses.replace(layout, plan=plan), memory_model.final_pass)
+        return DataAllocation(dataclasses.replace(allocation, plan=plan), memory_model.final_pass)
 
     for memory_model in candidates[:-1]:
         with contextlib.suppress(BudgetError):
@@ -239,5 +253,5 @@ def _first_that_fits(
         return laid_out(candidates[-1])
     except BudgetError as error:
         dimensions = candidates[-1].final_pass.dimensions
-        size = f"with sides of {dimensions.lines:,} and {dimensions.width:,}"
-        raise BudgetError(str(error).replace(f"of {shape.rows:,} rows", size), error.needed, True) from None
+        size = f"with sides of {dimensions.major_size:,} and {dimensions.minor_size:,}"
+        raise BudgetError(str(error).replace(f"of {workload.rows:,} rows", size), error.needed, True) from None

@@ -1,10 +1,10 @@
-"""What SVD and PCA ask of a source. Its matrix Z has `lines` rows of length `width`, in blocks."""
+"""What SVD and PCA ask of a source. Its matrix Z has `major_size` rows of length `minor_size`, in blocks."""
 
 import contextlib
 from dataclasses import dataclass
 from typing import Protocol
 
-from ..operators.gram.opened import OpenData
+from ..operators.gram.opened import OpenDataSource
 from ..operators.protocols import Monitor
 from ..planning.plan import Allocation
 from ..planning.protocols import Workload
@@ -18,8 +18,8 @@ class Dimensions:
     """
 
     kind: str
-    lines: int
-    width: int
+    major_size: int
+    minor_size: int
     height: int
     copies_in_transit: int = 0
     is_centred: bool = False
@@ -29,10 +29,10 @@ class DataSource(Protocol):
     @property
     def dimensions(self) -> Dimensions: ...
 
-    def shape(self, on_long_side: bool) -> Workload:
+    def workload(self, on_long_side: bool) -> Workload:
         """What the planner knows of ZᵀZ, or of ZZᵀ."""
 
     def is_better_formed(self, count: int) -> bool:
         """Whether forming ZᵀZ takes less time than searching for `count` pairs by products."""
 
-    def open(self, layout: Allocation, monitor: Monitor, cleanup: contextlib.ExitStack) -> OpenData: ...
+    def open(self, allocation: Allocation, monitor: Monitor, cleanup: contextlib.ExitStack) -> OpenDataSource: ...

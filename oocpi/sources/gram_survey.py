@@ -27,14 +27,14 @@ _HIGHEST, _LOWEST = 1020, -200
 
 @dataclass(frozen=True)
 class DataSurvey:
-    """`total` is ‖Z‖², over all entries. `hidden` is the norm of the means that are taken off after each product.
+    """`total` is ‖Z‖², over all entries. `mean_norm` is the norm of the means that are taken off after each product.
 
     `unscalable` counts the variants that vary, but not among the founders.
     """
 
     standardiser: Standardiser
     total: float
-    hidden: float
+    mean_norm: float
     identity: str
     unscalable: int
 
@@ -42,7 +42,9 @@ class DataSurvey:
     def spectral_bounds(self) -> SpectralBounds:
         """Those of ZᵀZ and ZZᵀ, which have no negative eigenvalue and none above their trace."""
         # The solver takes the largest entry for the level of rounding, which means taken off late would raise.
-        largest = max(self.total / self.standardiser.width, self.hidden * min(self.hidden, math.sqrt(self.total)))
+        largest = max(
+            self.total / self.standardiser.minor_size, self.mean_norm * min(self.mean_norm, math.sqrt(self.total))
+        )
         return SpectralBounds(False, largest, 0.0, self.total * (1 + 1e-6))
 
 
@@ -52,21 +54,21 @@ def survey(
     """With `identify`, it also takes a checksum, by which a checkpoint knows the matrix."""
     standardiser = Standardiser(matrix, standardisation)
     blocks = np.flatnonzero(np.diff(standardiser.bounds))
-    peaks, deviations, totals, hidden, unscalable = np.zeros((5, len(standardiser.bounds)))
+    peaks, deviations, totals, mean_squares, unscalable = np.zeros((5, len(standardiser.bounds)))
     sums = np.zeros(len(peaks), np.uint64)
-    across = standardisation.centre and not standardisation.along
-    moments = [Moments(standardiser.width if across else 0) for _ in range(threads.count)]
+    across = standardisation.centre and not standardisation.features_are_major
+    moments = [Moments(standardiser.minor_size if across else 0) for _ in range(threads.count)]
     units: Floats | None = None
 
     def measure(index: int, statistics: Statistics, samples: int) -> None:
         mean, deviation, spread, _ = statistics
-        late = np.where(statistics.heavy, 0, mean) if matrix.kind == "sparse" else np.zeros(1)
+        late = np.where(statistics.large_means, 0, mean) if matrix.kind == "sparse" else np.zeros(1)
         unscalable[index] = np.count_nonzero(spread[deviation == 0])
         if standardisation.scale:
             divisors = np.where(deviation > 0, deviation, np.inf)
             spread, late = spread / divisors, late / divisors
         deviations[index] = deviation.max()
-        totals[index], hidden[index] = (samples - 1) * (spread @ spread), samples * (late @ late)
+        totals[index], mean_squares[index] = (samples - 1) * (spread @ spread), samples * (late @ late)
 
     @np.errstate(all="ignore")
     def work(thread: int, stored: PanelBlock) -> None:
@@ -77,7 +79,7 @@ def survey(
         if across:
             standardiser.add_moments(standardiser.in_own_units(panel, units), moments[thread])
         elif isinstance(panel, PackedPanel) or standardisation.centre:
-            measure(index, standardiser.line_statistics(index, panel), matrix.minor_size)
+            measure(index, standardiser.panel_statistics(index, panel), matrix.minor_size)
         else:
             values = panel.values if isinstance(panel, DensePanel) else panel.values[None]
             totals[index] = np.einsum("ij,ij->", values, values, dtype=np.float64)
@@ -102,10 +104,10 @@ def survey(
     if across:
         mean, deviation, _, remainder = statistics
         standardisation = dataclasses.replace(
-            standardisation, mean=mean, deviation=deviation, heavy=statistics.heavy, remainder=remainder
+            standardisation, mean=mean, deviation=deviation, large_means=statistics.large_means, remainder=remainder
         )
         standardiser = Standardiser(matrix, standardisation)
-    return DataSurvey(standardiser, float(totals.sum()), math.sqrt(hidden.sum()), identity, int(unscalable.sum()))
+    return DataSurvey(standardiser, float(totals.sum()), math.sqrt(mean_squares.sum()), identity, int(unscalable.sum()))
 
 
 def _unit(matrix: Matrix, peak: float, deviation: float) -> float:

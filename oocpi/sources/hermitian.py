@@ -11,10 +11,10 @@ from ..planning.planner import least_memory
 from ..planning.protocols import MemoryModel
 from ..planning.resources import vector_folder
 from ..solvers.protocol import Solver
-from .linear_operator import OperatorMatrix, is_linear_operator
+from .linear_operator import OperatorSource, is_linear_operator
 from .protocol import MatrixSource
 from .reading import read_hermitian
-from .stores import StoredMatrix
+from .stores import StoreSource
 
 
 def hermitian_source(
@@ -30,24 +30,24 @@ def hermitian_source(
     if is_linear_operator(source) and not cluster.on_cluster:
         if views:
             raise request.error("is an operator, whose entries pcoa cannot square; pass the array, file or store")
-        return OperatorMatrix(source, solver, request)
+        return OperatorSource(source, solver, request)
     request.reserve = lambda rows: _reserve(solver.memory_model(rows, None), request, scratch)
     # A view works on blocks as they pass, so it is streamed even as single rows.
     if request.options.block_rows == 1 and not (request.options.symmetrize or views or cluster.on_cluster):
-        from .rows import RowMatrix
+        from .rows import SingleRowSource
 
-        if rows := RowMatrix.of(source, solver, request):
+        if rows := SingleRowSource.of(source, solver, request):
             return rows
     matrix = read_hermitian(source, request, cluster.on_cluster).viewed(*views)
     if cluster.on_cluster:
-        from .cluster import ClusterMatrix
+        from .cluster import ClusterSource
 
-        return ClusterMatrix(matrix, solver, request, cluster)
+        return ClusterSource(matrix, solver, request, cluster)
     if matrix.identity:
-        return StoredMatrix(matrix, solver, request)
-    from .in_place import InPlaceMatrix
+        return StoreSource(matrix, solver, request)
+    from .in_place import InPlaceSource
 
-    return InPlaceMatrix(matrix, solver, request, identify)
+    return InPlaceSource(matrix, solver, request, identify)
 
 
 def _reserve(memory_model: MemoryModel, request: Request, scratch: PathLike | None) -> int:

@@ -1,4 +1,4 @@
-"""A hash of a matrix's entries that is a sum over them, and so is the same however the lines are cut into blocks."""
+"""A hash of a matrix's entries that is a sum over them, and so is the same however the rows are cut into blocks."""
 
 import numpy as np
 
@@ -12,9 +12,9 @@ _HALF = np.uint64(32)
 
 
 @compiled
-def _mixed(line: int, place: int, value: float) -> np.uint64:
+def _mixed(row: int, column: int, value: float) -> np.uint64:
     bits = np.float64(value).view(np.uint64)
-    bits = (bits ^ bits >> _HALF) * _FIRST + (np.uint64(line) << _HALF | np.uint64(place))
+    bits = (bits ^ bits >> _HALF) * _FIRST + (np.uint64(row) << _HALF | np.uint64(column))
     bits = (bits ^ bits >> _HALF) * _SECOND
     return (bits ^ bits >> _HALF) * _FIRST
 
@@ -22,23 +22,23 @@ def _mixed(line: int, place: int, value: float) -> np.uint64:
 @compiled
 def _dense(values: Array, first: int) -> np.uint64:
     total = np.uint64(0)
-    for line in range(len(values)):
-        for place in range(values.shape[1]):
-            total += _mixed(first + line, place, values[line, place])
+    for row in range(len(values)):
+        for column in range(values.shape[1]):
+            total += _mixed(first + row, column, values[row, column])
     return total
 
 
 @compiled
 def _sparse(pointers: Integers, indices: Array, values: Array, first: int) -> np.uint64:
     total = np.uint64(0)
-    for line in range(len(pointers) - 1):
-        for entry in range(pointers[line], pointers[line + 1]):
-            total += _mixed(first + line, indices[entry], values[entry])
+    for row in range(len(pointers) - 1):
+        for entry in range(pointers[row], pointers[row + 1]):
+            total += _mixed(first + row, indices[entry], values[entry])
     return total
 
 
 def entry_hash(panel: Panel, first: int) -> np.uint64:
-    """`first` is the number of the panel's first line."""
+    """`first` is the number of the panel's first row."""
     if isinstance(panel, PackedPanel):
         return _dense(panel.codes, first)
     if isinstance(panel, DensePanel):

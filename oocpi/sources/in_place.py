@@ -21,9 +21,9 @@ from ..storage.files import SLACK
 from ..storage.quantised.copy import QUANTISED_MIN_ROWS, quantised_sizes
 from ..storage.quantised.levels import level_sizes, stored_levels
 from .built import BuiltQuantised, PlannedBlocks
-from .protocol import MatrixSource, OpenMatrix, open_cache, open_streamed, open_threads
+from .protocol import MatrixSource, OpenSource, open_cache, open_streamed, open_threads
 from .reading import converted
-from .stores import StoredMatrix
+from .stores import StoreSource
 from .survey import survey
 from .watching import unchanged
 
@@ -31,7 +31,7 @@ from .watching import unchanged
 _SCRATCH_SHARE = 0.8
 
 
-class InPlaceMatrix:
+class InPlaceSource:
     """With `identify`, the first pass also takes a checksum of the matrix, by which a checkpoint knows it."""
 
     def __init__(self, matrix: Matrix, solver: Solver, request: Request, identify: bool) -> None:
@@ -43,34 +43,34 @@ class InPlaceMatrix:
         self._folder: Path | None = None
         self._may_use_scratch = self._source.array is None
 
-    def layout(self, saved: Configuration | None) -> Allocation:
+    def allocate(self, saved: Configuration | None) -> Allocation:
         bounds, request = self._reader.bounds, self._request
         quantised = int(quantised_sizes(bounds).sum()) if self._source.rows >= QUANTISED_MIN_ROWS else 0
         # The survey keeps eight numbers for each row, and four more in each thread.
         row_bytes = 8 * self._source.rows
         tables = self._matrix.held_bytes + 1024 * len(bounds) + 8 * row_bytes
-        shape = Workload(
+        workload = Workload(
             self._reader,
             None,
             tables,
             quantised_to_build=quantised,
             per_thread=4 * row_bytes + self._matrix.thread_bytes,
         )
-        memory_model = self._solver.memory_model(shape.rows, shape.spectral_bounds)
+        memory_model = self._solver.memory_model(workload.rows, workload.spectral_bounds)
         if (
             quantised
             and memory_model.uses_quantised
             and self._may_use_scratch
-            and (with_scratch := self._with_scratch(shape))
+            and (with_scratch := self._with_scratch(workload))
         ):
             with contextlib.suppress(BudgetError):
-                layout = allocate_budget(with_scratch, memory_model, request.budget, request.threads, saved)
-                if layout.configuration.uses_quantised:
-                    return layout
+                allocation = allocate_budget(with_scratch, memory_model, request.budget, request.threads, saved)
+                if allocation.configuration.uses_quantised:
+                    return allocation
         self._folder = None
-        return allocate_budget(shape, memory_model, request.budget, request.threads, saved)
+        return allocate_budget(workload, memory_model, request.budget, request.threads, saved)
 
-    def _with_scratch(self, shape: Workload) -> Workload | None:
+    def _with_scratch(self, workload: Workload) -> Workload | None:
         """The workload in which the quantised copy, and the levels that have room, are read as a store's are."""
         try:
             self._folder = self._request.place()
@@ -83,18 +83,20 @@ class InPlaceMatrix:
         if count < 0:
             return None
         return dataclasses.replace(
-            shape,
+            workload,
             quantised=PlannedBlocks(bounds, quantised),
             quantised_to_build=0,
             levels=[PlannedBlocks(bounds, level * (number + 1)) for number in range(count)],
-            per_thread=shape.per_thread + int(quantised.max() + count * level.max()) + SLACK,
+            per_thread=workload.per_thread + int(quantised.max() + count * level.max()) + SLACK,
         )
 
-    def open(self, layout: Allocation, monitor: Monitor, cleanup: contextlib.ExitStack) -> OpenMatrix | MatrixSource:
+    def open(
+        self, allocation: Allocation, monitor: Monitor, cleanup: contextlib.ExitStack
+    ) -> OpenSource | MatrixSource:
         reader, request, solver = self._reader, self._request, self._solver
         configuration, held = (
-            layout.configuration,
-            layout.pinned_quantised if self._folder else range(layout.plan.blocks),
+            allocation.configuration,
+            allocation.pinned_quantised if self._folder else range(allocation.plan.blocks),
         )
         try:
             built = (
@@ -107,7 +109,7 @@ class InPlaceMatrix:
             cleanup.close()
             self._may_use_scratch = False
             return self
-        threads, cache = open_threads(layout, monitor, cleanup), open_cache(reader, layout)
+        threads, cache = open_threads(allocation, monitor, cleanup), open_cache(reader, allocation)
         if self._source.raw:
             cleanup.enter_context(unchanged(self._source.raw[0], request, "solved"))
         found = survey(reader, request, cache, threads, built, identify=self._identify)
@@ -116,7 +118,7 @@ class InPlaceMatrix:
             # Steps use whole rows and checks use one triangle, so the two must be made the same.
             del cache, built
             cleanup.close()
-            return StoredMatrix(converted(self._source, request).viewed(*self._matrix.views), solver, request)
+            return StoreSource(converted(self._source, request).viewed(*self._matrix.views), solver, request)
         if not found.exact:
             side = "upper" if self._source.transposed else "lower"
             request.note(f"the two triangles differ by rounding; the {side} one is used")

@@ -17,15 +17,15 @@ from ..planning.planner import allocate_budget
 from ..planning.protocols import Configuration, Costs, Elsewhere, Workload
 from ..solvers.protocol import Solver
 from ..solvers.spectrum import random_stream
-from .protocol import OpenMatrix
+from .protocol import OpenSource
 from .reading import refuse_reading_flags
 
-_PROBE_STREAM, _PROBES = 7, 3
+_STREAM, _TEST_VECTORS = 7, 3
 # The most that ‖A − Aᵀ‖ may be of ‖A‖, in Frobenius's norm. Operators that solve a system inside are this inexact.
 # A smaller fault cannot pass for an answer, since residuals come from the operator's own products.
 _ASYMMETRY = 1e-4
-# The probes with their products, or the copies that one product takes.
-_VECTORS = 2 * _PROBES + 2
+# The test vectors with their products, or the copies that one product takes.
+_VECTORS = 2 * _TEST_VECTORS + 2
 
 
 def is_linear_operator(source: Any) -> bool:
@@ -69,10 +69,10 @@ class ProductOperator:
 
     column_product = row_product
 
-    def probe(self) -> str:
+    def survey(self) -> str:
         """Check the symmetry and learn the scale, in one pass. Returns what tells this operator from others."""
         rows = int(self.bounds[-1])
-        vectors = random_stream(0, _PROBE_STREAM).standard_normal((_PROBES, rows))
+        vectors = random_stream(0, _STREAM).standard_normal((_TEST_VECTORS, rows))
         vectors /= math.sqrt(rows)
         self.product(vectors, products := np.empty_like(vectors))
         peak = max(float(products.max()), -float(products.min()))
@@ -92,7 +92,7 @@ class ProductOperator:
         return " ".join([str(rows), *(f"{number:.5e}" for number in (peak, *forms.diagonal()))])
 
 
-class OperatorMatrix:
+class OperatorSource:
     def __init__(self, source: Any, solver: Solver, request: Request) -> None:
         describe_operator(request)
         self._source, self._solver, self._request = source, solver, request
@@ -106,16 +106,16 @@ class OperatorMatrix:
                 "is an operator, which has no blocks for a partial method to draw; use davidson or power"
             )
 
-    def layout(self, saved: Configuration | None) -> Allocation:
+    def allocate(self, saved: Configuration | None) -> Allocation:
         rows = int(self._source.shape[0])
-        # Each vector is a call of its own, so a wide step gains nothing.
-        shape = Workload(Elsewhere(np.array([0, rows])), None, 8 * rows * _VECTORS, costs=Costs(each_vector=1.0))
-        return allocate_budget(shape, self._solver.memory_model(rows, None), self._request.budget, 1, saved)
+        # Each vector is a call of its own, so a block of vectors gains nothing.
+        workload = Workload(Elsewhere(np.array([0, rows])), None, 8 * rows * _VECTORS, costs=Costs(each_vector=1.0))
+        return allocate_budget(workload, self._solver.memory_model(rows, None), self._request.budget, 1, saved)
 
-    def open(self, layout: Allocation, monitor: Monitor, cleanup: contextlib.ExitStack) -> OpenMatrix:
+    def open(self, allocation: Allocation, monitor: Monitor, cleanup: contextlib.ExitStack) -> OpenSource:
         operator = ProductOperator(self._source, self._request, monitor)
-        identity = operator.probe()
-        return OpenMatrix(operator, operator.scale, identity)
+        identity = operator.survey()
+        return OpenSource(operator, operator.scale, identity)
 
     def labels(self) -> None:
         return None

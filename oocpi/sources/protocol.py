@@ -31,7 +31,7 @@ Observer = Callable[[Piece, bool], None]
 
 
 @dataclass(frozen=True)
-class OpenMatrix:
+class OpenSource:
     """`identity` changes whenever the matrix does. `report` gives the counts of a cluster.
 
     `observed` gives the same operator with an observer, where the entries pass through this process. `matrix` is the
@@ -78,28 +78,32 @@ class TransformContext:
 
 
 class MatrixSource(Protocol):
-    def layout(self, saved: Configuration | None) -> Allocation: ...
+    def allocate(self, saved: Configuration | None) -> Allocation: ...
 
-    def open(self, layout: Allocation, monitor: Monitor, cleanup: contextlib.ExitStack) -> "OpenMatrix | MatrixSource":
+    def open(
+        self, allocation: Allocation, monitor: Monitor, cleanup: contextlib.ExitStack
+    ) -> "OpenSource | MatrixSource":
         """The operator, or another source if this one turns out not to serve."""
 
     def labels(self) -> Labels | None: ...
 
 
-def open_threads(layout: Allocation, monitor: Monitor, cleanup: contextlib.ExitStack) -> WorkerThreads:
-    threads = WorkerThreads(layout.configuration.threads, layout.depth, layout.buffer_bytes, monitor.watch)
+def open_threads(allocation: Allocation, monitor: Monitor, cleanup: contextlib.ExitStack) -> WorkerThreads:
+    threads = WorkerThreads(allocation.configuration.threads, allocation.depth, allocation.buffer_bytes, monitor.watch)
     cleanup.callback(threads.close)
     return threads
 
 
-def open_cache(matrix: BlockReader, layout: Allocation) -> BlockCache:
+def open_cache(matrix: BlockReader, allocation: Allocation) -> BlockCache:
     """With levels there are seldom more than two exact passes, and fresh memory takes longer to touch than to read."""
-    return BlockCache(matrix, layout.pinned, layout.pin_whole, idle_passes=2 if layout.configuration.levels else 0)
+    return BlockCache(
+        matrix, allocation.pinned, allocation.pin_whole, idle_passes=2 if allocation.configuration.levels else 0
+    )
 
 
 def open_streamed(
     matrix: Matrix, cache: BlockCache, quantised: BlockCache | None, threads: WorkerThreads, counters: Counters
-) -> OpenMatrix:
+) -> OpenSource:
     """Blocks that are read on this machine. `quantised` is the cache of its quantised copy, if that is to be used."""
     kernel, own_bounds = kernel_for(matrix), matrix.spectral_bounds or UNKNOWN
 
@@ -114,6 +118,6 @@ def open_streamed(
     is_small = operator.bounds[-1] <= _SMALL_ROWS and cache.reader.sizes(False).sum() <= _SMALL_BYTES
     inspect = operator.inspect if is_small else None
     copy = QuantisedOperator(quantised, matrix.levels, threads, own_bounds, counters, kernel) if quantised else None
-    return OpenMatrix(
+    return OpenSource(
         operator, operator.scale, str(matrix.identity), copy, observed=observed, matrix=matrix, inspect=inspect
     )

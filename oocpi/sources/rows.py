@@ -16,7 +16,7 @@ from ..planning.planner import allocate_budget, least_memory
 from ..planning.protocols import Configuration, Elsewhere, Workload
 from ..solvers.protocol import Solver
 from ..storage.checksums import checksum
-from .protocol import OpenMatrix
+from .protocol import OpenSource
 
 
 def bounds_if_plain(matrix: Any) -> SpectralBounds | None:
@@ -59,7 +59,7 @@ class RowOperator:
 
 
 @dataclass
-class RowMatrix:
+class SingleRowSource:
     matrix: Any
     size: int
     spectral_bounds: SpectralBounds
@@ -67,7 +67,7 @@ class RowMatrix:
     request: Request
 
     @classmethod
-    def of(cls, source: Any, solver: Solver, request: Request) -> "RowMatrix | None":
+    def of(cls, source: Any, solver: Solver, request: Request) -> "SingleRowSource | None":
         """None unless the source is in memory and plain, and the budget has room to copy it."""
         dense = type(source) is np.ndarray
         if not (dense or hasattr(source, "tocsr")) or not solver.is_sampled:
@@ -80,20 +80,20 @@ class RowMatrix:
         spectral_bounds = bounds_if_plain(matrix)
         return cls(matrix, size, spectral_bounds, solver, request) if spectral_bounds else None
 
-    def layout(self, saved: Configuration | None) -> Allocation:
-        shape = Workload(Elsewhere(np.arange(self.matrix.shape[0] + 1)), self.spectral_bounds, 3 * self.size)
+    def allocate(self, saved: Configuration | None) -> Allocation:
+        workload = Workload(Elsewhere(np.arange(self.matrix.shape[0] + 1)), self.spectral_bounds, 3 * self.size)
         return allocate_budget(
-            shape, self.solver.memory_model(shape.rows, shape.spectral_bounds), self.request.budget, 1, saved
+            workload, self.solver.memory_model(workload.rows, workload.spectral_bounds), self.request.budget, 1, saved
         )
 
-    def open(self, layout: Allocation, monitor: Monitor, cleanup: contextlib.ExitStack) -> OpenMatrix:
+    def open(self, allocation: Allocation, monitor: Monitor, cleanup: contextlib.ExitStack) -> OpenSource:
         operator = RowOperator(self.matrix, self.size, self.spectral_bounds, monitor.counters)
         parts = (
             [self.matrix]
             if isinstance(self.matrix, np.ndarray)
             else [self.matrix.indptr, self.matrix.indices, self.matrix.data]
         )
-        return OpenMatrix(operator, operator.scale, "-".join(f"{checksum(part):016x}" for part in parts))
+        return OpenSource(operator, operator.scale, "-".join(f"{checksum(part):016x}" for part in parts))
 
     def labels(self) -> None:
         return None

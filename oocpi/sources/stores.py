@@ -14,17 +14,17 @@ from ..planning.plan import Allocation
 from ..planning.planner import allocate_budget
 from ..planning.protocols import Configuration, Workload
 from ..solvers.protocol import Solver
-from .protocol import OpenMatrix, open_cache, open_streamed, open_threads
+from .protocol import OpenSource, open_cache, open_streamed, open_threads
 
 
 @dataclass
-class StoredMatrix:
+class StoreSource:
     matrix: Matrix
     solver: Solver
     request: Request
     _is_on_disk: bool = False
 
-    def layout(self, saved: Configuration | None) -> Allocation:
+    def allocate(self, saved: Configuration | None) -> Allocation:
         matrix, request = self.matrix, self.request
         workload = Workload(
             matrix.blocks,
@@ -38,13 +38,13 @@ class StoredMatrix:
         memory_model = self.solver.memory_model(workload.rows, workload.spectral_bounds)
         return allocate_budget(workload, memory_model, request.budget, request.threads, saved)
 
-    def open(self, layout: Allocation, monitor: Monitor, cleanup: contextlib.ExitStack) -> OpenMatrix:
-        configuration, threads = layout.configuration, open_threads(layout, monitor, cleanup)
+    def open(self, allocation: Allocation, monitor: Monitor, cleanup: contextlib.ExitStack) -> OpenSource:
+        configuration, threads = allocation.configuration, open_threads(allocation, monitor, cleanup)
         self._is_on_disk = configuration.scratch_bytes > 0
         matrix = dataclasses.replace(self.matrix, levels=self.matrix.levels[: configuration.levels])
-        cache, quantised = open_cache(matrix.blocks, layout), None
+        cache, quantised = open_cache(matrix.blocks, allocation), None
         if matrix.quantised and configuration.uses_quantised:
-            quantised = BlockCache(matrix.quantised, layout.pinned_quantised, lingers=True)
+            quantised = BlockCache(matrix.quantised, allocation.pinned_quantised, lingers=True)
         if not self.solver.is_sampled:
             threads.preload([quantised, cache] if quantised else [cache])
         return open_streamed(matrix, cache, quantised, threads, monitor.counters)

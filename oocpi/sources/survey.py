@@ -21,9 +21,9 @@ from ..solvers.spectrum import random_stream
 from ..storage.checksums import checksum
 from .built import BuiltQuantised
 
-# Rows that are compared with their columns entry by entry, if the probe makes them suspect.
+# Rows that are compared with their columns entry by entry, if the test vector makes them suspect.
 _SUSPECTS = 3
-_PROBE_STREAM = 6
+_STREAM = 6
 
 
 @dataclass(frozen=True)
@@ -46,8 +46,8 @@ def survey(
     source, bounds = reader.source, reader.bounds
     rows = source.rows
     # A z and Aᵀ z agree only if A is symmetric. Small entries keep the sums from overflowing.
-    rng = random_stream(0, _PROBE_STREAM)
-    probe = rng.uniform(0.5, 1, (1, rows)) * rng.choice([-1, 1], rows) / rows
+    rng = random_stream(0, _STREAM)
+    test_vector = rng.uniform(0.5, 1, (1, rows)) * rng.choice([-1, 1], rows) / rows
     by_rows, by_columns = np.zeros((1, rows)), np.zeros((threads.count, 1, rows))
     balances, peaks = np.zeros((threads.count, rows), np.uint64), np.zeros(rows)
     spectral_bounds, sums = [EMPTY] * (len(bounds) - 1), np.zeros(rows if identify else 0, np.uint64)
@@ -61,8 +61,8 @@ def survey(
         spectral_bounds[index], peaks[start : block.stop] = checked_bounds(source, request, padded, start)
         fingerprint(padded.view(f"u{padded.itemsize}"), rows, start, balances[thread])
         piece = DensePiece(square.tiles, (0, len(panel)), (0, rows), start, 0)
-        apply(piece, probe, by_rows, True, False)
-        apply(piece, probe, by_columns[thread], False, True)
+        apply(piece, test_vector, by_rows, True, False)
+        apply(piece, test_vector, by_columns[thread], False, True)
         if quantised:
             quantised.add(index, padded, buffers[thread])
         if identify:

@@ -22,7 +22,7 @@ from ..solvers.problem import Problem
 from ..solvers.protocol import Solver
 from .centred import centred, principal_coordinates
 from .graphs import graph_matrix
-from .protocol import MatrixSource, OpenMatrix, TransformContext
+from .protocol import MatrixSource, OpenSource, TransformContext
 
 
 @dataclass(frozen=True)
@@ -34,7 +34,7 @@ class Transform:
     """
 
     which: str
-    wrap: Callable[[OpenMatrix, TransformContext], OpenMatrix]
+    wrap: Callable[[OpenSource, TransformContext], OpenSource]
     held_vectors: float
     copies: int
     views: tuple[View, ...] = ()
@@ -120,7 +120,7 @@ class TransformedSolver:
 
 
 @dataclass(frozen=True)
-class TransformedMatrix:
+class TransformedSource:
     """With `can_reduce`, the solver takes only whole products, and is spared the pairs that are known."""
 
     source: MatrixSource
@@ -131,17 +131,19 @@ class TransformedMatrix:
     can_reduce: bool
     is_saved: bool
 
-    def layout(self, saved: Configuration | None) -> Allocation:
-        return self.source.layout(saved)
+    def allocate(self, saved: Configuration | None) -> Allocation:
+        return self.source.allocate(saved)
 
-    def open(self, layout: Allocation, monitor: Monitor, cleanup: contextlib.ExitStack) -> OpenMatrix | MatrixSource:
-        opened = self.source.open(layout, monitor, cleanup)
-        if not isinstance(opened, OpenMatrix):
+    def open(
+        self, allocation: Allocation, monitor: Monitor, cleanup: contextlib.ExitStack
+    ) -> OpenSource | MatrixSource:
+        opened = self.source.open(allocation, monitor, cleanup)
+        if not isinstance(opened, OpenSource):
             return dataclasses.replace(self, source=opened)
-        task = TransformContext(
+        context = TransformContext(
             self.problem, self.request, self.labels, self.is_sampled, self.can_reduce, self.is_saved
         )
-        return self.transform.wrap(opened, task)
+        return self.transform.wrap(opened, context)
 
     def labels(self) -> Labels | None:
         return self.source.labels()

@@ -11,7 +11,7 @@ from ...core.compiled import compiled
 
 # A mean this many deviations from zero would cancel digits if it were taken off after the product. Such a feature
 # has fewer than 1% zeros, so centring it outright costs next to nothing.
-HEAVY = 10
+LARGE_MEAN = 10
 # The last digit of a mean of this many deviations would show in small components, so it is taken off in two steps.
 REMOTE = 1e3
 # Entries of a dense panel that are summed at once, which stay in the cache.
@@ -120,5 +120,6 @@ class Statistics(NamedTuple):
         return cls(mean, deviation, deviation, remainder if remainder.any() else None)
 
     @property
-    def heavy(self) -> Array:
-        return np.abs(self.mean) / HEAVY > self.deviation
+    def large_means(self) -> Array:
+        """Marks the features whose mean is so far beyond their deviation that it must be taken off each entry."""
+        return np.abs(self.mean) / LARGE_MEAN > self.deviation

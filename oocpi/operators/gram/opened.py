@@ -10,10 +10,10 @@ from .standardisation import Standardisation
 
 
 @dataclass(frozen=True)
-class OpenData:
+class OpenDataSource:
     """`factor` serves the search, perhaps from a cluster, and `passing` the last passes, on this machine.
 
-    `spectral_bounds` are those of ZᵀZ and ZZᵀ. `total` is ‖Z‖² over all entries, and `hidden` the norm of the means
+    `spectral_bounds` are those of ZᵀZ and ZZᵀ. `total` is ‖Z‖² over all entries, and `mean_norm` the norm of the means
     that are taken off after each product. `report` gives the counts of a cluster.
     """
 
@@ -22,7 +22,7 @@ class OpenData:
     standardisation: Standardisation
     spectral_bounds: SpectralBounds
     total: float
-    hidden: float
+    mean_norm: float
     identity: str
     # From the stored matrix to the one that is standardised.
     views: tuple[View, ...] = ()

@@ -1,4 +1,4 @@
-"""Products with Z, whose rows are the lines. Short vectors are (count, width), and long ones (count, lines)."""
+"""Products with Z, whose rows lie along the major axis. Short vectors are (count, minor), long ones (count, major)."""
 
 from collections.abc import Callable
 from typing import Any, Protocol
@@ -15,18 +15,18 @@ from ..protocols import Counters
 from ..threads import WorkerThreads
 from .standardisation import StandardisedPanel, Standardiser
 
-# Told a part, and its lines of Z x as (lines, count). It returns the lines that Zᵀ is to multiply.
+# Told a part, and its rows of Z x as (rows, count). It returns the rows that Zᵀ is to multiply.
 Between = Callable[[StandardisedPanel, Floats], Floats]
 
 
 class Factor(Protocol):
-    """Z, in blocks of lines; D selects some. With `may_drop`, late blocks may be left out: those used are returned."""
+    """Z, in blocks of rows; D selects some. With `may_drop`, late blocks may be left out: those used are returned."""
 
     @property
     def bounds(self) -> Integers: ...
 
     @property
-    def width(self) -> int: ...
+    def minor_size(self) -> int: ...
 
     def gram(self, x: Floats, out: Floats) -> None:
         """out = ZᵀZ x"""
@@ -62,9 +62,9 @@ class PanelProducts:
         self, cache: BlockCache, threads: WorkerThreads, standardiser: Standardiser, counters: Counters
     ) -> None:
         self._cache, self._threads, self._standardiser, self._counters = cache, threads, standardiser, counters
-        self.bounds, self.width = standardiser.bounds, standardiser.width
+        self.bounds, self.minor_size = standardiser.bounds, standardiser.minor_size
         self._all = np.arange(len(self.bounds) - 1)
-        self._layout: Any = PackedVectors if standardiser.kind == "genotypes" else InterleavedVectors
+        self._arrangement: Any = PackedVectors if standardiser.kind == "genotypes" else InterleavedVectors
 
     def gram(self, x: Floats, out: Floats) -> None:
         self.sweep(x, unchanged, out)
@@ -91,7 +91,7 @@ class PanelProducts:
         count, arranged, lowering = 0, None, None
         if x is not None:
             x = x if factors is None else x * factors
-            count, arranged, lowering = len(x), self._layout.arranged(x), None if offsets is None else x @ offsets
+            count, arranged, lowering = len(x), self._arrangement.arranged(x), None if offsets is None else x @ offsets
             del x
         threads = range(0 if out is None else self._threads.count)
         sums = [] if out is None else self._sums(out)
@@ -100,7 +100,7 @@ class PanelProducts:
         def work(thread: int, part: StandardisedPanel) -> None:
             t, weights = np.empty((0, 0)), None if part.weights is None else part.weights[:, None]
             if arranged is not None:
-                t = part.lines.forward(arranged, count)
+                t = part.kernel.forward(arranged, count)
                 if part.correction is not None and part.offsets is not None:
                     t -= part.correction[:, None] * (part.offsets @ arranged)[:count]
                 elif part.correction is not None and lowering is not None:
@@ -110,7 +110,7 @@ class PanelProducts:
             t = between(part, t)
             if sums:
                 t = t if weights is None else t * weights
-                part.lines.backward(t, sums[thread])
+                part.kernel.backward(t, sums[thread])
                 if part.correction is not None:
                     corrected[thread] += part.correction @ t
 
@@ -119,33 +119,35 @@ class PanelProducts:
             return
         for other in sums[1:]:
             sums[0] += other
-        self._layout.restore(sums[0], out)
-        for vector, lift in zip(out, corrected.sum(axis=0), strict=True):
+        self._arrangement.restore(sums[0], out)
+        for vector, multiple in zip(out, corrected.sum(axis=0), strict=True):
             if offsets is not None:
-                vector -= lift * offsets
+                vector -= multiple * offsets
             if factors is not None:
                 vector *= factors
 
     def _sums(self, out: Floats) -> list[Floats]:
         """Zeros for each thread. A single vector is interleaved as it is, so `out` itself serves the first."""
         sums = []
-        if len(out) == 1 and out.flags.c_contiguous and self._layout is InterleavedVectors:
+        if len(out) == 1 and out.flags.c_contiguous and self._arrangement is InterleavedVectors:
             out[:] = 0
             sums.append(out.T)
-        return sums + [self._layout.zeros(len(out), self.width) for _ in range(len(sums), self._threads.count)]
+        return sums + [
+            self._arrangement.zeros(len(out), self.minor_size) for _ in range(len(sums), self._threads.count)
+        ]
 
     def formed(self, blocks: Integers | None = None) -> Floats:
         factors, offsets, threads = self._standardiser.factors, self._standardiser.offsets, range(self._threads.count)
-        grams = [GramSum(self.width) for _ in threads]
-        # With a the weights and p the lifts, these are Bᵀ(a²p) and Σ a²p².
-        crossed, corrected = np.zeros((len(threads), self.width, 1)), np.zeros(len(threads))
+        grams = [GramSum(self.minor_size) for _ in threads]
+        # With a the weights and p the correction, these are Bᵀ(a²p) and Σ a²p².
+        crossed, corrected = np.zeros((len(threads), self.minor_size, 1)), np.zeros(len(threads))
 
         def work(thread: int, part: StandardisedPanel) -> None:
             if part.correction is not None:
                 pulls = part.correction if part.weights is None else part.correction * part.weights**2
-                part.lines.backward(pulls[:, None], crossed[thread])
+                part.kernel.backward(pulls[:, None], crossed[thread])
                 corrected[thread] += pulls @ part.correction
-            part.lines.add_gram(part.weights, grams[thread])
+            part.kernel.add_gram(part.weights, grams[thread])
 
         self._run(self._all if blocks is None else blocks, work)
         gram = grams[0].added_to(None)

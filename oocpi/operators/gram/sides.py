@@ -54,7 +54,7 @@ class LongSide:
         return self._drawn
 
     def column_product(self, blocks: Integers, x: Floats, out: Floats, may_drop: bool = True) -> Integers:
-        image = np.empty((len(x), self._factor.width))
+        image = np.empty((len(x), self._factor.minor_size))
         blocks = self._factor.backward(blocks, x, image, may_drop)
         self._factor.forward(self._all, image, out)
         if not may_drop:
@@ -73,7 +73,7 @@ class LongSide:
             changed = self._holding(np.abs(difference) > 64 * EPSILON * np.abs(x))
             if len(changed) < len(blocks):
                 change, blocks, base = difference, changed, ratios * self._image
-        image = np.zeros((len(x), self._factor.width))
+        image = np.zeros((len(x), self._factor.minor_size))
         if len(blocks):
             self._factor.backward(blocks, change, image)
         self._known, self._image = x.copy(), image + base

@@ -1,7 +1,7 @@
 """From a panel to its part of Z, the matrix with its features centred and scaled.
 
-With B the lines less whatever is subtracted outright, Z = diag(weights) (B − lifts offsetsᵀ) diag(factors).
-Only sparse data has lifts and offsets, which is how it stays sparse.
+With B the rows less whatever is subtracted outright, Z = diag(weights) (B − correction offsetsᵀ) diag(factors).
+Only sparse data has that rank-one term, which is how it stays sparse.
 A feature that is to be scaled by an extreme deviation is first brought near 1 by a power of two of its own.
 """
 
@@ -20,28 +20,28 @@ from ...kernels.panels import DenseKernel, SparseKernel
 from ...matrix.matrix import Matrix
 from ...matrix.panels import DensePanel, PackedPanel, Panel, PanelBlock, SparsePanel
 from .alleles import AlleleFrequencies
-from .moments import HEAVY, Moments, Statistics, safe_units, units_needed
+from .moments import LARGE_MEAN, Moments, Statistics, safe_units, units_needed
 
-# Statistics of lines are kept up to this size. The rest are taken again in each pass.
+# Statistics of features on the major axis are kept up to this size. The rest are taken again in each pass.
 REMEMBERED_BYTES = 8 * MIB
 
 
 @dataclass(frozen=True)
 class Standardisation:
-    """What is done to the entries. With `along`, the features lie on the major axis.
+    """What is done to the entries. With `features_are_major`, the features lie on the major axis.
 
     `unit` is the power of two by which a view has multiplied the entries. Features on the major axis find their own
-    `mean`, `remainder` and `deviation` in each panel, unless those are given. `heavy` is that of `Statistics`.
+    `mean`, `remainder` and `deviation` in each panel, unless those are given. `large_means` is as in `Statistics`.
     `founders` are the samples that give allele frequencies.
     """
 
-    along: bool
+    features_are_major: bool
     centre: bool = False
     scale: bool = False
     unit: float = 1.0
     mean: Floats | None = None
     deviation: Floats | None = None
-    heavy: Array | None = None
+    large_means: Array | None = None
     founders: Array | None = None
     remainder: Floats | None = None
 
@@ -52,7 +52,7 @@ def inverse(deviation: Floats) -> Floats:
 
 
 class PanelKernel(Protocol):
-    """B, with vectors of the short side in the layout of its kernel, and those of the long side as (lines, count)."""
+    """B, with vectors of the short side in the layout of its kernel, and those of the long side as (rows, count)."""
 
     def forward(self, x: Floats, count: int) -> Floats:
         """B x"""
@@ -66,14 +66,14 @@ class PanelKernel(Protocol):
 
 @dataclass(frozen=True)
 class StandardisedPanel:
-    """Lines `start` to `stop` of Z. One with `offsets` of its own serves only for products Z x.
+    """Rows `start` to `stop` of Z. One with `offsets` of its own serves only for products Z x.
 
-    `stored` has the lines before they are centred and scaled.
+    `stored` has the rows before they are centred and scaled.
     """
 
     start: int
     stop: int
-    lines: PanelKernel
+    kernel: PanelKernel
     weights: Floats | None = None
     correction: Floats | None = None
     statistics: Statistics | None = None
@@ -86,16 +86,19 @@ class Standardiser:
 
     def __init__(self, matrix: Matrix, standardisation: Standardisation) -> None:
         self.matrix, self.standardisation = matrix, standardisation
-        self.kind, self.bounds, self.width = kind, _, width = matrix.kind, matrix.bounds, matrix.minor_size
+        self.kind, self.bounds, self.minor_size = matrix.kind, matrix.bounds, matrix.minor_size
+        self._features_are_major = standardisation.features_are_major
         self.factors = self.offsets = self._units = None
         self._mean = standardisation.mean
-        if not standardisation.along and standardisation.mean is not None and standardisation.deviation is not None:
+        if not self._features_are_major and standardisation.mean is not None and standardisation.deviation is not None:
             self._units, self._mean, self.factors = self._scaling(standardisation.mean, standardisation.deviation)
-        if kind == "sparse" and standardisation.along and standardisation.centre:
-            self.offsets = np.ones(width)
-        elif kind == "sparse" and self._mean is not None:
+        if self.kind == "sparse" and self._features_are_major and standardisation.centre:
+            self.offsets = np.ones(self.minor_size)
+        elif self.kind == "sparse" and self._mean is not None:
             self.offsets = (
-                self._mean if standardisation.heavy is None else np.where(standardisation.heavy, 0.0, self._mean)
+                self._mean
+                if standardisation.large_means is None
+                else np.where(standardisation.large_means, 0.0, self._mean)
             )
         if standardisation.founders is not None:
             self._alleles = AlleleFrequencies(standardisation.founders)
@@ -116,11 +119,11 @@ class Standardiser:
             return panel
         if isinstance(panel, SparsePanel):
             return _multiplied(panel, units[self._features(panel)])
-        return _multiplied(panel, units[:, None] if self.standardisation.along else units)
+        return _multiplied(panel, units[:, None] if self._features_are_major else units)
 
     def _features(self, panel: SparsePanel) -> Array:
         """The feature of each entry."""
-        if not self.standardisation.along:
+        if not self._features_are_major:
             return panel.indices
         return np.repeat(np.arange(len(panel.pointers) - 1, dtype="u4"), np.diff(panel.pointers))
 
@@ -128,12 +131,12 @@ class Standardiser:
         if isinstance(panel, SparsePanel):
             moments.add_sparse(self._features(panel), panel.values)
         elif isinstance(panel, DensePanel):
-            moments.add_dense(panel.values.T if self.standardisation.along else panel.values)
+            moments.add_dense(panel.values.T if self._features_are_major else panel.values)
         return moments
 
     @np.errstate(all="ignore")
-    def line_statistics(self, index: int, panel: Panel) -> Statistics:
-        """Those of a panel whose lines are the features."""
+    def panel_statistics(self, index: int, panel: Panel) -> Statistics:
+        """Those of a panel whose rows are the features."""
         standardisation, (start, stop) = self.standardisation, self.bounds[index : index + 2]
         if standardisation.mean is not None and standardisation.deviation is not None:
             return Statistics(standardisation.mean[start:stop], standardisation.deviation[start:stop], np.empty(0))
@@ -145,7 +148,7 @@ class Standardiser:
             moments = self.add_moments(panel, Moments(stop - start))
             if (units := units_needed([moments])) is not None:
                 moments = self.add_moments(self.in_own_units(panel, units), Moments(stop - start))
-            statistics = Statistics.of([moments], self.width, units)
+            statistics = Statistics.of([moments], self.minor_size, units)
         if 32 * stop <= REMEMBERED_BYTES:
             self._remembered[index] = statistics
         return statistics
@@ -154,11 +157,11 @@ class Standardiser:
         """It is valid until the same thread asks for another."""
         standardisation, (start, stop) = self.standardisation, map(int, self.bounds[block.index : block.index + 2])
         panel = stored = self.matrix.panel(block).panel
-        units, mean, heavy, weights, statistics = self._units, self._mean, standardisation.heavy, None, None
-        if standardisation.along and standardisation.centre:
-            statistics = self.line_statistics(block.index, panel)
+        units, mean, large_means, weights, statistics = self._units, self._mean, standardisation.large_means, None, None
+        if self._features_are_major and standardisation.centre:
+            statistics = self.panel_statistics(block.index, panel)
             units, mean, weights = self._scaling(statistics.mean, statistics.deviation)
-            heavy = statistics.heavy if standardisation.mean is None else None
+            large_means = statistics.large_means if standardisation.mean is None else None
         panel = self.in_own_units(panel, units)
         remainder = statistics.remainder if statistics else standardisation.remainder
         remainder = remainder if remainder is None or units is None else remainder * units
@@ -168,37 +171,39 @@ class Standardiser:
         if isinstance(panel, DensePanel):
             values = self._centred(panel.values, mean)
             if remainder is not None:
-                values -= remainder[:, None] if standardisation.along else remainder
+                values -= remainder[:, None] if self._features_are_major else remainder
             return StandardisedPanel(start, stop, DenseKernel(values), weights, None, statistics, None, stored)
         if mean is None:
             return StandardisedPanel(start, stop, SparseKernel(panel))
         # Means that are given are another matrix's, and say nothing of this one's zeros.
         marks = (
-            _mostly_near(self._features(panel), panel.values, mean, self._samples(panel)) if heavy is None else heavy
+            _mostly_near(self._features(panel), panel.values, mean, self._samples(panel))
+            if large_means is None
+            else large_means
         )
         outright, offsets = np.zeros(1), None
         if marks.any():
             outright, ones = np.where(marks, mean, 0.0), np.ones(self._samples(panel))
             for part in (outright,) if remainder is None else (outright, remainder):
-                panel = _less_outer(panel, *((part, ones) if standardisation.along else (ones, part)))
-            offsets = mean - outright if heavy is None and not standardisation.along else None
-        correction = mean - outright if standardisation.along else np.ones(stop - start)
+                panel = _less_outer(panel, *((part, ones) if self._features_are_major else (ones, part)))
+            offsets = mean - outright if large_means is None and not self._features_are_major else None
+        correction = mean - outright if self._features_are_major else np.ones(stop - start)
         return StandardisedPanel(start, stop, SparseKernel(panel), weights, correction, statistics, offsets, stored)
 
     def _samples(self, panel: SparsePanel) -> int:
-        return self.width if self.standardisation.along else len(panel.pointers) - 1
+        return self.minor_size if self._features_are_major else len(panel.pointers) - 1
 
     def _centred(self, values: Array, mean: Floats | None) -> Floats:
         if mean is None and values.dtype == np.float64:
             return values
         # Fresh memory would cost a page fault for every 512 entries.
         if not hasattr(self._own, "space"):
-            self._own.space = np.empty(int(np.diff(self.bounds).max()) * self.width)
+            self._own.space = np.empty(int(np.diff(self.bounds).max()) * self.minor_size)
         order = "F" if values.strides[0] < values.strides[1] else "C"
         out: Floats = self._own.space[: values.size].reshape(values.shape, order=order)
         out[:] = values
         if mean is not None:
-            out -= mean[:, None] if self.standardisation.along else mean
+            out -= mean[:, None] if self._features_are_major else mean
         return out
 
 
@@ -217,7 +222,7 @@ def _mostly_near(features: Array, values: Array, mean: Floats, samples: int) -> 
     near = np.zeros(len(mean), np.uint32)
     for entry in range(len(values)):
         own = mean[features[entry]]
-        if HEAVY * abs(values[entry] - own) < abs(own):
+        if LARGE_MEAN * abs(values[entry] - own) < abs(own):
             near[features[entry]] += 1
     return near > samples // 2
 

@@ -1,4 +1,4 @@
-"""What the transforms share: the operator that they wrap, and room for the vectors on their way to it."""
+"""What the transforms share: the operator that they wrap, and a buffer for the vectors on their way to it."""
 
 import copy
 from collections.abc import Callable
@@ -11,7 +11,7 @@ from ...matrix.bounds import SpectralBounds
 from ..protocols import HasDiagonal, Multiplier, Operator, QuantisedCopy, Refinable, Rounding, Straggling
 
 
-class Workspace:
+class VectorBuffer:
     """Vectors that are kept from one product to the next, since fresh pages cost as much as the work on them."""
 
     def __init__(self, rows: int) -> None:

@@ -5,22 +5,22 @@ import numpy as np
 from ...core.arrays import Floats, Integers
 from ...matrix.bounds import SpectralBounds
 from ..protocols import Operator, Rounding
-from .around import Around, Workspace, row_runs
+from .around import Around, VectorBuffer, row_runs
 
 
 class CentredOperator(Around):
     """`means` are those of the rows of A. Whole products do without them."""
 
-    def __init__(self, inner: Operator, weight: float, means: Floats | None, workspace: Workspace) -> None:
+    def __init__(self, inner: Operator, weight: float, means: Floats | None, buffer: VectorBuffer) -> None:
         # J is a projection, so it keeps the spectrum within its bounds, but for the zero that it adds.
         ends = weight * inner.spectral_bounds.lowest, weight * inner.spectral_bounds.highest, 0.0
         super().__init__(
             inner, SpectralBounds(False, abs(weight) * inner.spectral_bounds.largest_entry, min(ends), max(ends))
         )
-        self._weight, self._means, self._workspace = weight, means, workspace
+        self._weight, self._means, self._buffer = weight, means, buffer
 
     def _centred(self, x: Floats) -> Floats:
-        return np.subtract(x, x.mean(axis=1, keepdims=True), out=self._workspace.take(len(x)))
+        return np.subtract(x, x.mean(axis=1, keepdims=True), out=self._buffer.take(len(x)))
 
     def _complete(self, out: Floats) -> None:
         out -= out.mean(axis=1, keepdims=True)
@@ -64,9 +64,9 @@ class CentredQuantised(CentredOperator):
     """`stretch` is how much larger a rounding error is in the entries of `inner` than in the stored ones."""
 
     def __init__(
-        self, inner: Operator, weight: float, means: Floats | None, workspace: Workspace, stretch: Rounding
+        self, inner: Operator, weight: float, means: Floats | None, buffer: VectorBuffer, stretch: Rounding
     ) -> None:
-        super().__init__(inner, weight, means, workspace)
+        super().__init__(inner, weight, means, buffer)
         self._stretch = stretch
 
     def rounding(self) -> Rounding:

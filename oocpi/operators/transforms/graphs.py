@@ -9,7 +9,7 @@ from ...core.arrays import Floats, Integers
 from ...core.compiled import vectorised
 from ...matrix.bounds import SpectralBounds
 from ..protocols import Operator, Rounding, Sweeper
-from .around import Around, Workspace, row_runs
+from .around import Around, VectorBuffer, row_runs
 
 
 @dataclass(frozen=True)
@@ -59,15 +59,15 @@ def _finish_normalized(factors: Floats, scaled: Floats, out: Floats) -> None:
 
 
 class GraphOperator(Around):
-    def __init__(self, inner: Operator, form: GraphForm, workspace: Workspace) -> None:
+    def __init__(self, inner: Operator, form: GraphForm, buffer: VectorBuffer) -> None:
         super().__init__(inner, form.spectral_bounds(inner.spectral_bounds))
-        self._form, self._workspace = form, workspace
+        self._form, self._buffer = form, buffer
 
     def _scaled(self, x: Floats, may_overwrite: bool = False) -> Floats:
         factors = self._form.factors
         if factors is None:
             return x
-        return np.multiply(x, factors, out=x if may_overwrite else self._workspace.take(len(x)))
+        return np.multiply(x, factors, out=x if may_overwrite else self._buffer.take(len(x)))
 
     def _complete(self, scaled: Floats, out: Floats, rows: slice = slice(None)) -> None:
         form = self._form

@@ -7,7 +7,7 @@ import numpy as np
 from ...core.arrays import Array, Floats, Integers
 from ...core.compiled import vectorised
 from ..protocols import Rounding
-from .around import Workspace
+from .around import VectorBuffer
 from .graphs import GraphOperator, GraphQuantised, SweptGraphOperator
 
 
@@ -98,14 +98,14 @@ class ReducedOperator:
 
     _keeps_orthogonal = True
 
-    def __init__(self, whole: GraphOperator, known: KnownVectors, workspace: Workspace) -> None:
-        self._whole, self._known, self._workspace = whole, known, workspace
+    def __init__(self, whole: GraphOperator, known: KnownVectors, buffer: VectorBuffer) -> None:
+        self._whole, self._known, self._buffer = whole, known, buffer
         self.spectral_bounds = dataclasses.replace(whole.spectral_bounds, nonnegative=False)
         self.bounds: Integers = np.array([0, known.rows - known.count])
 
     def _expanded(self, x: Floats) -> tuple[Floats, Floats]:
-        """The long vectors, and room for their products."""
-        both = self._workspace.take(2 * len(x))
+        """The long vectors, and a buffer for their products."""
+        both = self._buffer.take(2 * len(x))
         self._known.expand(x, both[: len(x)])
         return both[: len(x)], both[len(x) :]
 
@@ -153,4 +153,4 @@ class ReducedQuantised(ReducedOperator):
         return self._whole.rounding()
 
     def refined(self, levels: int) -> "ReducedQuantised":
-        return ReducedQuantised(self._whole.refined(levels), self._known, self._workspace)
+        return ReducedQuantised(self._whole.refined(levels), self._known, self._buffer)

@@ -53,7 +53,7 @@ class _Preconditioned:
 
 @dataclass(frozen=True)
 class Refiner:
-    """Each method improves `assessment` in place, a whole pair at a time, so that it may be stopped at any pass."""
+    """Each method improves `assessment` in index, a whole pair at a time, so that it may be stopped at any pass."""
 
     operator: Operator
     products: Products
@@ -61,16 +61,16 @@ class Refiner:
     grading: Grading
     assessment: Assessment
 
-    def best_cap(self, place: int) -> float | None:
+    def best_cap(self, index: int) -> float | None:
         """The cap that balances its distortion of this pair against the rounding that is left, if that is a gain."""
         assessment, scales = self.assessment, self.grading.scales
-        value, error = abs(float(assessment.values[place])), float(assessment.errors[place])
+        value, error = abs(float(assessment.values[index])), float(assessment.errors[index])
         # No eigenvalue lies in a wide gap between the scales, unless the stiff rows hide a soft mode.
         soft = float(scales.max(where=scales <= _HEADROOM * (value + error), initial=scales.min()))
         level = min(value + error, len(scales) * soft)
         if self.seeks_soft_end:
             # The softest rows have as many eigenvalues, none above the sum of their diagonal (Cauchy).
-            level = min(level, float(np.partition(scales, place)[: place + 1].sum()))
+            level = min(level, float(np.partition(scales, index)[: index + 1].sum()))
         least = max(_HEADROOM * level, soft)
         if GAIN * least > scales.max():
             return None
@@ -78,9 +78,9 @@ class Refiner:
             # Such a vector says nothing of the true one's energy.
             return least if GAIN * self.criterion.resolution(least) < error else None
         caps = np.geomspace(least, scales.max(), 2 + int(math.log2(scales.max()) - math.log2(least)))
-        costs = level * (self.grading.energy_beyond(assessment.vectors[place], caps) / caps)
+        costs = level * (self.grading.energy_beyond(assessment.vectors[index], caps) / caps)
         costs += self.criterion.resolution(1.0) * caps
-        return float(caps[costs.argmin()]) if GAIN * costs.min() < assessment.enclosures[place] else None
+        return float(caps[costs.argmin()]) if GAIN * costs.min() < assessment.enclosures[index] else None
 
     def solve_capped(self, cap: float, begin: Callable[[Operator], Run]) -> Work[None]:
         """Solve the capped matrix afresh, and take those of its pairs that are better."""
@@ -104,18 +104,18 @@ class Refiner:
         """Added mass moves every eigenvalue towards zero, and a Rayleigh quotient errs the other way or far less."""
         assessment, capped = self.assessment, Assessment.of(pairs, self.criterion)
         errors, stiff = capped.errors, factors * (self.grading.scales > cap)
-        for place in np.flatnonzero(assessment.is_short & (_HEADROOM / GAIN * np.abs(capped.values) < 1)).tolist():
-            vector, value = capped.vectors[place] * factors, cap * float(capped.values[place])
+        for index in np.flatnonzero(assessment.is_short & (_HEADROOM / GAIN * np.abs(capped.values) < 1)).tolist():
+            vector, value = capped.vectors[index] * factors, cap * float(capped.values[index])
             vector /= safe_norm(vector)
             yield from self._relax(vector, value, stiff)
             found = yield from measure(self.products, vector)
-            enclosure = cap * float(errors[place]) + 2 * abs(found.value - value) + found.rounding
-            if enclosure < assessment.errors[place] or (
-                enclosure < assessment.enclosures[place] and found.residual < assessment.residuals[place]
+            enclosure = cap * float(errors[index]) + 2 * abs(found.value - value) + found.rounding
+            if enclosure < assessment.errors[index] or (
+                enclosure < assessment.enclosures[index] and found.residual < assessment.residuals[index]
             ):
-                assessment.vectors[place] = vector
-                assessment.note(place, found, enclosure)
-                if place == self.criterion.count - 1:
+                assessment.vectors[index] = vector
+                assessment.note(index, found, enclosure)
+                if index == self.criterion.count - 1:
                     assessment.unwanted = dataclasses.replace(assessment.unwanted, has_tie=capped.unwanted.has_tie)
 
     def _relax(self, vector: Floats, value: float, stiff: Floats) -> Work[None]:
@@ -137,12 +137,12 @@ class Refiner:
         """Pairs from different searches overlap by their residuals over their gap. The worse of two gives way."""
         assessment = self.assessment
         vectors, order, errors = assessment.vectors, np.argsort(assessment.residuals), assessment.errors
-        for rank, place in enumerate(order.tolist()):
+        for rank, index in enumerate(order.tolist()):
             overlaps = np.zeros(len(order))
-            overlaps[order[:rank]] = (vectors @ vectors[place])[order[:rank]]
+            overlaps[order[:rank]] = (vectors @ vectors[index])[order[:rank]]
             overlaps[np.abs(overlaps) <= _ORTHOGONAL] = 0
             if overlaps.any():
-                vector = vectors[place] - overlaps @ vectors
+                vector = vectors[index] - overlaps @ vectors
                 if safe_norm(vector) < _DUPLICATE:
                     # Two searches found one vector. Any other stands in, and its enclosure grows to suit.
                     vector = self.products.random_factors(len(vector))
@@ -150,8 +150,8 @@ class Refiner:
                         vector -= (vectors[other] @ vector) * vectors[other]
                 vector /= safe_norm(vector)
                 found = yield from measure(self.products, vector)
-                vectors[place] = vector
-                assessment.note(place, found, errors[place] + abs(found.value - assessment.values[place]))
+                vectors[index] = vector
+                assessment.note(index, found, errors[index] + abs(found.value - assessment.values[index]))
 
     @property
     def seeks_soft_end(self) -> bool:
@@ -193,8 +193,8 @@ class Refiner:
         limits = np.maximum(assessment.tolerance * np.abs(assessment.values), cap * absolute_tolerance)
         if (np.array([each.residual for each in found]) / limits).max() < (assessment.residuals / limits).max():
             errors, assessment.vectors = assessment.errors, vectors
-            for place, each in enumerate(found):
-                assessment.note(place, each, errors[place] + abs(each.value - assessment.values[place]))
+            for index, each in enumerate(found):
+                assessment.note(index, each, errors[index] + abs(each.value - assessment.values[index]))
 
     def show_gap(self, end: int) -> Work[None]:
         """Show that no other eigenvalue lies just past the last, so that errors go as the squares of residuals."""

@@ -83,10 +83,10 @@ class Assessment:
     def is_imprecise(self) -> Array:
         return self.is_short & are_imprecise(self.values, self.errors, self.tolerance)
 
-    def note(self, place: int, found: Measurement, enclosure: float) -> None:
-        self.values[place], self.residuals[place], self.enclosures[place] = found.value, found.residual, enclosure
-        self.floors[place], self.roundings[place] = found.floor, found.rounding
-        self.zero_levels[place] = 0
+    def note(self, index: int, found: Measurement, enclosure: float) -> None:
+        self.values[index], self.residuals[index], self.enclosures[index] = found.value, found.residual, enclosure
+        self.floors[index], self.roundings[index] = found.floor, found.rounding
+        self.zero_levels[index] = 0
 
     def sort(self, order: Array) -> None:
         if (order != np.arange(len(order))).any():

@@ -9,7 +9,7 @@ from ...core.sizes import ceil_div
 from ...engine.loop import Engine
 from ...linalg.disk_array import DiskArray
 from ...operators.gram.moments import REMOTE
-from ...operators.gram.opened import OpenData
+from ...operators.gram.opened import OpenDataSource
 from ...operators.protocols import EPSILON
 from ..accuracy.bounds import FOUR_DIGITS, are_imprecise
 from .errors import SIGN_SAMPLES, Errors, Searched, error_bounds, measured_norms, small_scales
@@ -24,7 +24,7 @@ class ErrorBounder:
     """It spends passes on a closer look only where a bound leaves a value in doubt, and the limit allows."""
 
     def __init__(
-        self, opened: OpenData, samples: int, passes: Passes, engine: Engine, rng: np.random.Generator
+        self, opened: OpenDataSource, samples: int, passes: Passes, engine: Engine, rng: np.random.Generator
     ) -> None:
         self._opened, self._samples, self._passes, self._engine, self._rng = opened, samples, passes, engine, rng
         self._small_scales: Floats | None = None
@@ -39,7 +39,7 @@ class ErrorBounder:
         if not (is_imprecise.any() and triplets.keeps_grading and self._engine.passes_left >= cost):
             return errors
         norms = measured_norms(self._passes, triplets, self._rng)
-        if self._opened.hidden:
+        if self._opened.mean_norm:
             # Means that are taken off after the product are rounded there, unseen by the signs.
             norms += self._means_along(triplets)
         np.minimum(searched.norms, norms, out=searched.norms, where=is_imprecise)
@@ -80,7 +80,7 @@ class ErrorBounder:
         standardisation, sums = self._opened.standardisation, np.zeros(len(triplets.values))
         if not standardisation.centre or standardisation.founders is not None:
             return sums
-        components = triplets.long if standardisation.along else triplets.short
+        components = triplets.long if standardisation.features_are_major else triplets.short
         for start, stop in components.runs():
             if self.statistics:
                 mean, spread = (disk_array.read(start, stop)[:, 0] for disk_array in self.statistics)

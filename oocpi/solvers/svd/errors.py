@@ -133,14 +133,14 @@ def small_scales(
     seed, lock = int(rng.integers(2**32)), threading.Lock()
     long, short, random_vector = _Sizes(count), _Sizes(count), rng.standard_normal((1, width))
     by_features = standardisation.centre and standardisation.founders is None
-    uncentred = np.zeros(width) if by_features and standardisation.along else random_vector[0]
-    if standardisation.scale and not standardisation.along and standardisation.deviation is not None:
+    uncentred = np.zeros(width) if by_features and standardisation.features_are_major else random_vector[0]
+    if standardisation.scale and not standardisation.features_are_major and standardisation.deviation is not None:
         uncentred = random_vector[0] * inverse(standardisation.deviation)
 
     def between(part: StandardisedPanel, image: Floats) -> Floats:
         weights, sizes = np.random.default_rng([seed, part.start]).standard_normal(image.shape), image[:, 0]
         with lock:
-            if by_features and standardisation.along:
+            if by_features and standardisation.features_are_major:
                 factors = inverse(part.statistics.deviation) if standardisation.scale and part.statistics else 1.0
                 uncentred[:] += _stored_product(part, weights[:, 0] * factors, "ij,i->j")
             elif by_features:
@@ -149,7 +149,7 @@ def small_scales(
         return weights
 
     passes.products.sweep(random_vector, between, minor_sums := np.empty((1, width)))
-    short.add(uncentred if by_features and standardisation.along else minor_sums[0], _SAMPLE)
+    short.add(uncentred if by_features and standardisation.features_are_major else minor_sums[0], _SAMPLE)
     return np.minimum(long.scales(), short.scales())
 
 

@@ -16,7 +16,7 @@ from ...engine.checkpoint import Checkpoint
 from ...engine.loop import Engine
 from ...engine.runs import CONVERGED, STALLED, Pairs, Run, Status, Unwanted
 from ...linalg.disk_array import DiskArray
-from ...operators.gram.opened import OpenData
+from ...operators.gram.opened import OpenDataSource
 from ...operators.gram.sides import LongSide, ShortSide, nominal_bounds
 from ...operators.gram.standardisation import StandardisedPanel
 from ...operators.protocols import Scale
@@ -113,7 +113,7 @@ class Decomposer:
     def __init__(
         self,
         solver: SvdSolver,
-        opened: OpenData,
+        opened: OpenDataSource,
         shape: tuple[int, int],
         features_are_major: bool,
         workspace: Workspace,
@@ -151,7 +151,7 @@ class Decomposer:
     def _finish(self, vectors: DiskArray, unwanted: Unwanted, status: Status) -> Found:
         """From the search's vectors to triplets, with more searches if their values are too small for one."""
         problem, triplets = self._problem, self._triplets(vectors)
-        accuracy = RoundingLevel(max(float(triplets.values[0]), self._opened.hidden), self._major)
+        accuracy = RoundingLevel(max(float(triplets.values[0]), self._opened.mean_norm), self._major)
         searched = self._searched(triplets, accuracy, unwanted, status)
         errors = self._bounder.errors(triplets, searched, accuracy)
         may_refine = self._solver.refines and problem.which == "LA" and status.name in ("converged", "stalled")
@@ -249,7 +249,7 @@ class Decomposer:
 
     def _triplets(self, vectors: DiskArray) -> Triplets:
         standardisation, new_statistic = self._opened.standardisation, self._workspace.new_statistic
-        if standardisation.centre and standardisation.along:
+        if standardisation.centre and standardisation.features_are_major:
             self._bounder.statistics = new_statistic(), new_statistic()
         lock = threading.Lock()
 
