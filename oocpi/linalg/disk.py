@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from ..core.arrays import Floats, raw_bytes
+from ..core.arrays import Floats, bytes_of, raw_bytes
 from ..core.blas import limit_blas
 from ..core.mapped import gather
 from ..core.scratch import ScratchFile
@@ -42,8 +42,10 @@ class Panels:
 
     @property
     def height(self) -> int:
-        size = int(np.clip(_PANEL_SHARE * 8 * self.rows, *_PANEL_BYTES))
-        return round_up(min(size // (8 * self.capacity) + 1, ceil_div(self.rows, _LEAST_PANELS)), PAGE // 8)
+        size = int(np.clip(_PANEL_SHARE * bytes_of(self.rows), *_PANEL_BYTES))
+        return round_up(
+            min(size // bytes_of(self.capacity) + 1, ceil_div(self.rows, _LEAST_PANELS)), PAGE // bytes_of(1)
+        )
 
     @property
     def count(self) -> int:
@@ -51,16 +53,17 @@ class Panels:
 
     @property
     def panel_bytes(self) -> int:
-        return 8 * self.capacity * self.height
+        return bytes_of(self.capacity * self.height)
 
     @property
     def memory_bytes(self) -> int:
         """Each thread's panel and temporary array, and the checksums."""
-        return _THREADS * (self.panel_bytes + min(8 * RUN, self.panel_bytes)) + 8 * self.count * self.capacity
+        checksums = bytes_of(self.count * self.capacity, np.uint64)
+        return _THREADS * (self.panel_bytes + min(bytes_of(RUN), self.panel_bytes)) + checksums
 
     @property
     def disk_bytes(self) -> int:
-        return self.count * self.panel_bytes + 8 * self.kept * self.rows
+        return self.count * self.panel_bytes + bytes_of(self.kept * self.rows)
 
 
 class DiskVectors:
@@ -97,7 +100,7 @@ class DiskVectors:
             return functools.reduce(lambda total, part: None if part is None else total + part, outcomes())
 
     def _offset(self, panel: int, vector: int) -> int:
-        return panel * self._panels.panel_bytes + 8 * vector * self._panels.height
+        return panel * self._panels.panel_bytes + bytes_of(vector * self._panels.height)
 
     def _load(self, panel: int, numbers: range, buffer: Floats) -> None:
         self._file.read(self._offset(panel, numbers.start), raw_bytes(buffer[numbers.start : numbers.stop]))

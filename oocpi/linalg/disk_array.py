@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..core.arrays import Floats, raw_bytes
+from ..core.arrays import Floats, bytes_of, raw_bytes
 from ..core.checked import CheckedFile
 from ..core.mapped import fetch, map_file
 from ..core.sizes import MIB
@@ -18,7 +18,7 @@ _DIRECT_COUNT = 16
 
 def run_length(count: int) -> int:
     """Rows that make about a mebibyte, and are at least as many as the columns."""
-    return max(MIB // (8 * count), count)
+    return max(MIB // bytes_of(count), count)
 
 
 class DiskArray:
@@ -29,7 +29,7 @@ class DiskArray:
 
     def __init__(self, rows: int, count: int, folder: Path | None = None) -> None:
         self.rows, self.count = rows, count
-        size = 8 * rows * count
+        size = bytes_of(rows * count)
         self._file = CheckedFile(folder, size, size < SETTLE_BYTES or count > _DIRECT_COUNT) if folder else None
         self._values = np.zeros((0 if folder else count, rows))
 
@@ -47,7 +47,7 @@ class DiskArray:
         numbers = range(self.count)[group]
         values = np.empty((len(numbers), stop - start))
         for number, part in zip(numbers, values, strict=True):
-            self._file.read(8 * (number * self.rows + start), raw_bytes(part))
+            self._file.read(bytes_of(number * self.rows + start), raw_bytes(part))
         return values.T
 
     def vectors(self, group: slice) -> Floats:
@@ -60,7 +60,7 @@ class DiskArray:
             self._values[first : first + values.shape[1], start : start + len(values)] = values.T
             return
         for number, part in enumerate(np.ascontiguousarray(values.T), first):
-            self._file.write(8 * (number * self.rows + start), raw_bytes(part))
+            self._file.write(bytes_of(number * self.rows + start), raw_bytes(part))
 
     def take(self, vectors: Floats, first: int = 0) -> None:
         """Copy in a solver's (count, rows), which may be a map of its own scratch file."""

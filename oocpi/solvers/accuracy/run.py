@@ -6,14 +6,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...core.arrays import Floats
+from ...core.arrays import Floats, bytes_of
 from ...core.mapped import fetch, is_mapped
 from ...engine.runs import CONVERGED, Estimate, Pairs, Run, Snapshot, Status
 from ...operators.protocols import Operator, rounding_floor
 from ...planning.protocols import Configuration, total
 from ..criterion import ENDS, Criterion
 from ..default.configuration import DefaultConfiguration
-from ..default.solver import DavidsonSolver
+from ..default.solver import DefaultSolver
 from ..spectrum import best_first, random_stream
 from .bounds import FOUR_DIGITS, in_words, known_digits
 from .grading import Grading, find_grading, usual_scale
@@ -41,7 +41,7 @@ class Resources:
     The paper's methods have no solver here, and their pairs are only measured.
     """
 
-    solver: DavidsonSolver | None
+    solver: DefaultSolver | None
     configuration: Configuration
     memory: int
 
@@ -65,7 +65,7 @@ class AccuracyRun:
         self._operator, self._criterion, self._assessment, self._resources = operator, criterion, assessment, resources
         count, self._rows = assessment.vectors.shape
         # The vectors that fit beside the pairs themselves and the work on one of them.
-        self._spare = resources.memory // (8 * self._rows) - count - _WORK_VECTORS
+        self._spare = resources.memory // bytes_of(self._rows) - count - _WORK_VECTORS
         width = min(resources.configuration.width, _MOST_WIDTH) if self._spare >= 3 * _MOST_WIDTH else 1
         self._products = Products(operator, width, random_stream(0, _STREAM), assessment.norm)
         self._grading: Grading | None = None
@@ -181,13 +181,13 @@ class AccuracyRun:
         own = DefaultConfiguration.of(first).for_derived_matrix()
         for configuration in (own, dataclasses.replace(memory_model.least_resident(), threads=first.threads)):
             # Beside the pairs stand the scales, the factors, and a scaled copy of each product's vectors.
-            held = 8 * self._rows * (self._criterion.count + 2 + configuration.width)
+            held = bytes_of(self._rows * (self._criterion.count + 2 + configuration.width))
             if total(memory_model.buffers(configuration)) + held <= self._resources.memory:
                 return configuration
         self._lacks_memory = True
         return None
 
-    def _solver(self) -> DavidsonSolver:
+    def _solver(self) -> DefaultSolver:
         solver = self._resources.solver
         assert solver
         return dataclasses.replace(solver, problem=solver.problem.cold())

@@ -10,7 +10,7 @@ from ...operators.protocols import Operator, rounding_floor
 from ...planning.plan import Allocation
 from ...planning.resources import release_memory
 from ..criterion import Criterion
-from ..default.solver import DavidsonSolver
+from ..default.solver import DefaultSolver
 from ..problem import Problem
 from ..protocol import Solver
 from ..spectrum import one_ended
@@ -49,7 +49,7 @@ def with_errors(
     release_memory()
     memory_model = solver.memory_model(pairs.vectors.shape[1], operator.spectral_bounds)
     memory = sum(memory_model.buffers(configuration).values()) + plan.budget - plan.total + _SLACK
-    resources = Resources(solver if isinstance(solver, DavidsonSolver) else None, configuration, memory)
+    resources = Resources(solver if isinstance(solver, DefaultSolver) else None, configuration, memory)
     run = AccuracyRun(operator, criterion, assessment, resources, search.steps, search.known)
     pairs, later = drive(run)
     return pairs, status if later == CONVERGED else later

@@ -1,4 +1,4 @@
-"""The default solver as a `Solver`."""
+"""The default solver as a value: its problem and options, apart from any run."""
 
 from dataclasses import dataclass, field
 
@@ -15,7 +15,7 @@ from .run import PASS_LIMIT, DefaultRun
 
 
 @dataclass(frozen=True)
-class DavidsonSolver:
+class DefaultSolver:
     """`limit` is the caller's own limit on passes or steps, if there is one.
 
     A caller who allows fewer than the default for one pair cares for passes, and gets Davidson.
@@ -43,5 +43,5 @@ class DavidsonSolver:
         return DefaultRun(Parts(self.problem, own, operator, quantised, self.scratch, self.tuning), self.limit)
 
 
-def build(problem: Problem, options: SolverOptions) -> DavidsonSolver:
-    return DavidsonSolver(problem, options.chosen_limit, options.scratch)
+def build(problem: Problem, options: SolverOptions) -> DefaultSolver:
+    return DefaultSolver(problem, options.chosen_limit, options.scratch)

@@ -12,7 +12,7 @@ from ...engine.runs import CONVERGED, Estimate, Pairs, Run, Snapshot, Status
 from ...matrix.bounds import SpectralBounds
 from ...operators.protocols import Operator
 from ...planning.protocols import Allowance, Buffers, Configuration, MemoryModel
-from ..default.solver import DavidsonSolver
+from ..default.solver import DefaultSolver
 
 # On fewer rows, any method takes only a few mebibytes.
 _MANY_ROWS = 256
@@ -132,7 +132,7 @@ class FormedRun:
 class RefiningSolver:
     """The default `solver`, unless the job's `total` of pairs is so many that LAPACK needs less memory."""
 
-    solver: DavidsonSolver
+    solver: DefaultSolver
     total: int
 
     def memory_model(self, rows: int, spectral_bounds: SpectralBounds) -> MemoryModel:

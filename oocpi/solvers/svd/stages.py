@@ -23,7 +23,7 @@ from ...operators.protocols import Scale
 from ...planning.protocols import Configuration
 from ...planning.resources import release_memory
 from ..criterion import Criterion
-from ..default.solver import DavidsonSolver
+from ..default.solver import DefaultSolver
 from ..problem import Problem
 from ..protocol import Solver
 from ..spectrum import random_stream
@@ -82,7 +82,7 @@ class SvdSolver:
 
     def further_search(self, count: int, start: Start | None) -> RefiningSolver:
         problem = Problem(k=count, which="LA", tol=0, seed=self.problem.seed, start=start)
-        return RefiningSolver(DavidsonSolver(problem, None, self.scratch), self.problem.k if self.may_form else 0)
+        return RefiningSolver(DefaultSolver(problem, None, self.scratch), self.problem.k if self.may_form else 0)
 
 
 @dataclass(frozen=True)

@@ -128,7 +128,8 @@ def test_the_named_budget_serves_a_process_that_starts_a_little_larger(monkeypat
         monkeypatch.setattr(resources.psutil.Process, "memory_info", lambda process: resident)
         return resources.make_budget(total, whole_process=True)
 
-    monkeypatch.setattr(resources, "_started", True)
+    # Only the first budget of a process allows for libraries that are yet to load.
+    budget(MIB, size)
     with pytest.raises(oocpi.BudgetError) as refusal:
         budget(MIB, size).require(50 * MIB, "for a test")
     assert 50 * MIB <= budget(refusal.value.needed, size + 1.9).working <= 54 * MIB

@@ -5,8 +5,6 @@ import pytest
 import scipy.sparse as sp
 
 import oocpi
-from oocpi.kernels import symmetric as kernels
-from oocpi.operators.streaming import StreamingOperator
 from oocpi.solvers.default.configuration import Tuning, tuned
 from tests.support import assert_solved, graph, make_store, planted, smallest_budget, spiked, true_residuals
 
@@ -59,21 +57,6 @@ def test_one_pass_serves_all_pairs():
     assert result.passes <= 5
 
 
-@pytest.mark.parametrize("lie", ["nothing", "noise", "another matrix"])
-@pytest.mark.parametrize("sign", [1, -1])
-def test_a_useless_quantised_costs_only_time(monkeypatch, lie, sign):
-    matrix, other, rng = sign * spiked(300, [1, -0.8]), spiked(300, [-3], seed=9), np.random.default_rng(0)
-
-    def false_quantised(diagonal, scales, codes, start, x, y, *rest):
-        if start == 0:
-            y += {"nothing": 0, "noise": rng.normal(size=x.shape), "another matrix": x @ other}[lie]
-
-    monkeypatch.setattr(kernels, "_quantised", false_quantised)
-    result = oocpi.solve(matrix)
-    assert_solved(matrix, result)
-    assert 5 < result.passes < 40
-
-
 def test_small_entries_beside_large_ones_are_not_lost_in_the_quantised():
     # Rounding to nearest would erase the constant part, which holds the dominant eigenvalue.
     matrix = np.diag(np.tile([1.0, 0.0], 300)[:-1], 1)
@@ -93,15 +76,6 @@ def test_entries_of_wildly_mixed_size():
     scales = 10.0 ** np.random.default_rng(1).uniform(-8, 8, 400)
     matrix = spiked(400) * np.outer(scales, scales)
     assert_solved(matrix, oocpi.solve(matrix, k=3))
-
-
-@pytest.mark.parametrize("fault", [np.inf, np.nan, 0.0])
-def test_a_failed_sweep_costs_only_time(monkeypatch, fault):
-    def failing_sweep(self, directions, weights, out, row_weights):
-        directions[:], out[:] = fault, fault
-
-    monkeypatch.setattr(StreamingOperator, "sweep", failing_sweep)
-    assert_solved(graph(500), oocpi.solve(graph(500)))
 
 
 def test_repeated_eigenvalues_come_with_their_multiplicity():

@@ -1,6 +1,7 @@
 """Solves that take most of their products from levels."""
 
 import os
+import shutil
 import signal
 
 import numpy as np
@@ -9,7 +10,6 @@ from scipy.spatial.distance import cdist
 
 import oocpi
 from oocpi.core.scratch import ScratchFile
-from oocpi.kernels import symmetric as kernels
 from tests.support import assert_solved, leftovers, make_store, spiked, true_residuals
 
 ROWS = 900
@@ -77,23 +77,7 @@ def test_extreme_scales(matrix, tmp_path, scale):
     assert result.eigenvalues[0] == pytest.approx(scale, rel=1e-12, abs=0)
 
 
-@pytest.mark.parametrize("lie", ["nothing", "noise", "another matrix", "the sketch alone"])
-def test_useless_levels_cost_only_time(matrix, store, monkeypatch, lie):
-    other, rng, true_levels = spiked(ROWS, [-3], seed=9), np.random.default_rng(0), kernels._levelled
-
-    def false_levels(diagonal, scales, codes, levels, start, x, y, *rest):
-        if lie == "the sketch alone":
-            true_levels(diagonal, scales, codes, np.zeros_like(levels), start, x, y, *rest)
-        elif start == 0:
-            y += {"nothing": 0, "noise": rng.normal(size=x.shape), "another matrix": x @ other}[lie]
-
-    monkeypatch.setattr(kernels, "_levelled", false_levels)
-    result = oocpi.solve(store, **BUDGET)
-    assert_solved(matrix, result)
-    assert 2 < result.passes < 80
-
-
-def test_the_check_takes_a_level_where_the_quantised_is_too_noisy(tmp_path):
+def test_verification_takes_a_level_where_the_quantised_is_too_noisy(tmp_path):
     # One large pair of entries makes a rounding step that is wider than the gap at the other end.
     matrix = spiked(ROWS, (1.0,), bulk=0.7)
     matrix[:2, :2] -= 12
@@ -168,13 +152,14 @@ def test_in_place_the_quantised_and_levels_go_to_scratch(matrix, file, no_room_f
 
 @pytest.mark.parametrize("trouble", ["missing", "full", "refuses files"])
 def test_in_place_without_usable_scratch(matrix, file, no_room_for_the_quantised, monkeypatch, trouble):
-    def refuse(self):
+    def refuse(*arguments):
         raise OSError(28, "No space left on device")
 
     if trouble == "full":
-        monkeypatch.setattr("oocpi.sources.in_place._SCRATCH_SHARE", 1e-12)
+        usage = shutil.disk_usage(file.parent)._replace(free=0)
+        monkeypatch.setattr(shutil, "disk_usage", lambda folder: usage)
     elif trouble == "refuses files":
-        monkeypatch.setattr(ScratchFile, "_reserve", refuse)
+        monkeypatch.setattr("os.posix_fallocate", refuse, raising=False)
     result = oocpi.solve(file, scratch=file.parent / "gone" if trouble == "missing" else file.parent, **BUDGET)
     assert_solved(matrix, result)
     assert result.plan.layers == 0

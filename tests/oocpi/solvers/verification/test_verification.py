@@ -94,7 +94,7 @@ def test_a_value_that_the_check_uncovers_gets_the_limit_anew():
 
 @pytest.mark.parametrize("starts", [1, 3])
 @pytest.mark.parametrize("end", [1, -1])
-def test_a_probe_keeps_to_its_risk_and_names_a_witness(monkeypatch, starts, end):
+def test_a_lanczos_run_keeps_to_its_risk_and_gives_a_missed_vector(monkeypatch, starts, end):
     monkeypatch.setattr("oocpi.solvers.verification.lanczos.RISK", 0.1)
     values, misses = np.append(end * 1.0001, np.linspace(-0.9, 0.9, 99)), 0
     matrix, nothing = planted(values), ResidentVectors(np.empty((0, 100)), Algebra())
