@@ -39,5 +39,5 @@ def test_a_checkpoint_resumes(tmp_path, name):
     result = oocpi.solve(path, checkpoint=saved, **options)
     assert_solved(matrix, result, options.get("which", "LM"))
     # A run that began afresh would count from nothing.
-    assert result.history[0].passes >= header["counters"]["passes"]
-    assert result.history[0].bytes_read >= header["counters"]["bytes_read"]
+    first, counters = result.history[0], header["counters"]
+    assert (first.passes, first.bytes_read) > (counters["passes"], counters["bytes_read"])
