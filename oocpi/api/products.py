@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..core.arrays import Array
+from ..core.arrays import Array, bytes_of
 from ..core.errors import InputError
 from ..core.events import log_notes
 from ..loaders.panel_export import stored_panels
@@ -36,7 +36,7 @@ class StoreProducts:
         )
         # Vectors in one pass: each is copied in and out, and summed by every thread.
         spare = plan.budget - plan.total + plan.memory["vectors"]
-        self._width = max(1, spare // (8 * self._rows * (plan.threads + 3)))
+        self._width = max(1, spare // bytes_of(self._rows * (plan.threads + 3)))
         self._lock = threading.Lock()
 
     def __call__(self, vectors: Any) -> Array:

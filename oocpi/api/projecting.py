@@ -104,11 +104,10 @@ class ProjectJob(Job[Projection]):
                     components.write(start, run[:, None], number)
             del matching, swapped, self._matching
             with np.errstate(all="ignore"):
-                self._scores = (
-                    passes.backward(components, passes.new_short())
-                    if features_are_major
-                    else passes.forward(components)
-                )
+                if features_are_major:
+                    self._scores = passes.backward(components, passes.new_short())
+                else:
+                    self._scores = passes.forward(components)
         del passes, reader
         if not all(np.isfinite(self._scores.read(*run)).all() for run in self._scores.runs()):
             panels.require_finite(allocation, driver.engine)

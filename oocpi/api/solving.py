@@ -4,27 +4,29 @@ import contextlib
 import dataclasses
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, cast
+from typing import Any, TypeVar, cast
 
 import numpy as np
 
-from ..core.arrays import Floats
+from ..core.arrays import Floats, bytes_of
 from ..core.blas import limit_blas
 from ..core.mapped import fetch, gather
-from ..engine.runs import CONVERGED, Pairs, Run, Status
+from ..engine.runs import CONVERGED, Pairs, Status, UnsavedRun
 from ..loaders.sources import Request
 from ..planning.plan import Allocation, Plan
 from ..planning.protocols import Configuration
 from ..solvers.accuracy.stage import FinishedSearch, with_errors
 from ..sources.embedding import KnownPairs
 from ..sources.hermitian import hermitian_source
-from ..sources.protocol import MatrixSource, OpenSource
+from ..sources.protocol import MatrixSource, OpenSource, TransformContext
 from ..sources.transforms import TRANSFORMS, TransformedSolver, TransformedSource
 from .driver import Driver, Job, run_job
 from .options import SolveOptions, taking
 from .remarks import remark_on
 from .results import Result
 from .signs import stable_sign, tie_widths
+
+AnyRun = TypeVar("AnyRun", bound=UnsavedRun)
 
 
 @taking(SolveOptions)
@@ -65,7 +67,7 @@ class SolveJob(Job[Result]):
             assert self._allocation
             if driver.checkpoint and driver.folder:
                 plan = driver.plan
-                driver.checkpoint.require_room(8 * plan.rows * plan.basis, driver.folder, plan.scratch_bytes)
+                driver.checkpoint.require_room(bytes_of(plan.rows * plan.basis), driver.folder, plan.scratch_bytes)
             opened = self._matrix.open(self._allocation, driver.engine, buffers)
             if isinstance(opened, OpenSource):
                 return opened, self._allocation
@@ -133,7 +135,8 @@ def _find_matrix(source: Any, options: SolveOptions, request: Request) -> Matrix
     transform = TRANSFORMS[options.transform]
     planned = TransformedSolver(solver, transform, options)
     plain = hermitian_source(source, request, planned, options, options.scratch, identify, transform.views)
-    return TransformedSource(plain, transform, options, request, solver.is_sampled, options.rule is None, identify)
+    context = TransformContext(options, request, plain.labels, solver.is_sampled, options.rule is None, identify)
+    return TransformedSource(plain, transform, context)
 
 
 def _standardised(pairs: Pairs, ties: Floats, folder: Path | None) -> Pairs:
@@ -162,15 +165,15 @@ def _remaining(opened: OpenSource, options: SolveOptions) -> SolveOptions | None
     return dataclasses.replace(options, k=left, start=start) if left else None
 
 
-def _expanding(run: Run, opened: OpenSource) -> Run:
-    return cast(Run, _ReducedRun(run, opened.known)) if opened.known else run
+def _expanding(run: AnyRun, opened: OpenSource) -> AnyRun:
+    return cast(AnyRun, _ReducedRun(run, opened.known)) if opened.known else run
 
 
 @dataclass(frozen=True)
 class _ReducedRun:
     """A run beside known pairs, whose callback still gets a vector with an entry for each row."""
 
-    run: Run
+    run: UnsavedRun
     known: KnownPairs
 
     def __getattr__(self, name: str) -> Any:

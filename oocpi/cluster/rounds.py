@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ..core.arrays import Floats, Integers
+from .options import ClusterOptions
 from .roster import Roster
 from .workers import Task, Workers
 
@@ -53,6 +54,10 @@ class Patience:
     backups: bool = True
     deadline: float | None = None
     quorum: float | None = None
+
+    @classmethod
+    def of(cls, options: ClusterOptions) -> "Patience":
+        return cls(options.backups, options.deadline, options.quorum)
 
     @property
     def is_exact(self) -> bool:

@@ -7,6 +7,7 @@ import signal
 import threading
 import time
 from collections.abc import Iterator
+from typing import cast
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from ..core.events import Note, Progress
 from ..operators.protocols import Counters, Scale
 from .checkpoint import Checkpoint
 from .options import RunOptions
-from .runs import Pairs, Run, Status
+from .runs import Pairs, Run, Status, UnsavedRun
 from .steps import Step
 
 # When the history reaches this length, every second entry is dropped.
@@ -50,11 +51,12 @@ class Engine:
     def passes_left(self) -> float:
         return self._pass_limit - self.counters.passes
 
-    def drive(self, run: Run, scale: Scale, checkpoint: Checkpoint | None) -> tuple[Pairs, Status]:
+    def drive(self, run: UnsavedRun, scale: Scale, checkpoint: Checkpoint | None) -> tuple[Pairs, Status]:
+        """With a `checkpoint`, the run must be a `Run`."""
         with self.deferring_signals(), self._driving():
             ending = self._iterate(run, scale, checkpoint)
             if checkpoint:
-                checkpoint.save(run.snapshot(), self.counters)
+                checkpoint.save(cast(Run, run).snapshot(), self.counters)
             before = self.counters.passes
             try:
                 left = 0 if self._stopping else min(self.passes_left + 1e-9, _CLOSING_PASSES)
@@ -72,7 +74,7 @@ class Engine:
         assert ending
         return pairs, ending
 
-    def _iterate(self, run: Run, scale: Scale, checkpoint: Checkpoint | None) -> Status | None:
+    def _iterate(self, run: UnsavedRun, scale: Scale, checkpoint: Checkpoint | None) -> Status | None:
         """Advance until the run ends by itself (None), or a limit or a signal ends it."""
         options = self._options
         while run.status is None and not self._stopping:
@@ -90,10 +92,10 @@ class Engine:
             if options.callback and run.steps > steps:
                 options.callback(step)
             if checkpoint and checkpoint.is_due():
-                checkpoint.save(run.snapshot(), self.counters)
+                checkpoint.save(cast(Run, run).snapshot(), self.counters)
         return None
 
-    def _report(self, run: Run, scale: Scale) -> Step:
+    def _report(self, run: UnsavedRun, scale: Scale) -> Step:
         estimate, counters = run.estimate, self.counters
         value = float(scale.undone(np.array(estimate.eigenvalue)))
         seconds = time.perf_counter() - self._started
@@ -106,7 +108,7 @@ class Engine:
         self._options.listener(live)
         return live
 
-    def _why_limited(self, run: Run) -> str:
+    def _why_limited(self, run: UnsavedRun) -> str:
         reason = f"it reached the limit of {self._options.max_passes or self._pass_limit:g} passes"
         half = self.counters.passes / 2
         earlier = [step.residual for step in self.history if step.passes <= half and step.residual > 0]

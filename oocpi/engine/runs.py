@@ -78,7 +78,7 @@ class Pairs:
         return self.residuals * _sizes(self.values, self.norm, rounding_floor(self.norm))
 
 
-class Run(Protocol):
+class UnsavedRun(Protocol):
     """If the operator raises during `advance`, the run must be left as it was."""
 
     @property
@@ -109,6 +109,10 @@ class Run(Protocol):
 
     def conclude(self, passes_left: float) -> Pairs:
         """End the run. With no passes left, residuals that are not known are NaN."""
+
+
+class Run(UnsavedRun, Protocol):
+    """One that a checkpoint can cover."""
 
     def snapshot(self) -> Snapshot: ...
 

@@ -1,6 +1,6 @@
 """BᵀB summed over panels.
 
-A sparse panel has two kernels. One visits each pair of entries in a line. The other makes a few columns dense at a
+A sparse panel has two kernels. One visits each pair of entries in a row. The other makes a few columns dense at a
 time and multiplies each entry by all of them at once, which is faster where some columns are common.
 """
 
@@ -14,7 +14,7 @@ from .registers import SLOTS, add_scaled, aligned_zeros, load, store
 
 # Entries whose pairs are visited together. They stay in the second-level cache.
 _PAIRED_ENTRIES = 2**17
-# The columns of a tile, which are four registers, and the lines that are made dense together.
+# The columns of a tile, which are four registers, and the rows that are made dense together.
 _TILE, _LINES = 4 * SLOTS, 512
 # The time of an entry times a tile, and of starting on a row of a tile, in units of one pair.
 _ENTRY_COST, _ROW_COST = 3, 10
@@ -34,7 +34,7 @@ class GramSum:
             self._sums = lines.T @ lines
 
     def add_sparse(self, panel: SparsePanel, squares: Floats) -> None:
-        """Each line's products are multiplied by its number in `squares`."""
+        """Each row's products are multiplied by its number in `squares`."""
         if not len(panel.indices):
             return
         if not self._sums.size:
@@ -61,7 +61,7 @@ class GramSum:
 
 
 def _tile_ranks(panel: SparsePanel) -> Integers | None:
-    """Each column's place from rarest to commonest, or None if visiting the pairs is faster.
+    """Each column's rank from rarest to commonest, or None if visiting the pairs is faster.
 
     An entry meets only the tiles from its own on, so in this order most entries meet few.
     """
@@ -74,7 +74,7 @@ def _tile_ranks(panel: SparsePanel) -> Integers | None:
 
 @vectorised
 def _add_pairs(pointers: Integers, indices: Array, values: Array, squares: Floats, gram: Floats) -> None:
-    """The entries of some lines are visited in the order of their columns, so one row of `gram` is in use at a time."""
+    """The entries of some rows are visited in the order of their columns, so one row of `gram` is in use at a time."""
     line = 0
     while line < len(squares):
         stop = max(line + 1, np.searchsorted(pointers, pointers[line] + _PAIRED_ENTRIES, side="right") - 1)
@@ -106,7 +106,7 @@ def _add_tiles(
         for entry in range(pointers[top], pointers[stop]):
             starts[ranks[indices[entry]] + 1] += 1
         starts = np.cumsum(starts)
-        # The entries column by column: where each one's line is in `dense`, and its value times that line's weight.
+        # The entries column by column: where each one's row is in `dense`, and its value times that row's weight.
         ends, lines, weighted = starts.copy(), np.empty(starts[-1], np.uint32), np.empty(starts[-1])
         for line in range(top, stop):
             weight = np.sqrt(squares[line])

@@ -55,6 +55,19 @@ class Operator(Multiplier, Protocol):
         """out = A D x. Returns the blocks that were used."""
 
 
+class WholeProducts(Multiplier):
+    """Base of an operator that cannot multiply by some blocks alone, and so is only ever asked for all of them."""
+
+    bounds: Integers
+
+    def row_product(self, blocks: Integers, x: Floats, out: Floats) -> Integers:
+        assert len(blocks) == len(self.bounds) - 1
+        self.product(x, out)
+        return blocks
+
+    column_product = row_product
+
+
 @runtime_checkable
 class Straggling(Protocol):
     def arrival_rates(self) -> Floats:

@@ -14,6 +14,7 @@ from ..cluster.options import ClusterOptions
 from ..cluster.rounds import Patience, Rounds
 from ..cluster.work import WorkOrder
 from ..cluster.workers import Workers
+from ..core.arrays import bytes_of
 from ..core.errors import ClusterError
 from ..core.sizes import parse_size
 from ..loaders.sources import Request
@@ -21,7 +22,7 @@ from ..matrix.bounds import UNKNOWN
 from ..matrix.labels import Labels
 from ..matrix.matrix import Matrix
 from ..operators.protocols import Monitor
-from ..planning.plan import Allocation
+from ..planning.plan import Allocation, Plan
 from ..planning.planner import allocate_budget
 from ..planning.protocols import Configuration, Elsewhere, Workload
 from ..solvers.protocol import Solver
@@ -45,6 +46,11 @@ def _connect(address: str) -> Any:
             f"no Dask scheduler answers at {redacted(address)} ({redacted(str(error))}); "
             "check the address, and that `dask scheduler` is running there"
         ) from None
+
+
+def answers_at_once(plan: Plan, answer_bytes: int) -> int:
+    """The one that the plan has counted, and as many more as fit, each with a repeat, in what the plan leaves."""
+    return 1 + (plan.budget - plan.total) // (2 * ANSWER_COPIES * answer_bytes)
 
 
 def open_rounds(
@@ -75,28 +81,25 @@ class ClusterSource:
         self._matrix, self._request, self._options = matrix, request, options
         self._spectral_bounds = matrix.spectral_bounds or UNKNOWN
         self._memory_model = solver.memory_model(matrix.shape[0], self._spectral_bounds)
-        self._answer_bytes = ANSWER_COPIES * 8 * matrix.shape[0] * self._memory_model.width
+        self._answer_bytes = bytes_of(matrix.shape[0] * self._memory_model.width)
 
     def allocate(self, saved: Configuration | None) -> Allocation:
         # The vectors on their way out, and one answer with a repeat of it.
-        held = self._matrix.held_bytes + self._matrix.label_bytes + 3 * self._answer_bytes
+        held = self._matrix.held_bytes + self._matrix.label_bytes + 3 * ANSWER_COPIES * self._answer_bytes
         workload = Workload(Elsewhere(self._matrix.bounds), self._spectral_bounds, held)
         allocation = allocate_budget(workload, self._memory_model, self._request.budget, 1, saved)
         return dataclasses.replace(allocation, plan=dataclasses.replace(allocation.plan, resident_blocks=0))
 
     def open(self, allocation: Allocation, monitor: Monitor, cleanup: contextlib.ExitStack) -> OpenSource:
-        matrix, options, plan = self._matrix, self._options, allocation.plan
-        vectors = 8 * matrix.shape[0] * self._memory_model.width
+        matrix, options, answer = self._matrix, self._options, self._answer_bytes
         # Beside each thread's sums: the vectors that arrive, and the answer on its way out.
         job: WorkOrder = {
-            "shared_bytes": matrix.held_bytes + 4 * vectors,
-            "thread_bytes": vectors + matrix.thread_bytes,
+            "shared_bytes": matrix.held_bytes + 4 * answer,
+            "thread_bytes": answer + matrix.thread_bytes,
         }
         job |= {"whole_blocks": self._memory_model.is_sampled, "views": pickle.dumps(matrix.views)}
-        window = 1 + (plan.budget - plan.total) // (2 * self._answer_bytes)
-        rounds, report = open_rounds(matrix, options, job, window, monitor, cleanup)
-        patience = Patience(options.backups, options.deadline, options.quorum)
-        operator = ClusterOperator(rounds, matrix.bounds, self._spectral_bounds, patience, monitor.counters)
+        rounds, report = open_rounds(matrix, options, job, answers_at_once(allocation.plan, answer), monitor, cleanup)
+        operator = ClusterOperator(rounds, matrix.bounds, self._spectral_bounds, Patience.of(options), monitor.counters)
         return OpenSource(operator, operator.scale, str(matrix.identity), report=report, matrix=matrix)
 
     def labels(self) -> Labels | None:

@@ -18,8 +18,8 @@ from .features import choose_features
 from .genotypes import choose_variants
 from .gram import GRAM_BOUNDS, PanelDataSource
 from .gram_operator import OperatorDataSource
-from .gram_protocol import DataSource
 from .linear_operator import is_linear_operator
+from .protocol import DataSource
 from .reading import read_panels
 
 

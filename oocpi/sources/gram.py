@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..core.arrays import Integers
+from ..core.arrays import Integers, bytes_of
 from ..core.sizes import MIB
 from ..kernels.packed import fastest_kernels
 from ..matrix.blocks import BlockSizes
@@ -22,9 +22,9 @@ from ..operators.gram.standardisation import REMEMBERED_BYTES, Standardisation, 
 from ..operators.protocols import Monitor
 from ..planning.plan import Allocation
 from ..planning.protocols import Costs, Workload
-from .gram_protocol import Dimensions
 from .gram_survey import survey
-from .protocol import open_threads
+from .protocol import Dimensions
+from .stores import open_threads
 
 # What is known of a Gram matrix before its data has been seen.
 GRAM_BOUNDS = SpectralBounds(False, 1.0, 0.0, math.inf)
@@ -77,25 +77,28 @@ class PanelDataSource:
         )
 
     def workload(self, on_long_side: bool) -> Workload:
-        matrix, standardisation, width = self.matrix, self.standardiser.standardisation, self.dimensions.minor_size
+        matrix, standardisation, minor = self.matrix, self.standardiser.standardisation, self.dimensions.minor_size
         blocks = len(matrix.blocks.bounds) - 1
-        bounds = self.standardiser.bounds if on_long_side else nominal_bounds(width, blocks)
+        bounds = self.standardiser.bounds if on_long_side else nominal_bounds(minor, blocks)
         panel, height = int(matrix.blocks.sizes(True).max()), int(np.diff(matrix.blocks.bounds).max())
         # A dense panel in float64, perhaps twice; a sparse one as SciPy centres it; the last few variants, padded.
-        working = {"dense": 16 * height * width, "sparse": 5 * panel, "genotypes": 8 * width + _UNPACKED_BYTES}
+        working = {
+            "dense": bytes_of(2 * height * minor),
+            "sparse": 5 * panel,
+            "genotypes": bytes_of(minor) + _UNPACKED_BYTES,
+        }
         per_thread = working[matrix.kind] + matrix.thread_bytes + 256 * height
         tables = matrix.held_bytes + self._held + 1024 * blocks
         if standardisation.centre and standardisation.features_are_major:
-            tables += min(32 * matrix.stored.major_size, REMEMBERED_BYTES) + 24 * width
+            tables += min(32 * matrix.stored.major_size, REMEMBERED_BYTES) + 24 * minor
         elif standardisation.centre and standardisation.mean is None:
             # The moments of each thread, and the statistics that they are combined into.
-            tables, per_thread = tables + 112 * width, per_thread + (184 if matrix.kind == "dense" else 56) * width
+            tables, per_thread = tables + 112 * minor, per_thread + (184 if matrix.kind == "dense" else 56) * minor
         elif standardisation.centre and matrix.kind == "sparse":
             # The means that are taken off a panel outright, and the rest.
-            per_thread += 24 * width
-        return Workload(
-            _Resized(matrix.blocks, bounds), GRAM_BOUNDS, tables, per_thread=per_thread, costs=self._costs()
-        )
+            per_thread += 24 * minor
+        resized = _Resized(matrix.blocks, bounds)
+        return Workload(resized, GRAM_BOUNDS, tables, per_thread=per_thread, costs=self._costs())
 
     def _costs(self) -> Costs:
         matrix = self.matrix
@@ -106,18 +109,16 @@ class PanelDataSource:
         return Costs(kernels.call_seconds / kernels.together * matrix.entries, each_pass, kernels.together)
 
     def is_better_formed(self, count: int) -> bool:
-        matrix, width, costs = self.matrix.stored, self.dimensions.minor_size, self._costs()
+        matrix, minor, costs = self.matrix.stored, self.dimensions.minor_size, self._costs()
         if matrix.kind == "sparse":
             # Rows differ in length, which about doubles the pairs.
-            forming = (
-                _SPARSE_PAIR * (matrix.entries / matrix.major_size * width / matrix.minor_size) ** 2 * matrix.major_size
-            )
+            row_entries = matrix.entries / matrix.major_size * minor / matrix.minor_size
+            forming = _SPARSE_PAIR * row_entries**2 * matrix.major_size
         else:
-            forming = _DENSE_PAIR * matrix.major_size * width**2 / 2 + _UNPACKING * matrix.entries * (
-                matrix.kind == "genotypes"
-            )
-        step = costs.each_pass + costs.each_vector * (count + 4) + _BASIS_ENTRY * width * count
-        return forming + _TRIDIAGONAL * width**3 <= _USUAL_PASSES * step
+            unpacking = _UNPACKING * matrix.entries if matrix.kind == "genotypes" else 0.0
+            forming = _DENSE_PAIR * matrix.major_size * minor**2 / 2 + unpacking
+        step = costs.each_pass + costs.each_vector * (count + 4) + _BASIS_ENTRY * minor * count
+        return forming + _TRIDIAGONAL * minor**3 <= _USUAL_PASSES * step
 
     def open(self, allocation: Allocation, monitor: Monitor, cleanup: contextlib.ExitStack) -> OpenDataSource:
         threads, cache = open_threads(allocation, monitor, cleanup), self._cache(allocation)

@@ -1,4 +1,4 @@
-"""A data matrix whose search takes its products on a cluster. The first look and the last pass are the controller's."""
+"""A data matrix whose search takes its products on a cluster. The survey and the last pass are the controller's."""
 
 import contextlib
 import dataclasses
@@ -9,15 +9,16 @@ from ..cluster.operator import ClusterFactor
 from ..cluster.options import ClusterOptions
 from ..cluster.rounds import Patience
 from ..cluster.work import WorkOrder
+from ..core.arrays import bytes_of
 from ..operators.gram.opened import OpenDataSource
 from ..operators.protocols import Monitor
 from ..planning.plan import Allocation
 from ..planning.protocols import Workload
 from ..solvers.svd.formed import FormedMemory
-from .cluster import ANSWER_COPIES, open_rounds
+from .cluster import ANSWER_COPIES, answers_at_once, open_rounds
 from .gram import PanelDataSource
 from .gram_plan import product_bytes
-from .gram_protocol import Dimensions
+from .protocol import Dimensions
 
 
 @dataclass(frozen=True)
@@ -42,23 +43,20 @@ class ClusterDataSource:
     def open(self, allocation: Allocation, monitor: Monitor, cleanup: contextlib.ExitStack) -> OpenDataSource:
         dimensions, workload, plan, options = self.local.dimensions, self.workload(False), allocation.plan, self.options
         if plan.method == FormedMemory.method:
-            answer = 8 * dimensions.minor_size**2
+            answer = bytes_of(dimensions.minor_size**2)
             thread = 2 * answer
         else:
-            answer = (
-                8
-                * self.vectors
-                * (max(dimensions.major_size, dimensions.minor_size) if self.is_sampled else dimensions.minor_size)
-            )
+            length = max(dimensions.major_size, dimensions.minor_size) if self.is_sampled else dimensions.minor_size
+            answer = bytes_of(self.vectors * length)
             thread = product_bytes(dimensions, self.vectors, 1)
         # Beside the tables: the vectors that arrive, and the answer on its way out.
         job: WorkOrder = {"shared_bytes": workload.tables + 4 * answer, "thread_bytes": workload.per_thread + thread}
         job["whole_blocks"] = True
-        window = 1 + (plan.budget - plan.total) // (2 * ANSWER_COPIES * answer)
-        # A scheduler that does not answer is refused before the first look, which then completes the job.
-        rounds, report = open_rounds(self.local.matrix, options, job, window, monitor, cleanup)
+        # A scheduler that does not answer is refused before the survey, which then completes the job.
+        rounds, report = open_rounds(self.local.matrix, options, job, answers_at_once(plan, answer), monitor, cleanup)
         opened = self.local.open(allocation, monitor, cleanup)
         job |= {"standardisation": vars(opened.standardisation), "views": pickle.dumps(opened.views)}
-        patience = Patience(options.backups, options.deadline, options.quorum)
-        factor = ClusterFactor(rounds, opened.factor.bounds, dimensions.minor_size, patience, monitor.counters)
+        factor = ClusterFactor(
+            rounds, opened.factor.bounds, dimensions.minor_size, Patience.of(options), monitor.counters
+        )
         return dataclasses.replace(opened, factor=factor, report=report)

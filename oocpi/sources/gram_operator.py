@@ -17,8 +17,8 @@ from ..planning.plan import Allocation
 from ..planning.protocols import Costs, Elsewhere, Workload
 from ..solvers.spectrum import random_stream
 from .gram import GRAM_BOUNDS
-from .gram_protocol import Dimensions
-from .linear_operator import describe_operator
+from .linear_operator import checked_product, describe_operator
+from .protocol import Dimensions
 
 _STREAM = 7
 # The most by which y·Ax and x·Aᵀy may differ, as a share of their usual size.
@@ -58,10 +58,8 @@ class OperatorDataSource:
         total = float(image @ image + back @ back) / 2
         if abs(y @ image - x @ back) > _MISMATCH * math.sqrt(total):
             raise self._request.error("has an rmatvec that is not the transpose of its matvec; check both")
-        spectral_bounds, identity = (
-            SpectralBounds(False, total / self.minor_size, 0.0, math.inf),
-            f"{peak:.5e} {y @ image:.5e}",
-        )
+        spectral_bounds = SpectralBounds(False, total / self.minor_size, 0.0, math.inf)
+        identity = f"{peak:.5e} {y @ image:.5e}"
         standardisation = Standardisation(features_are_major=self.by_columns, unit=self._unit)
         return OpenDataSource(cast(Factor, self), self, standardisation, spectral_bounds, total, 0.0, identity)
 
@@ -80,19 +78,10 @@ class OperatorDataSource:
         self._monitor.counters.passes += 1
 
     def _multiply(self, vector: Floats, forward: bool) -> Floats:
-        name, size = (
-            "matvec" if forward != self.by_columns else "rmatvec",
-            self.dimensions.major_size if forward else self.minor_size,
-        )
+        name = "matvec" if forward != self.by_columns else "rmatvec"
+        size = self.dimensions.major_size if forward else self.minor_size
         try:
-            # This is a copy, which the operator is free to overwrite.
-            product = np.asarray(getattr(self._source, name, _undefined)(vector.copy()))
+            product = checked_product(self._source, name, vector.copy(), size, self._request)
         except NotImplementedError as error:
             raise self._request.error(f"is an operator without {name}, and an SVD needs both products") from error
-        if product.size != size or product.dtype.kind not in "biuf" or not np.isfinite(product).all():
-            raise self._request.error(f"did not give {size} finite real numbers for a vector; check its {name}")
-        return np.multiply(product.ravel(), self._unit, dtype=np.float64)
-
-
-def _undefined(vector: Floats) -> Floats:
-    raise NotImplementedError
+        return np.multiply(product, self._unit, dtype=np.float64)

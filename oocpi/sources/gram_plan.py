@@ -23,7 +23,7 @@ from ..planning.resources import vector_folder
 from ..solvers.default.configuration import DefaultConfiguration
 from ..solvers.svd.formed import FormedMemory, are_many
 from ..solvers.svd.triplets import Passes
-from .gram_protocol import DataSource, Dimensions
+from .protocol import DataSource, Dimensions
 
 
 def product_bytes(dimensions: Dimensions, vectors: int, threads: int) -> int:

@@ -1,4 +1,4 @@
-"""The first look at a data matrix: check it, and learn its means, deviations and size."""
+"""The survey of a data matrix: check it, and learn its means, deviations and size."""
 
 import dataclasses
 import functools

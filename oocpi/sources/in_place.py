@@ -5,6 +5,7 @@ import dataclasses
 import shutil
 from pathlib import Path
 
+from ..core.arrays import bytes_of
 from ..core.errors import BudgetError, StoreError
 from ..loaders.in_place import InPlaceReader
 from ..loaders.sources import Request
@@ -21,9 +22,9 @@ from ..storage.files import SLACK
 from ..storage.quantised.copy import QUANTISED_MIN_ROWS, quantised_sizes
 from ..storage.quantised.levels import level_sizes, stored_levels
 from .built import BuiltQuantised, PlannedBlocks
-from .protocol import MatrixSource, OpenSource, open_cache, open_streamed, open_threads
+from .protocol import MatrixSource, OpenSource
 from .reading import converted
-from .stores import StoreSource
+from .stores import StoreSource, open_cache, open_streamed, open_threads
 from .survey import survey
 from .watching import unchanged
 
@@ -38,8 +39,7 @@ class InPlaceSource:
         assert isinstance(matrix.blocks, InPlaceReader)
         self._matrix, self._reader, self._source = matrix, matrix.blocks, matrix.blocks.source
         self._solver, self._request, self._identify = solver, request, identify
-        # The folder for what the budget cannot hold of the quantised copy and its levels. An array in memory needs
-        # none.
+        # For what the budget cannot hold of the quantised copy and its levels. An array in memory needs no folder.
         self._folder: Path | None = None
         self._may_use_scratch = self._source.array is None
 
@@ -47,22 +47,13 @@ class InPlaceSource:
         bounds, request = self._reader.bounds, self._request
         quantised = int(quantised_sizes(bounds).sum()) if self._source.rows >= QUANTISED_MIN_ROWS else 0
         # The survey keeps eight numbers for each row, and four more in each thread.
-        row_bytes = 8 * self._source.rows
+        row_bytes = bytes_of(self._source.rows)
         tables = self._matrix.held_bytes + 1024 * len(bounds) + 8 * row_bytes
-        workload = Workload(
-            self._reader,
-            None,
-            tables,
-            quantised_to_build=quantised,
-            per_thread=4 * row_bytes + self._matrix.thread_bytes,
-        )
+        per_thread = 4 * row_bytes + self._matrix.thread_bytes
+        workload = Workload(self._reader, None, tables, quantised_to_build=quantised, per_thread=per_thread)
         memory_model = self._solver.memory_model(workload.rows, workload.spectral_bounds)
-        if (
-            quantised
-            and memory_model.uses_quantised
-            and self._may_use_scratch
-            and (with_scratch := self._with_scratch(workload))
-        ):
+        wants_scratch = quantised and memory_model.uses_quantised and self._may_use_scratch
+        if wants_scratch and (with_scratch := self._with_scratch(workload)):
             with contextlib.suppress(BudgetError):
                 allocation = allocate_budget(with_scratch, memory_model, request.budget, request.threads, saved)
                 if allocation.configuration.uses_quantised:
@@ -71,15 +62,15 @@ class InPlaceSource:
         return allocate_budget(workload, memory_model, request.budget, request.threads, saved)
 
     def _with_scratch(self, workload: Workload) -> Workload | None:
-        """The workload in which the quantised copy, and the levels that have room, are read as a store's are."""
+        """The workload in which the quantised copy, and the levels that fit on the disk, are read as a store's are."""
         try:
             self._folder = self._request.place()
-            room = 0 if is_in_memory(self._folder) else _SCRATCH_SHARE * shutil.disk_usage(self._folder).free
+            space = 0 if is_in_memory(self._folder) else _SCRATCH_SHARE * shutil.disk_usage(self._folder).free
         except (OSError, StoreError):
             return None
         bounds = self._reader.bounds
         quantised, level = quantised_sizes(bounds), level_sizes(bounds)
-        count = min(stored_levels(self._source.dtype), int((room - quantised.sum()) // level.sum()))
+        count = min(stored_levels(self._source.dtype), int((space - quantised.sum()) // level.sum()))
         if count < 0:
             return None
         return dataclasses.replace(
@@ -94,16 +85,11 @@ class InPlaceSource:
         self, allocation: Allocation, monitor: Monitor, cleanup: contextlib.ExitStack
     ) -> OpenSource | MatrixSource:
         reader, request, solver = self._reader, self._request, self._solver
-        configuration, held = (
-            allocation.configuration,
-            allocation.pinned_quantised if self._folder else range(allocation.plan.blocks),
-        )
+        configuration, built = allocation.configuration, None
+        held = allocation.pinned_quantised if self._folder else range(allocation.plan.blocks)
         try:
-            built = (
-                BuiltQuantised(reader.bounds, held, configuration.levels, self._folder, cleanup)
-                if configuration.uses_quantised
-                else None
-            )
+            if configuration.uses_quantised:
+                built = BuiltQuantised(reader.bounds, held, configuration.levels, self._folder, cleanup)
         except StoreError:
             # The folder cannot be written, or has filled up since.
             cleanup.close()

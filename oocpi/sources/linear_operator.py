@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from ..core.arrays import Floats, Integers
+from ..core.arrays import Array, Floats, bytes_of
 from ..core.blas import blas_threads, limit_blas
 from ..loaders.sources import Request
 from ..matrix.bounds import SpectralBounds
-from ..operators.protocols import Monitor, Scale
+from ..operators.protocols import Monitor, Scale, WholeProducts
 from ..planning.plan import Allocation
 from ..planning.planner import allocate_budget
 from ..planning.protocols import Configuration, Costs, Elsewhere, Workload
@@ -38,12 +38,28 @@ def describe_operator(request: Request) -> None:
     request.description.kind = "a linear operator"
 
 
-class ProductOperator:
+def checked_product(source: Any, name: str, vector: Floats, size: int, request: Request) -> Array:
+    """The `size` numbers that the operator's method `name` gives for `vector`, which it is free to overwrite."""
+    product = np.asarray(getattr(source, name, _undefined)(vector))
+    if product.size != size:
+        raise request.error(f"gave {product.size} numbers for a vector of {len(vector)}, not {size}; check its {name}")
+    if product.dtype.kind not in "biuf":
+        raise request.error(f"gave a product of type {product.dtype}; oocpi needs real numbers")
+    if not np.isfinite(product).all():
+        raise request.error(f"gave NaN or infinity for a finite vector; check its {name}")
+    return product.ravel()
+
+
+def _undefined(vector: Floats) -> Floats:
+    raise NotImplementedError
+
+
+class ProductOperator(WholeProducts):
     """One block, of which nothing is known. Vectors go to `matvec` singly and flat, as SciPy's eigsh sends them."""
 
     def __init__(self, source: Any, request: Request, monitor: Monitor) -> None:
         self._source, self._request, self._monitor = source, request, monitor
-        self.bounds: Integers = np.array([0, source.shape[0]])
+        self.bounds = np.array([0, source.shape[0]])
         self.scale, self.spectral_bounds = Scale(), SpectralBounds(False, 0.0, -math.inf, math.inf)
         # The solver restricts BLAS for its own sake, and the caller's code must not pay for that.
         self._threads = blas_threads()
@@ -51,23 +67,11 @@ class ProductOperator:
     def product(self, x: Floats, out: Floats) -> None:
         for number, vector in enumerate(x):
             self._monitor.watch(number, len(x))
+            scaled = vector * self.scale.before
             with limit_blas(self._threads):
-                # This is a copy, which the operator is free to overwrite.
-                product = np.asarray(self._source.matvec(vector * self.scale.before))
-            if product.size != len(vector):
-                raise self._request.error(f"gave {product.size} numbers for a vector of {len(vector)}; check matvec")
-            if product.dtype.kind not in "biuf":
-                raise self._request.error(f"gave a product of type {product.dtype}; oocpi needs real numbers")
-            if not np.isfinite(product).all():
-                raise self._request.error("gave NaN or infinity for a finite vector; check its matvec")
-            np.multiply(product.ravel(), self.scale.after, out=out[number], dtype=np.float64)
+                product = checked_product(self._source, "matvec", scaled, len(vector), self._request)
+            np.multiply(product, self.scale.after, out=out[number], dtype=np.float64)
         self._monitor.counters.passes += 1
-
-    def row_product(self, blocks: Integers, x: Floats, out: Floats) -> Integers:
-        self.product(x, out)
-        return blocks
-
-    column_product = row_product
 
     def survey(self) -> str:
         """Check the symmetry and learn the scale, in one pass. Returns what tells this operator from others."""
@@ -109,7 +113,9 @@ class OperatorSource:
     def allocate(self, saved: Configuration | None) -> Allocation:
         rows = int(self._source.shape[0])
         # Each vector is a call of its own, so a block of vectors gains nothing.
-        workload = Workload(Elsewhere(np.array([0, rows])), None, 8 * rows * _VECTORS, costs=Costs(each_vector=1.0))
+        workload = Workload(
+            Elsewhere(np.array([0, rows])), None, bytes_of(rows * _VECTORS), costs=Costs(each_vector=1.0)
+        )
         return allocate_budget(workload, self._solver.memory_model(rows, None), self._request.budget, 1, saved)
 
     def open(self, allocation: Allocation, monitor: Monitor, cleanup: contextlib.ExitStack) -> OpenSource:

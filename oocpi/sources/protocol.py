@@ -3,29 +3,25 @@
 import contextlib
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Protocol
+from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 
 from ..core.arrays import Floats
 from ..core.errors import printable
-from ..core.sizes import MIB
 from ..loaders.sources import Request
-from ..matrix.blocks import BlockReader, Piece
-from ..matrix.bounds import UNKNOWN
+from ..matrix.blocks import Piece
 from ..matrix.labels import Labels
 from ..matrix.matrix import Matrix
-from ..operators.cache import BlockCache
-from ..operators.protocols import Counters, Monitor, Multiplier, Operator, Scale
-from ..operators.quantised import QuantisedOperator
-from ..operators.streaming import StreamingOperator, kernel_for
-from ..operators.threads import WorkerThreads
+from ..operators.protocols import Monitor, Multiplier, Operator, Scale
 from ..planning.plan import Allocation
-from ..planning.protocols import Configuration
+from ..planning.protocols import Configuration, Workload
 from ..solvers.problem import Problem
 from .embedding import Embedding, KnownPairs
 
-_SMALL_ROWS, _SMALL_BYTES = 2**16, 16 * MIB
+if TYPE_CHECKING:
+    from ..operators.gram.opened import OpenDataSource
+
 # Shown each stored piece of the triangle, and whether it stands for its mirror image too.
 Observer = Callable[[Piece, bool], None]
 
@@ -62,7 +58,8 @@ class OpenSource:
 class TransformContext:
     """What a transform is told of the job.
 
-    With `can_reduce`, it may keep known pairs from the solver. A run that `is_saved` has a checkpoint.
+    With `can_reduce`, the solver takes only whole products, and may be spared the pairs that are known.
+    A run that `is_saved` has a checkpoint.
     """
 
     problem: Problem
@@ -88,36 +85,32 @@ class MatrixSource(Protocol):
     def labels(self) -> Labels | None: ...
 
 
-def open_threads(allocation: Allocation, monitor: Monitor, cleanup: contextlib.ExitStack) -> WorkerThreads:
-    threads = WorkerThreads(allocation.configuration.threads, allocation.depth, allocation.buffer_bytes, monitor.watch)
-    cleanup.callback(threads.close)
-    return threads
+@dataclass(frozen=True)
+class Dimensions:
+    """Of a data matrix Z: `major_size` rows of length `minor_size`, in blocks of at most `height` rows.
+
+    `kind` is dense, sparse, genotypes or operator.
+    On a cluster, a product is held `copies_in_transit` times more as it is sent and received.
+    """
+
+    kind: str
+    major_size: int
+    minor_size: int
+    height: int
+    copies_in_transit: int = 0
+    is_centred: bool = False
 
 
-def open_cache(matrix: BlockReader, allocation: Allocation) -> BlockCache:
-    """With levels there are seldom more than two exact passes, and fresh memory takes longer to touch than to read."""
-    return BlockCache(
-        matrix, allocation.pinned, allocation.pin_whole, idle_passes=2 if allocation.configuration.levels else 0
-    )
+class DataSource(Protocol):
+    """What SVD and PCA ask of a source. They allocate for it, since their last passes share the budget."""
 
+    @property
+    def dimensions(self) -> Dimensions: ...
 
-def open_streamed(
-    matrix: Matrix, cache: BlockCache, quantised: BlockCache | None, threads: WorkerThreads, counters: Counters
-) -> OpenSource:
-    """Blocks that are read on this machine. `quantised` is the cache of its quantised copy, if that is to be used."""
-    kernel, own_bounds = kernel_for(matrix), matrix.spectral_bounds or UNKNOWN
+    def workload(self, on_long_side: bool) -> Workload:
+        """What the planner knows of ZᵀZ, or of ZZᵀ."""
 
-    def observed(observer: Observer) -> Multiplier:
-        def observing(piece: Piece, x: Floats, y: Floats, forward: bool, mirrored: bool) -> None:
-            kernel(piece, x, y, forward, mirrored)
-            observer(piece, mirrored)
+    def is_better_formed(self, count: int) -> bool:
+        """Whether forming ZᵀZ takes less time than searching for `count` pairs by products."""
 
-        return StreamingOperator(cache, threads, own_bounds, counters, kernel=observing)
-
-    operator = StreamingOperator(cache, threads, own_bounds, counters, kernel=kernel)
-    is_small = operator.bounds[-1] <= _SMALL_ROWS and cache.reader.sizes(False).sum() <= _SMALL_BYTES
-    inspect = operator.inspect if is_small else None
-    copy = QuantisedOperator(quantised, matrix.levels, threads, own_bounds, counters, kernel) if quantised else None
-    return OpenSource(
-        operator, operator.scale, str(matrix.identity), copy, observed=observed, matrix=matrix, inspect=inspect
-    )
+    def open(self, allocation: Allocation, monitor: Monitor, cleanup: contextlib.ExitStack) -> "OpenDataSource": ...

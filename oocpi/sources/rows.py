@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..core.arrays import Floats, Integers
+from ..core.arrays import Floats, Integers, bytes_of
 from ..loaders.formats import open_source
 from ..loaders.sources import Request
 from ..matrix.bounds import SpectralBounds
@@ -68,12 +68,12 @@ class SingleRowSource:
 
     @classmethod
     def of(cls, source: Any, solver: Solver, request: Request) -> "SingleRowSource | None":
-        """None unless the source is in memory and plain, and the budget has room to copy it."""
+        """None unless the source is in memory and plain, and the budget can hold copies of it."""
         dense = type(source) is np.ndarray
         if not (dense or hasattr(source, "tocsr")) or not solver.is_sampled:
             return None
         open_source(source, request)
-        size = 8 * source.size if dense else 12 * source.nnz + 8 * source.shape[0]
+        size = bytes_of(source.size) if dense else 12 * source.nnz + 8 * source.shape[0]
         if 4 * size + least_memory(solver.memory_model(source.shape[0], None)) > request.budget.working:
             return None
         matrix = np.asarray(source, np.float64) if dense else source.tocsr().astype(np.float64)
@@ -82,17 +82,13 @@ class SingleRowSource:
 
     def allocate(self, saved: Configuration | None) -> Allocation:
         workload = Workload(Elsewhere(np.arange(self.matrix.shape[0] + 1)), self.spectral_bounds, 3 * self.size)
-        return allocate_budget(
-            workload, self.solver.memory_model(workload.rows, workload.spectral_bounds), self.request.budget, 1, saved
-        )
+        memory_model = self.solver.memory_model(workload.rows, self.spectral_bounds)
+        return allocate_budget(workload, memory_model, self.request.budget, 1, saved)
 
     def open(self, allocation: Allocation, monitor: Monitor, cleanup: contextlib.ExitStack) -> OpenSource:
-        operator = RowOperator(self.matrix, self.size, self.spectral_bounds, monitor.counters)
-        parts = (
-            [self.matrix]
-            if isinstance(self.matrix, np.ndarray)
-            else [self.matrix.indptr, self.matrix.indices, self.matrix.data]
-        )
+        matrix = self.matrix
+        operator = RowOperator(matrix, self.size, self.spectral_bounds, monitor.counters)
+        parts = [matrix] if isinstance(matrix, np.ndarray) else [matrix.indptr, matrix.indices, matrix.data]
         return OpenSource(operator, operator.scale, "-".join(f"{checksum(part):016x}" for part in parts))
 
     def labels(self) -> None:

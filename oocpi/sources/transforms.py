@@ -10,7 +10,6 @@ from typing import Any
 from ..core.arrays import bytes_of
 from ..core.sizes import MIB
 from ..engine.runs import Run
-from ..loaders.sources import Request
 from ..matrix.bounds import SpectralBounds
 from ..matrix.labels import Labels
 from ..matrix.matrix import View
@@ -82,9 +81,8 @@ class _TransformedMemory:
 
     def thread_bytes(self, height: int) -> int:
         """The squares of a sparse tile take up to 2 MiB."""
-        return self.memory_model.thread_bytes(height) + bool(self.transform.views) * min(
-            2 * MIB, 8 * height * self.rows
-        )
+        squares = min(2 * MIB, bytes_of(height * self.rows)) if self.transform.views else 0
+        return self.memory_model.thread_bytes(height) + squares
 
 
 @dataclass(frozen=True)
@@ -121,15 +119,11 @@ class TransformedSolver:
 
 @dataclass(frozen=True)
 class TransformedSource:
-    """With `can_reduce`, the solver takes only whole products, and is spared the pairs that are known."""
+    """A source whose operator is wrapped in a transform as it is opened."""
 
     source: MatrixSource
     transform: Transform
-    problem: Problem
-    request: Request
-    is_sampled: bool
-    can_reduce: bool
-    is_saved: bool
+    context: TransformContext
 
     def allocate(self, saved: Configuration | None) -> Allocation:
         return self.source.allocate(saved)
@@ -140,10 +134,7 @@ class TransformedSource:
         opened = self.source.open(allocation, monitor, cleanup)
         if not isinstance(opened, OpenSource):
             return dataclasses.replace(self, source=opened)
-        context = TransformContext(
-            self.problem, self.request, self.labels, self.is_sampled, self.can_reduce, self.is_saved
-        )
-        return self.transform.wrap(opened, context)
+        return self.transform.wrap(opened, dataclasses.replace(self.context, labels=self.labels))
 
     def labels(self) -> Labels | None:
         return self.source.labels()

@@ -7,12 +7,12 @@ import numpy as np
 
 from ...core.arrays import Floats, Integers
 from ...matrix.bounds import SpectralBounds
-from ..protocols import EPSILON
+from ..protocols import EPSILON, WholeProducts
 from .products import Factor
 
 
 @dataclass(frozen=True)
-class ShortSide:
+class ShortSide(WholeProducts):
     """ZᵀZ. Every row of it needs every block of Z, so its `bounds` are only nominal."""
 
     multiply: Callable[[Floats, Floats], None]
@@ -21,13 +21,6 @@ class ShortSide:
 
     def product(self, x: Floats, out: Floats) -> None:
         self.multiply(x, out)
-
-    def row_product(self, blocks: Integers, x: Floats, out: Floats) -> Integers:
-        assert len(blocks) == len(self.bounds) - 1
-        self.multiply(x, out)
-        return blocks
-
-    column_product = row_product
 
 
 class LongSide:
@@ -83,5 +76,5 @@ class LongSide:
         return np.flatnonzero(np.bincount(self._owners[marks.any(axis=0)]))
 
 
-def nominal_bounds(width: int, blocks: int) -> Integers:
-    return np.arange(blocks + 1) * width // blocks
+def nominal_bounds(size: int, blocks: int) -> Integers:
+    return np.arange(blocks + 1) * size // blocks

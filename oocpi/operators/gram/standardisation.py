@@ -95,11 +95,8 @@ class Standardiser:
         if self.kind == "sparse" and self._features_are_major and standardisation.centre:
             self.offsets = np.ones(self.minor_size)
         elif self.kind == "sparse" and self._mean is not None:
-            self.offsets = (
-                self._mean
-                if standardisation.large_means is None
-                else np.where(standardisation.large_means, 0.0, self._mean)
-            )
+            large = standardisation.large_means
+            self.offsets = self._mean if large is None else np.where(large, 0.0, self._mean)
         if standardisation.founders is not None:
             self._alleles = AlleleFrequencies(standardisation.founders)
         self._remembered: dict[int, Statistics] = {}
@@ -176,11 +173,9 @@ class Standardiser:
         if mean is None:
             return StandardisedPanel(start, stop, SparseKernel(panel))
         # Means that are given are another matrix's, and say nothing of this one's zeros.
-        marks = (
-            _mostly_near(self._features(panel), panel.values, mean, self._samples(panel))
-            if large_means is None
-            else large_means
-        )
+        marks = large_means
+        if marks is None:
+            marks = _mostly_near(self._features(panel), panel.values, mean, self._samples(panel))
         outright, offsets = np.zeros(1), None
         if marks.any():
             outright, ones = np.where(marks, mean, 0.0), np.ones(self._samples(panel))

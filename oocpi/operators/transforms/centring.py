@@ -13,10 +13,9 @@ class CentredOperator(Around):
 
     def __init__(self, inner: Operator, weight: float, means: Floats | None, buffer: VectorBuffer) -> None:
         # J is a projection, so it keeps the spectrum within its bounds, but for the zero that it adds.
-        ends = weight * inner.spectral_bounds.lowest, weight * inner.spectral_bounds.highest, 0.0
-        super().__init__(
-            inner, SpectralBounds(False, abs(weight) * inner.spectral_bounds.largest_entry, min(ends), max(ends))
-        )
+        plain = inner.spectral_bounds
+        ends = weight * plain.lowest, weight * plain.highest, 0.0
+        super().__init__(inner, SpectralBounds(False, abs(weight) * plain.largest_entry, min(ends), max(ends)))
         self._weight, self._means, self._buffer = weight, means, buffer
 
     def _centred(self, x: Floats) -> Floats:

@@ -6,7 +6,7 @@ import numpy as np
 
 from ...core.arrays import Array, Floats, Integers
 from ...core.compiled import vectorised
-from ..protocols import Rounding
+from ..protocols import Rounding, WholeProducts
 from .around import VectorBuffer
 from .graphs import GraphOperator, GraphQuantised, SweptGraphOperator
 
@@ -93,7 +93,7 @@ class KnownVectors:
         return np.insert(values, np.sort(self._pivots) - np.arange(self.count), 0.0)
 
 
-class ReducedOperator:
+class ReducedOperator(WholeProducts):
     """A graph's matrix on the space that its known eigenvectors leave. It has only whole products."""
 
     _keeps_orthogonal = True
@@ -113,12 +113,6 @@ class ReducedOperator:
         vectors, products = self._expanded(x)
         self._whole.product(vectors, products, may_overwrite=True)
         self._known.reduce(products, out, self._keeps_orthogonal)
-
-    def row_product(self, blocks: Integers, x: Floats, out: Floats) -> Integers:
-        self.product(x, out)
-        return blocks
-
-    column_product = row_product
 
     def diagonal(self) -> Floats | None:
         """That of the whole matrix, which the reflections change little."""

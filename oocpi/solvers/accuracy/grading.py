@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...core.arrays import Floats, Integers
+from ...core.arrays import Floats
 from ...matrix.bounds import SpectralBounds
-from ...operators.protocols import HasDiagonal, Operator
+from ...operators.protocols import HasDiagonal, Operator, WholeProducts
 from .bounds import safe_norm
 from .products import Products, Work
 
@@ -97,7 +97,7 @@ def _row_norms(products: Products, factors: Floats) -> Work[Floats]:
     return norms
 
 
-class CappedOperator:
+class CappedOperator(WholeProducts):
     """F A F for `Grading.factors`: the matrix over its cap, with the rows that are stiffer than that given more mass.
 
     Its norm is about 1, so an ordinary solve resolves what the stiff rows swamped. An eigenvector y stands for F y,
@@ -108,21 +108,13 @@ class CappedOperator:
         self._operator, self._factors, self.bounds = operator, factors, operator.bounds
         spectral_bounds = operator.spectral_bounds
         # Scaling keeps the signs of the entries and of the eigenvalues.
-        lowest, highest = (
-            0.0 if spectral_bounds.lowest >= 0 else -math.inf,
-            0.0 if spectral_bounds.highest <= 0 else math.inf,
-        )
+        lowest = 0.0 if spectral_bounds.lowest >= 0 else -math.inf
+        highest = 0.0 if spectral_bounds.highest <= 0 else math.inf
         self.spectral_bounds = SpectralBounds(spectral_bounds.nonnegative, 1.0, lowest, highest)
 
     def product(self, x: Floats, out: Floats) -> None:
         self._operator.product(x * self._factors, out)
         out *= self._factors
-
-    def row_product(self, blocks: Integers, x: Floats, out: Floats) -> Integers:
-        self.product(x, out)
-        return blocks
-
-    column_product = row_product
 
     def diagonal(self) -> Floats | None:
         diagonal = self._operator.diagonal() if isinstance(self._operator, HasDiagonal) else None

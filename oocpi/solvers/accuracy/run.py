@@ -8,7 +8,7 @@ import numpy as np
 
 from ...core.arrays import Floats, bytes_of
 from ...core.mapped import fetch, is_mapped
-from ...engine.runs import CONVERGED, Estimate, Pairs, Run, Snapshot, Status
+from ...engine.runs import CONVERGED, Estimate, Pairs, Run, Status
 from ...operators.protocols import Operator, rounding_floor
 from ...planning.protocols import Configuration, total
 from ..criterion import ENDS, Criterion
@@ -103,21 +103,15 @@ class AccuracyRun:
             assessment.sort(best_first(assessment.values, self._criterion.which, 2 * assessment.errors))
         return assessment.pairs()
 
-    def snapshot(self) -> Snapshot:
-        raise NotImplementedError("a resumed job does this work again, from the search's checkpoint")
-
-    def restore(self, snapshot: Snapshot) -> None:
-        raise NotImplementedError("a resumed job does this work again, from the search's checkpoint")
-
     def _steps(self) -> Work[None]:
         assessment = self._assessment
         self._grading = grading = yield from find_grading(self._operator, self._products, assessment.norm)
         self._usual = usual_scale(self._operator, grading)
         self._find_zeros(grading)
         errors = assessment.errors
-        for place in np.flatnonzero(assessment.needs_measuring).tolist():
-            found = yield from measure(self._products, fetch(assessment.vectors[place]))
-            assessment.note(place, found, errors[place] + abs(found.value - assessment.values[place]))
+        for index in np.flatnonzero(assessment.needs_measuring).tolist():
+            found = yield from measure(self._products, fetch(assessment.vectors[index]))
+            assessment.note(index, found, errors[index] + abs(found.value - assessment.values[index]))
         self._find_zeros(grading)
         self._is_searching = True
         if assessment.is_short.any() and self._resources.solver:
@@ -131,12 +125,12 @@ class AccuracyRun:
         Its error must also be small beside most rows, or it could be any of their eigenvalues.
         """
         assessment = self._assessment
-        for place in np.flatnonzero(assessment.is_short).tolist():
-            scale = grading.seen_by(fetch(assessment.vectors[place]))
+        for index in np.flatnonzero(assessment.is_short).tolist():
+            scale = grading.seen_by(fetch(assessment.vectors[index]))
             level = rounding_floor(min(assessment.norm, GAIN * grading.terms * scale))
-            is_measured = assessment.roundings[place] != assessment.floors[place]
-            assessment.zero_levels[place] = max(level, GAIN * assessment.roundings[place] * is_measured)
-            assessment.zero_errors[place] = FOUR_DIGITS * min(scale, self._usual)
+            is_measured = assessment.roundings[index] != assessment.floors[index]
+            assessment.zero_levels[index] = max(level, GAIN * assessment.roundings[index] * is_measured)
+            assessment.zero_errors[index] = FOUR_DIGITS * min(scale, self._usual)
 
     def _refine(self, refiner: Refiner) -> Work[None]:
         assessment, count = self._assessment, self._criterion.count
@@ -146,18 +140,18 @@ class AccuracyRun:
             if not (is_open := assessment.is_short & ~is_done).any():
                 break
             # The largest first, since its cap serves the smaller ones too.
-            place = int(np.argmax(np.where(is_open, np.abs(assessment.values) + assessment.errors, -1)))
-            before = assessment.enclosures[place]
-            is_unsure = before > assessment.tolerance * abs(assessment.values[place])
-            cap = refiner.best_cap(place) if is_unsure or not refiner.seeks_soft_end else None
+            index = int(np.argmax(np.where(is_open, np.abs(assessment.values) + assessment.errors, -1)))
+            before = assessment.enclosures[index]
+            is_unsure = before > assessment.tolerance * abs(assessment.values[index])
+            cap = refiner.best_cap(index) if is_unsure or not refiner.seeks_soft_end else None
             if cap and (configuration := self._configuration()):
                 yield from refiner.solve_capped(cap, lambda capped: self._begin(capped, configuration))
                 self._find_zeros(refiner.grading)
-            is_done[place] = GAIN * assessment.enclosures[place] > before
+            is_done[index] = GAIN * assessment.enclosures[index] > before
         # A polish needs independent vectors to start from.
         yield from refiner.orthogonalise()
         self._find_zeros(refiner.grading)
-        # A basis and its products, with room for the step before.
+        # A basis and its products, with space for the step before.
         capacity = min(6 * count + 20, (self._spare - count) // 2)
         # A polish that takes longer than all the work before it is not worth its digits.
         last_step = self.steps + max(self.steps, _LEAST_POLISH)
@@ -201,9 +195,9 @@ class AccuracyRun:
         assert grading
         if not assessment.is_imprecise.any():
             return None
-        place = int(np.argmax(assessment.is_imprecise))
-        digits = in_words(int(known_digits(assessment.values, assessment.errors)[place]))
-        ratio = float(grading.scales.max()) / min(grading.seen_by(fetch(assessment.vectors[place])), self._usual)
+        index = int(np.argmax(assessment.is_imprecise))
+        digits = in_words(int(known_digits(assessment.values, assessment.errors)[index]))
+        ratio = float(grading.scales.max()) / min(grading.seen_by(fetch(assessment.vectors[index])), self._usual)
         if ratio > _GRADED:
             cause = (
                 f"some rows are {ratio:.0e} times as large as those that its vector lies on, as with penalty terms or "
@@ -213,9 +207,9 @@ class AccuracyRun:
                 cause += ", or " + ("raise --memory" if self._lacks_memory else "use --method davidson")
                 cause += " so that the run can work around them"
         else:
-            share = (abs(assessment.values[place]) + assessment.errors[place]) / (assessment.norm or math.inf)
+            share = (abs(assessment.values[index]) + assessment.errors[index]) / (assessment.norm or math.inf)
             cause = (
                 f"it is at most {share:.0e} of the matrix's norm, which is near the rounding of a 64-bit float. "
                 "Ask only for larger values, or pose the problem so that it is better conditioned"
             )
-        return Status("imprecise", f"eigenvalue {self._known + place + 1} has {digits}: {cause}")
+        return Status("imprecise", f"eigenvalue {self._known + index + 1} has {digits}: {cause}")

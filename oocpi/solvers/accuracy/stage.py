@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from ...core.sizes import MIB
-from ...engine.runs import CONVERGED, Pairs, Run, Status
+from ...engine.runs import CONVERGED, Pairs, Status, UnsavedRun
 from ...operators.protocols import Operator, rounding_floor
 from ...planning.plan import Allocation
 from ...planning.resources import release_memory
@@ -34,7 +34,7 @@ class FinishedSearch:
 
 
 def with_errors(
-    pairs: Pairs, status: Status, search: FinishedSearch, drive: Callable[[Run], tuple[Pairs, Status]]
+    pairs: Pairs, status: Status, search: FinishedSearch, drive: Callable[[UnsavedRun], tuple[Pairs, Status]]
 ) -> tuple[Pairs, Status]:
     """Bound the errors. Pairs that the search left short of the tolerance are first measured, and refined."""
     problem, operator, solver = search.problem, search.operator, search.solver

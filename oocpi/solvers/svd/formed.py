@@ -136,11 +136,9 @@ class RefiningSolver:
     total: int
 
     def memory_model(self, rows: int, spectral_bounds: SpectralBounds) -> MemoryModel:
-        return (
-            ByProductsMemory(rows, self.total, 1)
-            if are_many(self.total, rows)
-            else self.solver.memory_model(rows, spectral_bounds)
-        )
+        if are_many(self.total, rows):
+            return ByProductsMemory(rows, self.total, 1)
+        return self.solver.memory_model(rows, spectral_bounds)
 
     def begin(self, configuration: Configuration, operator: Operator, quantised: None) -> Run:
         rows, width = int(operator.bounds[-1]), configuration.width

@@ -54,7 +54,7 @@ def test_operators_that_are_refused():
     for operator, message in [
         (LinearOperator(matrix.shape, matrix.dot), "without rmatvec"),
         (LinearOperator(matrix.shape, matrix.dot, (2 * matrix.T).dot), "not the transpose"),
-        (aslinearoperator(matrix * np.nan), "finite real numbers"),
+        (aslinearoperator(matrix * np.nan), "NaN or infinity.*check its matvec"),
         (aslinearoperator(matrix * 1j), "complex"),
     ]:
         with pytest.raises(oocpi.InputError, match=message):

@@ -20,8 +20,8 @@ from oocpi.operators.gram.standardisation import Standardisation, Standardiser
 from oocpi.operators.protocols import Counters
 from oocpi.operators.threads import WorkerThreads
 from oocpi.operators.transforms.distances import SQUARE
-from oocpi.sources.protocol import open_streamed
 from oocpi.sources.reading import read_hermitian, read_panels
+from oocpi.sources.stores import open_streamed
 from oocpi.storage.files import allocate
 from tests.support import graph, make_store, spiked
 
