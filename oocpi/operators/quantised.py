@@ -1,7 +1,4 @@
-"""The operators of a matrix's quantised copy, alone and with its finer levels.
-
-None of their products counts as a pass.
-"""
+"""The operators of a matrix's quantised copy, alone and with its finer levels. Their products are not passes."""
 
 import dataclasses
 import math

@@ -89,14 +89,8 @@ class StreamingOperator:
                     self._kernel(piece, group.x, group.sums[thread], forward, mirrored)
                 apply_square(block, group.x, group.sums[thread], self._kernel)
 
-        sums = Sums(
-            self._threads,
-            self._reserve,
-            x,
-            out,
-            overlapping=mirrored,
-            interleaved=not whole and self._interleaves(x, out),
-        )
+        interleaved = not whole and self._interleaves(x, out)
+        sums = Sums(self._threads, self._reserve, x, out, overlapping=mirrored, interleaved=interleaved)
         self._read(work, blocks, whole)
         self._finish(sums, out, blocks)
 
@@ -134,14 +128,8 @@ class StreamingOperator:
                 for piece in block.left:
                     self._kernel(piece, group.x, group.sums[thread], False, True)
 
-        sums = Sums(
-            self._threads,
-            self._reserve,
-            directions,
-            out,
-            overlapping=True,
-            interleaved=self._interleaves(directions, out),
-        )
+        interleaved = self._interleaves(directions, out)
+        sums = Sums(self._threads, self._reserve, directions, out, overlapping=True, interleaved=interleaved)
         self._read(work, self._all)
         sums.return_vectors()
         self._finish(sums, out, self._all)

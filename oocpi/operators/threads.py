@@ -42,7 +42,7 @@ class _Read:
 
 
 class WorkerThreads:
-    """`count` threads, the caller's among them, each with room for `depth` of the largest blocks."""
+    """`count` threads, the caller's among them, each with buffers for `depth` of the largest blocks."""
 
     def __init__(self, count: int, depth: int, buffer_bytes: int, watch: Watch) -> None:
         self.count, self._depth, self._watch = count, depth, watch
@@ -63,7 +63,7 @@ class WorkerThreads:
     def preload(self, caches: Sequence[BlockCache]) -> None:
         """Start to read their pinned blocks, so that the disk is busy while kernels load."""
         for cache in caches:
-            # The plan has no room for the scratch memory of further reads.
+            # The plan does not cover the scratch memory of further reads.
             if not (cache.idle_passes or cache.reader.scratch):
                 whole = cache.pin_whole
                 cache.loading = {

@@ -1,7 +1,4 @@
-"""The quantised copy and levels of a source that is solved in place.
-
-The first pass builds them, in memory or in scratch.
-"""
+"""The quantised copy and levels of a source solved in place. The first pass builds them, in memory or in scratch."""
 
 import contextlib
 from collections.abc import Callable, Sequence
@@ -48,14 +45,14 @@ class _Shelf:
         self.largest_write = int(filed.max())
         self._file = ScratchFile(folder, int(filed.sum())) if folder and filed.any() else None
 
-    def room(self, index: int, buffer: Bytes) -> Bytes:
+    def target(self, index: int, buffer: Bytes) -> Bytes:
         """Where to build a block, before `keep` is called with the same buffer."""
         return buffer[: self.sizes[index]] if self.is_filed[index] else self._homes[index]
 
     def keep(self, index: int, buffer: Bytes) -> None:
         if self.is_filed[index]:
             assert self._file
-            self._checksums[index] = [checksum(part) for part in self.room(index, buffer).reshape(self.parts, -1)]
+            self._checksums[index] = [checksum(part) for part in self.target(index, buffer).reshape(self.parts, -1)]
             self._file.write(int(self._offsets[index]), buffer[: round_up(int(self.sizes[index]), PAGE)])
 
     def read(self, index: int, parts: int, buffer: Bytes) -> Bytes:
@@ -118,8 +115,8 @@ class BuiltQuantised:
     def add(self, index: int, panel: Array, buffer: Bytes) -> None:
         """`panel` has the contiguous rows of the block."""
         coarse, finer = np.split(buffer, [self._coarse.largest_write])
-        quantised = quantise(panel, int(self._bounds[index]), self._coarse.room(index, coarse))
+        quantised = quantise(panel, int(self._bounds[index]), self._coarse.target(index, coarse))
         self._coarse.keep(index, coarse)
         if self.levels:
-            refine(panel, quantised, self._finer.room(index, finer))
+            refine(panel, quantised, self._finer.target(index, finer))
             self._finer.keep(index, finer)
