@@ -25,8 +25,8 @@ from .sources import DenseSource, Entries, Request, SparseSource
 from .symmetry import tolerance_of_type
 from .variables import TIME, as_stored, coordinate_labels, describe_dimensions, dimension_names, feature_dimension
 
-# Rows and columns, or the one size of a square matrix.
-Shape = int | tuple[int, ...]
+Shape = tuple[int, ...]
+BAD_POINTERS = "is malformed: its pointers do not rise from the first entry to the last"
 
 
 def load_array(array: Any, request: Request, origin: int = 0) -> DenseSource | SparseSource:
@@ -44,7 +44,6 @@ def load_array(array: Any, request: Request, origin: int = 0) -> DenseSource | S
     if is_frame(array):
         source = sliced_source(frame_values(array, request), request)
         source.labels = axis_labels(getattr(array, "index", None), request)
-        source.column_labels = None if request.expected.is_hermitian else axis_labels(array.columns, request)
         return source
     if any(map(np.ma.is_masked, array if isinstance(array, list | tuple) else [array])):
         raise request.error("has masked entries; fill them in first")
@@ -183,16 +182,12 @@ def batch_size(request: Request) -> int:
     return min(2**20, request.memory // 256)
 
 
-def _sides(shape: Shape) -> tuple[int, ...]:
-    return shape if isinstance(shape, tuple) else (shape, shape)
-
-
 def _checked(
     request: Request, shape: Shape, rows: Array, columns: Array, values: Array | None, origin: int = 0
 ) -> Entries:
     if len(rows) != len(columns) or (values is not None and len(values) != len(rows)):
         raise request.error("is malformed: its arrays of indices and values differ in length")
-    for indices, size, noun in zip((rows, columns), _sides(shape), ("rows", "columns"), strict=True):
+    for indices, size, noun in zip((rows, columns), shape, ("rows", "columns"), strict=True):
         if indices.dtype.kind not in "iu":
             raise request.error(f"is malformed: its indices are of type {indices.dtype}, not integers")
         if len(indices) and not 0 <= indices.min() <= indices.max() < size:
@@ -218,8 +213,8 @@ def compressed_batches(
     request: Request, shape: Shape, pointers: Any, indices: Any, values: Any, by_columns: bool, origin: int = 0
 ) -> Iterator[Entries]:
     """Batches from CSR or CSC arrays, which are sliced in order and never held whole. `values` may be None."""
-    step, count, size = batch_size(request), indices.shape[0], _sides(shape)[by_columns]
-    malformed = request.error("is malformed: its pointers do not rise from the first entry to the last")
+    step, count, size = batch_size(request), indices.shape[0], shape[by_columns]
+    malformed = request.error(BAD_POINTERS)
     edges = np.asarray(pointers[0:1]).astype(np.int64)
     if pointers.shape != (size + 1,) or edges[0] != 0:
         raise malformed
@@ -257,7 +252,7 @@ def skew_batches(request: Request, batches: Iterable[Entries]) -> Iterator[Entri
 
 def sparse_source(request: Request, shape: Shape, dtype: np.dtype[Any], batches: Iterator[Entries]) -> SparseSource:
     """A source of entries whose values had this type."""
-    (rows, columns), dtype = _sides(shape), _real_type(dtype)
+    (rows, columns), dtype = shape, _real_type(dtype)
     stored_type(request, dtype)
     if dtype.kind != "b":
         return SparseSource(rows=rows, columns=columns, tolerance=tolerance_of_type(dtype), batches=batches)
@@ -266,7 +261,7 @@ def sparse_source(request: Request, shape: Shape, dtype: np.dtype[Any], batches:
     return SparseSource(rows=rows, columns=columns, tolerance=0.0, batches=present, pattern=True)
 
 
-def compressed_source(request: Request, shape: tuple[int, ...], group: Any, by_columns: bool) -> SparseSource:
+def compressed_source(request: Request, shape: Shape, group: Any, by_columns: bool) -> SparseSource:
     """The CSR or CSC matrix in an HDF5 or Zarr group of `indptr`, `indices` and `data`."""
     request.declare(shape)
     pointers, indices, values = streamed(request, group["indptr"], group["indices"], group["data"])

@@ -12,7 +12,7 @@ from .sources import DenseSource, Entries, Request, SparseSource
 
 
 class Candidate(NamedTuple):
-    """`is_main` marks the matrix that the file's own format makes its subject.
+    """`is_main` marks the matrix that the file's own format names as its main one.
 
     With `takes_weight`, it has several columns of values for --weight to choose from.
     A `role`, such as "a coordinate", says that it only describes other data. It is then read only if it is named.
@@ -77,14 +77,14 @@ def _named(candidates: list[Candidate], wanted: str, request: Request) -> Candid
     if not chosen:
         # A group stands for the one matrix in it, as AnnData's "raw" does for "raw/X".
         inside = [c for c in candidates if c.name.startswith(f"{wanted.strip('/')}/")]
-        chosen = [c for c in inside if c.name == "raw/X"] or ([_subject(inside, request)] if inside else [])
+        chosen = [c for c in inside if c.name == "raw/X"] or ([_main_matrix(inside, request)] if inside else [])
     if len(chosen) != 1:
         listing = _listing(chosen or usable or candidates)
         raise request.error(f"has no matrix {wanted!r}; --dataset can be {listing or 'nothing in this file'}")
     return chosen[0]
 
 
-def _subject(candidates: list[Candidate], request: Request) -> Candidate:
+def _main_matrix(candidates: list[Candidate], request: Request) -> Candidate:
     """The matrix that the file is about, where that is beyond doubt."""
     data = [c for c in candidates if c.role is None]
     usable = [c for c in data if _is_usable(c, request)]
@@ -122,7 +122,7 @@ def load_chosen(candidates: list[Candidate], kind: str, request: Request) -> Den
     wanted = request.options.dataset
     if wanted is None and any(c.name.strip("/") == request.expected.dataset for c in candidates):
         wanted = request.expected.dataset
-    chosen = _subject(candidates, request) if wanted is None else _named(candidates, wanted, request)
+    chosen = _main_matrix(candidates, request) if wanted is None else _named(candidates, wanted, request)
     if len(chosen.shape) > 2:
         raise _refusal_of_field(chosen, request)
     if request.options.weight is not None and not chosen.takes_weight:

@@ -24,6 +24,10 @@ def is_hdf5(array: Any) -> bool:
     return type(array).__module__.startswith("h5py")
 
 
+def is_group_of(node: Any, *names: str) -> bool:
+    return hasattr(node, "keys") and not hasattr(node, "dtype") and all(name in node for name in names)
+
+
 def readable_chunks(array: Any, request: Request, depth: int = 0) -> tuple[int, ...] | None:
     """Refuse an array whose data cannot be had. Returns the shape of the largest chunk that is read, if any."""
     if not is_hdf5(array):

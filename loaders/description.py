@@ -36,17 +36,17 @@ class Description:
 
     def of_data(self, samples: int, features: int, transpose: bool = False) -> str:
         return (
-            f"{self._subject}, {_counted(samples, 'sample')} ({self.features(not transpose)}) "
+            f"{self._name}, {_counted(samples, 'sample')} ({self.features(not transpose)}) "
             f"× {_counted(features, 'feature')} ({self.features(transpose)})"
         )
 
     def of_symmetric(self, rows: int) -> str:
         names = [] if self.rows.name == "rows" else [self.rows.name]
         details = "; ".join([*names, *self.rows.remarks, *self.columns.remarks])
-        return f"{self._subject}, {rows:,} × {rows:,}, symmetric" + (f" ({details})" if details else "")
+        return f"{self._name}, {rows:,} × {rows:,}, symmetric" + (f" ({details})" if details else "")
 
     @property
-    def _subject(self) -> str:
+    def _name(self) -> str:
         if not self.variable:
             return self.kind
         return f"{self.kind} of " * self.is_store + f"variable {self.variable}"

@@ -3,12 +3,8 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Iterator
 from typing import Any
 
-import numpy as np
-
-from oocpi.core.arrays import Array
 from oocpi.core.errors import InputError
 from oocpi.matrix.matrix import COLUMNS, Matrix, in_hand
 from oocpi.storage.staging import require_space
@@ -39,7 +35,7 @@ def is_symmetric(source: DenseSource | SparseSource, request: Request) -> bool:
 
 
 def in_panels(source: DenseSource | SparseSource, request: Request, widest: int) -> Matrix:
-    """A source whose stored lines are its long side and longer than `widest` is copied, to be cut the other way."""
+    """A source whose minor axis is the longer one, and longer than `widest`, is copied to be cut the other way."""
     shape = source.rows, source.columns
     is_graph = isinstance(source, SparseSource) and source.is_graph and source.rows == source.columns
     labels = in_hand(source.labels, source.column_labels or (source.labels if is_graph else None))
@@ -49,9 +45,9 @@ def in_panels(source: DenseSource | SparseSource, request: Request, widest: int)
         matrix = functools.partial(matrix, major_axis=COLUMNS, read_pedigree=lambda: pedigree)
         return matrix(blocks=blocks, kind="genotypes", dtype=source.dtype, entries=math.prod(shape))
     if isinstance(source, DenseSource):
-        major, minor = shape[::-1] if source.transposed else shape
+        major, minor = source.stored_shape
         if minor > max(major, widest) and source.raw is None and source.array is None:
-            source = _as_plain_file(source, request, major, minor)
+            source = _as_plain_file(source, request)
         across = minor > major and (source.raw is not None or source.array is not None)
         # Reading across takes a call for each stored row, which is not worth it for a matrix that is nearly square.
         dense = DensePanelReader(source, request, across and minor > min(widest, 2 * major))
@@ -67,20 +63,13 @@ def in_panels(source: DenseSource | SparseSource, request: Request, widest: int)
     return matrix(blocks=sparse, kind="sparse", dtype=sparse.dtype, major_axis=axis, entries=sparse.entries)
 
 
-def _as_plain_file(source: DenseSource, request: Request, lines: int, width: int) -> DenseSource:
-    line_bytes = width * source.dtype.itemsize
-    request.budget.require(3 * line_bytes + request.held, f"to read a row of {width:,} numbers")
-    require_space(request.folder, lines * line_bytes)
-    height = max(panel_bytes(request) // line_bytes, min(source.chunk_rows, request.memory // (3 * line_bytes)), 1)
-    buffer = np.empty((min(height, lines), width), source.dtype)
-
-    def bands() -> Iterator[Array]:
-        for start in range(0, lines, len(buffer)):
-            band = buffer[: lines - start]
-            source.read(start, start + len(band), band)
-            yield band
-            request.progress("copying", (start + len(band)) * line_bytes, lines * line_bytes)
-
+def _as_plain_file(source: DenseSource, request: Request) -> DenseSource:
+    rows, width = source.stored_shape
+    row_bytes = width * source.dtype.itemsize
+    request.budget.require(3 * row_bytes + request.held, f"to read a row of {width:,} numbers")
+    require_space(request.folder, rows * row_bytes)
+    height = max(panel_bytes(request) // row_bytes, min(source.chunk_rows, request.memory // (3 * row_bytes)), 1)
+    bands = source.bands(height, functools.partial(request.progress, "copying"))
     # The source may itself be the scratch file of that name, so the copy gets a folder of its own.
-    path = spill_values(dataclasses.replace(request), bands())
-    return raw_source(request, path, 0, lines, source.dtype, columns=width, transposed=source.transposed)
+    path = spill_values(dataclasses.replace(request), bands)
+    return raw_source(request, path, 0, rows, source.dtype, columns=width, transposed=source.transposed)

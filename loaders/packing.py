@@ -62,7 +62,7 @@ class _Unpacked:
         return list(given)
 
     def _implied_fill(self) -> list[Any]:
-        """Without the attribute, netCDF and xarray's Zarr 2 mark what was never written by the array's own fill."""
+        """Without the attribute, netCDF and xarray mark what was never written by the array's own fill."""
         array = self._array
         if "_FillValue" in array.attrs:
             return []
@@ -71,6 +71,7 @@ class _Unpacked:
             netcdf = "_NCProperties" in array.file.attrs or "_Netcdf4Coordinates" in array.attrs
             fill = array.fillvalue if netcdf and array.dtype.itemsize > 1 else None
         else:
+            # An array that was migrated to Zarr 3. `as_stored` has already given one of Zarr 2 the attribute.
             fill = getattr(array, "fill_value", None) if "_ARRAY_DIMENSIONS" in array.attrs else None
         return [np.array(fill).astype(self._stored)] if fill else []
 

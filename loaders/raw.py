@@ -2,8 +2,9 @@
 
 import io
 import os
+import shutil
 from collections.abc import Callable, Iterable
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 
@@ -134,6 +135,13 @@ def read_in_place(request: Request, path: str, spans: list[tuple[int, int, int]]
         read_spans(path, spans, buffer, direct)
     except (EOFError, FileNotFoundError) as error:
         raise request.error("was removed or cut short while it was being read; run again") from error
+
+
+def spill_stream(request: Request, name: str, stream: IO[bytes]) -> str:
+    """Copy a stream to a scratch file, so that it can be read more than once."""
+    with open(request.folder / f"{name}.spill", "wb") as file:
+        shutil.copyfileobj(stream, file)
+    return file.name
 
 
 def spill_values(request: Request, batches: Iterable[Array]) -> str:

@@ -1,7 +1,7 @@
 """What a format module is given, and the two kinds of matrix it can hand back."""
 
 import contextlib
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -77,6 +77,11 @@ class Expectation:
     def samples_are_columns(self) -> bool:
         return self.sample_axis == 1
 
+    @property
+    def samples_are_rows(self) -> bool:
+        """False for a symmetric matrix, which has no samples."""
+        return not self.is_hermitian and not self.samples_are_columns
+
 
 @dataclass
 class Request:
@@ -106,7 +111,9 @@ class Request:
 
     @cached_property
     def folder(self) -> Path:
-        return self.cleanup.enter_context(work_folder(self.place(), "")) if self._spills_apart else self.draft_folder
+        if self.target is None or self.place() == self.target.parent:
+            return self.draft_folder
+        return self.cleanup.enter_context(work_folder(self.place()))
 
     @cached_property
     def draft_folder(self) -> Path:
@@ -115,18 +122,14 @@ class Request:
         return self.cleanup.enter_context(work_folder(parent, name))
 
     @property
-    def _spills_apart(self) -> bool:
-        return self.target is not None and self.place() != self.target.parent
-
-    @property
     def memory(self) -> int:
         """Bytes that each stage of the conversion may use."""
         return MIN_WORKING + self.budget.spare(MIN_WORKING + self.held)
 
     @property
     def block_bytes(self) -> int:
-        room = self.budget.working - max(self.held, self._reserved)
-        return min(BLOCK_BYTES, max(room, MIN_WORKING) // BLOCK_COPIES)
+        available = self.budget.working - max(self.held, self._reserved)
+        return min(BLOCK_BYTES, max(available, MIN_WORKING) // BLOCK_COPIES)
 
     def labels(self, names: Iterable[object]) -> Labels:
         """Names of rows or columns, counted against the budget."""
@@ -262,6 +265,20 @@ class DenseSource(Source):
     lasting: bool = False
     array: Array | None = None
     raw: tuple[str, int] | None = None
+
+    @property
+    def stored_shape(self) -> tuple[int, int]:
+        return (self.columns, self.rows) if self.transposed else (self.rows, self.columns)
+
+    def bands(self, height: int, report: Callable[[int, int], None] = lambda done, total: None) -> Iterator[Array]:
+        """The stored rows, `height` at a time in one buffer. `report` is told the bytes that have been taken."""
+        rows, width = self.stored_shape
+        buffer = np.empty((min(height, rows), width), self.dtype)
+        for start in range(0, rows, height):
+            band = buffer[: rows - start]
+            self.read(start, start + len(band), band)
+            yield band
+            report((start + len(band)) * band[0].nbytes, rows * band[0].nbytes)
 
 
 @dataclass(kw_only=True)

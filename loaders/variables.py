@@ -62,12 +62,7 @@ def describe_dimensions(names: tuple[str, ...], request: Request, is_time: Calla
     rows, columns = names
     request.description.rows, request.description.columns = Axis(rows), Axis(columns)
     # Either reading is in use, and the order of the dimensions does not say which is meant.
-    if (
-        not request.expected.is_hermitian
-        and not request.expected.samples_are_columns
-        and is_time(columns)
-        and not is_time(rows)
-    ):
+    if request.expected.samples_are_rows and is_time(columns) and not is_time(rows):
         request.warn(
             f"the variable is stored as ({rows}, {columns}), so the samples are along {rows}; "
             f"for samples along {columns}, as in an EOF analysis, add --transpose to svd, pca and project"

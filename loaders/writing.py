@@ -5,6 +5,7 @@ import gzip
 import io
 import zipfile
 from collections.abc import Iterable, Iterator
+from functools import partial
 from pathlib import Path
 from typing import IO, Any, cast
 
@@ -35,8 +36,10 @@ def output_stream(path: Path, kind: str) -> Iterator[IO[bytes]]:
         yield cast(IO[bytes], file)
 
 
-def write_npy(file: IO[bytes], rows: int, dtype: np.dtype[Any], panels: Iterable[Array]) -> None:
-    np.lib.format.write_array_header_1_0(file, {"descr": dtype.str, "fortran_order": False, "shape": (rows, rows)})
+def write_npy(
+    file: IO[bytes], shape: tuple[int, ...], dtype: np.dtype[Any], panels: Iterable[Array], by_columns: bool = False
+) -> None:
+    np.lib.format.write_array_header_1_0(file, {"descr": dtype.str, "fortran_order": by_columns, "shape": shape})
     for panel in panels:
         file.write(raw_bytes(np.ascontiguousarray(panel)).data)
 
@@ -70,36 +73,23 @@ def write_array_mtx(file: IO[bytes], rows: int, panels: Iterable[Array]) -> None
         start += len(panel)
 
 
-def write_coordinate_mtx(file: IO[bytes], rows: int, count: int, pattern: bool, batches: Iterable[Entries]) -> None:
-    """`batches` hold `count` entries of the lower triangle."""
+def write_coordinate_mtx(
+    file: IO[bytes], shape: tuple[int, int], count: int, field: str, symmetry: str, batches: Iterable[Entries]
+) -> None:
+    """`batches` hold `count` entries, which for a symmetric matrix are those of the lower triangle."""
     from scipy.sparse import coo_array
 
-    field = "pattern" if pattern else "real"
-    file.write(f"%%MatrixMarket matrix coordinate {field} symmetric\n{rows} {rows} {count}\n".encode())
+    file.write(f"%%MatrixMarket matrix coordinate {field} {symmetry}\n{shape[0]} {shape[1]} {count}\n".encode())
     for batch in batches:
         values = np.ones(len(batch.rows)) if batch.values is None else batch.values
         for first in range(0, len(values), _BATCH):
             part = slice(first, first + _BATCH)
             entries = (values[part].astype(np.float64), (batch.rows[part], batch.columns[part]))
-            file.write(_body(coo_array(entries, shape=(rows, rows)), field))
-
-
-def write_entries(file: IO[bytes], matrix: Any) -> None:
-    """The entries of a COO array, as the lines of a coordinate file."""
-    file.write(_body(matrix, "real"))
+            file.write(_body(coo_array(entries, shape=shape), field))
 
 
 def write_source(file: IO[bytes], kind: str, source: DenseSource | SparseSource, count: int, request: Request) -> None:
     """Write a source that is symmetric as it stands. A sparse one holds `count` entries of its lower triangle."""
-
-    def panels(dense: DenseSource) -> Iterator[Array]:
-        row_bytes = dense.rows * dense.dtype.itemsize
-        buffer = np.empty((min(dense.rows, max(1, request.block_bytes // row_bytes)), dense.rows), dense.dtype)
-        for start in range(0, dense.rows, len(buffer)):
-            panel = buffer[: dense.rows - start]
-            dense.read(start, start + len(panel), panel)
-            yield panel
-            request.progress("writing", (start + len(panel)) * row_bytes, dense.rows * row_bytes)
 
     def batches(sparse: SparseSource) -> Iterator[Entries]:
         done = 0
@@ -108,13 +98,17 @@ def write_source(file: IO[bytes], kind: str, source: DenseSource | SparseSource,
             done += len(batch.rows)
             request.progress("writing", 16 * done, 16 * count)
 
+    shape = source.rows, source.rows
     if isinstance(source, SparseSource):
-        write_coordinate_mtx(file, source.rows, count, source.pattern, batches(source))
-    elif kind == ".npy":
-        require_space(Path(file.name).parent, source.rows**2 * source.dtype.itemsize)
-        write_npy(file, source.rows, source.dtype, panels(source))
+        field = "pattern" if source.pattern else "real"
+        return write_coordinate_mtx(file, shape, count, field, "symmetric", batches(source))
+    row_bytes = source.rows * source.dtype.itemsize
+    panels = source.bands(max(1, request.block_bytes // row_bytes), partial(request.progress, "writing"))
+    if kind == ".npy":
+        require_space(Path(file.name).parent, source.rows * row_bytes)
+        write_npy(file, shape, source.dtype, panels)
     else:
-        write_array_mtx(file, source.rows, panels(source))
+        write_array_mtx(file, source.rows, panels)
 
 
 def _body(matrix: Any, field: str) -> bytes:

@@ -137,13 +137,8 @@ class DenseWriter:
 class DenseReader:
     def __init__(self, container: Container, manifest: Manifest, bounds: Integers, checksums: Array) -> None:
         self.bounds = bounds
-        self.grid = grid = Grid(
-            manifest.rows,
-            int(bounds[1]),
-            manifest.tile_width,
-            np.dtype(manifest.dtype),
-            manifest.layout == "columns",
-        )
+        dtype, transposed = np.dtype(manifest.dtype), manifest.layout == "columns"
+        self.grid = grid = Grid(manifest.rows, int(bounds[1]), manifest.tile_width, dtype, transposed)
         self._checksums = checksums
         self._array = array = container.array("matrix")
         if array.shape != (grid.rows, grid.rows) or array.dtype.name != grid.dtype.name:

@@ -78,12 +78,9 @@ class Manifest:
             raise StoreError(
                 f"{name} has store format {version}, and this oocpi reads formats up to {FORMAT_VERSION}; upgrade oocpi"
             )
-        spectral_bounds = content["facts"]
-        content["spectral_bounds"] = SpectralBounds(
-            spectral_bounds["nonnegative"],
-            spectral_bounds["largest_entry"],
-            -math.inf if spectral_bounds["lowest"] is None else spectral_bounds["lowest"],
-            math.inf if spectral_bounds["highest"] is None else spectral_bounds["highest"],
-        )
+        stored = content["facts"]
+        lowest = -math.inf if stored["lowest"] is None else stored["lowest"]
+        highest = math.inf if stored["highest"] is None else stored["highest"]
+        content["spectral_bounds"] = SpectralBounds(stored["nonnegative"], stored["largest_entry"], lowest, highest)
         content.setdefault("columns", None)
         return cls(**{item.name: content[item.name] for item in fields(cls)})

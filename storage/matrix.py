@@ -6,7 +6,6 @@ from pathlib import Path
 import numpy as np
 
 from oocpi.core.arrays import Bytes, Integers
-from oocpi.matrix.blocks import SparsePiece
 from oocpi.matrix.labels import Labels
 from oocpi.matrix.matrix import COLUMNS, ROWS, Matrix, in_hand
 from oocpi.matrix.panels import DensePanel, PanelBlock, SparsePanel, copied_to, sparse_size
@@ -14,6 +13,7 @@ from oocpi.matrix.pedigree import Pedigree, words_in
 
 from .dense import panel_of
 from .files import buffer_sizes
+from .sparse import row_entries
 from .store import Store
 
 
@@ -95,10 +95,7 @@ class _WholeRows:
             values = buffer[: rows.nbytes].view(rows.dtype).reshape(rows.shape)
             values[:] = rows
             return PanelBlock.at(self.bounds, index, DensePanel(values))
-        pieces = block.left + block.inner + block.right + block.folded
-        parts = [piece.coordinates() for piece in pieces if isinstance(piece, SparsePiece)]
-        parts += [(columns, rows, values) for rows, columns, values in parts[len(parts) - len(block.folded) :]]
-        parts.append((np.arange(0), np.arange(0), np.zeros(0)))
+        parts = [*row_entries(block), (np.arange(0), np.arange(0), np.zeros(0))]
         rows, columns, values = (np.concatenate(arrays) for arrays in zip(*parts, strict=True))
         matrix = coo_array((values, (rows - block.start, columns)), shape=(block.stop - block.start, self._rows))
         return PanelBlock.at(self.bounds, index, copied_to(buffer, SparsePanel.of(matrix)))

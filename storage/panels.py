@@ -2,25 +2,17 @@
 
 import numpy as np
 
-from oocpi.core.arrays import Array, Bytes, Integers, raw_bytes
-from oocpi.matrix.panels import (
-    DensePanel,
-    PackedPanel,
-    Panel,
-    PanelBlock,
-    SparsePanel,
-    sections,
-    sparse_in,
-)
+from oocpi.core.arrays import Array, Bytes, Integers
+from oocpi.matrix.panels import DensePanel, PackedPanel, Panel, PanelBlock, sections, sparse_in
 
 from .backends import Builder, Container
 from .checksums import check_tile, checksum
 from .manifest import Manifest
-from .streams import StreamReader, StreamWriter
+from .streams import StreamReader, StreamWriter, padded_bytes
 
 
 class PanelWriter:
-    """Takes panels in order. Each row of `table` is a panel's entries, size in bytes and checksum."""
+    """Takes panels in order. Each row of the table is a panel's entries, size in bytes and checksum."""
 
     def __init__(self, builder: Builder, chunk: int) -> None:
         self._stream = StreamWriter(builder, "entries", chunk)
@@ -28,8 +20,7 @@ class PanelWriter:
 
     def write(self, panel: Panel) -> int:
         """Returns the bytes written."""
-        parts = [raw_bytes(np.ascontiguousarray(section)) for section in sections(panel)]
-        data = np.concatenate([piece for part in parts for piece in (part, np.zeros(-len(part) % 8, np.uint8))])
+        data = padded_bytes(sections(panel))
         self._stream.write(data)
         entries = len(panel.codes) * panel.width if isinstance(panel, PackedPanel) else panel.values.size
         self._rows.append((entries, len(data), checksum(data)))
@@ -54,13 +45,13 @@ class PanelReader:
         manifest, (entries, _, expected) = self._manifest, self._table[index].tolist()
         data = self._stream.read(int(self._offsets[index]), int(self._offsets[index + 1]), buffer)
         check_tile(data, expected, 0)
-        lines, dtype = int(self.bounds[index + 1] - self.bounds[index]), np.dtype(manifest.dtype)
+        height, dtype = int(self.bounds[index + 1] - self.bounds[index]), np.dtype(manifest.dtype)
         width = manifest.rows if manifest.layout == "columns" else manifest.shape[1]
-        panel: DensePanel | SparsePanel | PackedPanel
+        panel: Panel
         if manifest.kind == "sparse":
-            panel = sparse_in(data, lines, entries, dtype, width)
+            panel = sparse_in(data, height, entries, dtype, width)
         elif manifest.kind == "dense":
-            panel = DensePanel(data[: entries * dtype.itemsize].view(dtype).reshape(lines, width))
+            panel = DensePanel(data[: entries * dtype.itemsize].view(dtype).reshape(height, width))
         else:
-            panel = PackedPanel(data[: lines * ((width + 3) // 4)].reshape(lines, -1), width)
+            panel = PackedPanel(data[: height * ((width + 3) // 4)].reshape(height, -1), width)
         return PanelBlock.at(self.bounds, index, panel)

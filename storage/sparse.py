@@ -6,13 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from oocpi.core.arrays import Array, Bytes, Floats, Integers, raw_bytes
+from oocpi.core.arrays import Array, Bytes, Floats, Integers
 from oocpi.core.sizes import round_up
 from oocpi.matrix.blocks import Block, SparsePiece
 
 from .backends import Builder, Container
 from .checksums import check_tile, checksum
-from .streams import StreamReader, StreamWriter
+from .streams import StreamReader, StreamWriter, padded_bytes
 
 # Rows within a block, like columns within a cell, are numbered in 16 bits.
 MAX_HEIGHT = 2**16
@@ -22,7 +22,7 @@ TILE_ENTRIES = 2**18
 VALUE_TYPES = tuple(map(np.dtype, ("<f8", "i1", "<i2", "<f4", "<i4", "<f8")))
 
 
-class TileEntries(IntEnum):
+class TilePart(IntEnum):
     """Where a tile lies in its block, in stored order. All but RIGHT make up the triangle."""
 
     LEFT = 0
@@ -49,32 +49,31 @@ def encode_block(index: int, start: int, stop: int, keys: Array, values: Floats)
     Of the square on the diagonal, only the entries with column <= row are given.
     """
     low, high = np.searchsorted(keys, np.array([start << 16, stop << 16], np.uint64))
-    parts = [(TileEntries.LEFT, slice(0, low)), (TileEntries.FOLDED, slice(low, high))]
-    parts += [(TileEntries.DIAGONAL, slice(low, high)), (TileEntries.RIGHT, slice(high, None))]
+    parts = [(TilePart.LEFT, slice(0, low)), (TilePart.FOLDED, slice(low, high))]
+    parts += [(TilePart.DIAGONAL, slice(low, high)), (TilePart.RIGHT, slice(high, None))]
     return [
         _encode_tile(index, part, *run) for part, span in parts for run in _runs(part, start, keys[span], values[span])
     ]
 
 
-def _runs(part: TileEntries, start: int, keys: Array, values: Floats) -> Iterator[tuple[Array, Floats]]:
+def _runs(part: TilePart, start: int, keys: Array, values: Floats) -> Iterator[tuple[Array, Floats]]:
     """Cut a part into tiles, and tell the diagonal from the entries below it."""
     for first in range(0, len(keys), TILE_ENTRIES):
         run = keys[first : first + TILE_ENTRIES], values[first : first + TILE_ENTRIES]
-        if part in (TileEntries.FOLDED, TileEntries.DIAGONAL):
-            keep = ((run[0] >> 16) == (run[0] & 0xFFFF) + start) == (part == TileEntries.DIAGONAL)
+        if part in (TilePart.FOLDED, TilePart.DIAGONAL):
+            keep = ((run[0] >> 16) == (run[0] & 0xFFFF) + start) == (part == TilePart.DIAGONAL)
             run = run[0][keep], run[1][keep]
         if len(run[0]):
             yield run
 
 
-def _encode_tile(index: int, part: TileEntries, keys: Array, values: Floats) -> tuple[Tile, Bytes]:
+def _encode_tile(index: int, part: TilePart, keys: Array, values: Floats) -> tuple[Tile, Bytes]:
     halves = keys.view("<u4").reshape(-1, 2)
     windows = halves[:, 1]
     ends = np.append(np.flatnonzero(windows[1:] != windows[:-1]) + 1, len(keys))
     cells = np.stack([windows[ends - 1] << 16, ends], axis=1).astype("<u4")
     code, narrow = _narrowest(values)
-    sections = [raw_bytes(np.ascontiguousarray(section)) for section in (cells, narrow, halves[:, 0])]
-    data = np.concatenate([np.pad(section, (0, -len(section) % 8)) for section in sections])
+    data = padded_bytes([cells, narrow, halves[:, 0]])
     return Tile(index, part, len(keys), len(cells), code, len(data), checksum(data)), data
 
 
@@ -102,6 +101,15 @@ def _decode_tile(tile: Tile, start: int, data: Bytes) -> SparsePiece:
     )
 
 
+def row_entries(block: Block) -> Iterator[tuple[Array, Array, Array]]:
+    """The rows, columns and values of a whole block's pieces, and then the mirror images of the folded ones."""
+    pieces = block.left + block.inner + block.right + block.folded
+    for number, piece in enumerate(pieces + block.folded):
+        assert isinstance(piece, SparsePiece)
+        rows, columns, values = piece.coordinates()
+        yield (rows, columns, values) if number < len(pieces) else (columns, rows, values)
+
+
 class SparseWriter:
     """Takes encoded blocks in order."""
 
@@ -120,7 +128,7 @@ class SparseWriter:
         self._stream.flush()
         table = np.concatenate(self._tiles)
         parts, entries = table[:, 1], table[:, 2]
-        return table, int(entries.sum() + entries[parts == TileEntries.FOLDED].sum())
+        return table, int(entries.sum() + entries[parts == TilePart.FOLDED].sum())
 
 
 class SparseReader:
@@ -130,15 +138,15 @@ class SparseReader:
         blocks, parts, sizes = (table[:, column].astype(np.int64) for column in (0, 1, 5))
         self._offsets = np.append(0, np.cumsum(sizes))
         # The table is sorted by (block, part), so each block's tiles and each part's are one run.
-        order, numbers = blocks * len(TileEntries) + parts, np.arange(len(bounds) - 1) * len(TileEntries)
+        order, numbers = blocks * len(TilePart) + parts, np.arange(len(bounds) - 1) * len(TilePart)
         self._first = np.searchsorted(order, numbers)
         self._last = {
-            whole: np.searchsorted(order, numbers + (len(TileEntries) if whole else TileEntries.RIGHT))
+            whole: np.searchsorted(order, numbers + (len(TilePart) if whole else TilePart.RIGHT))
             for whole in (False, True)
         }
         self._stream = StreamReader(container, "entries", int(self._offsets[-1]))
         self.scratch = self._stream.scratch
-        self.triangle_entries = int(table[parts != TileEntries.RIGHT, 2].sum())
+        self.triangle_entries = int(table[parts != TilePart.RIGHT, 2].sum())
 
     def sizes(self, whole: bool) -> Integers:
         return self._offsets[self._last[whole]] - self._offsets[self._first]
@@ -147,7 +155,7 @@ class SparseReader:
         start, stop = map(int, self.bounds[index : index + 2])
         first, last = self._first[index], self._last[whole][index]
         data = self._stream.read(int(self._offsets[first]), int(self._offsets[last]), buffer)
-        pieces: list[list[SparsePiece]] = [[] for _ in TileEntries]
+        pieces: list[list[SparsePiece]] = [[] for _ in TilePart]
         for number, tile in enumerate(map(Tile._make, self._table[first:last].tolist())):
             content, data = data[: tile.size], data[tile.size :]
             check_tile(content, tile.checksum, number)

@@ -4,7 +4,6 @@ import contextlib
 import os
 from collections.abc import Iterator
 from pathlib import Path
-from types import TracebackType
 from typing import Any, Self
 
 import numpy as np
@@ -131,11 +130,6 @@ class Store:
         names = [name for name in _NAME_TABLES if name in self.manifest.tables]
         self.label_bytes = sum(int(self._container.array(name).shape[0]) for name in names)
 
-    @property
-    def held_bytes(self) -> int:
-        """What a solve keeps of the store beside its blocks: the tables and the labels."""
-        return self.table_bytes + self.label_bytes
-
     def table(self, name: str) -> Array:
         with naming_damage(self.path, f"the table '{name}'"):
             table = np.asarray(self._container.array(name)[...])
@@ -176,7 +170,7 @@ class Store:
     def __enter__(self) -> Self:
         return self
 
-    def __exit__(self, kind: object, error: object, traceback: TracebackType | None) -> None:
+    def __exit__(self, *exception: object) -> None:
         self.close()
 
 
@@ -199,10 +193,9 @@ class _NamingReader:
         return buffer_sizes(self._reader.sizes(whole))
 
     def read(self, index: int, whole: bool, buffer: Bytes) -> Any:
-        path = self._store.path
-        manifest = self._store.manifest
-        lines = manifest.layout if manifest.is_general else "rows"
-        where = f"{self._noun} {index} ({lines} {self.bounds[index] + 1} to {self.bounds[index + 1]})"
+        path, manifest = self._store.path, self._store.manifest
+        axis = manifest.layout if manifest.is_general else "rows"
+        where = f"{self._noun} {index} ({axis} {self.bounds[index] + 1} to {self.bounds[index + 1]})"
         try:
             with naming_damage(path, where):
                 return self._reader.read(index, whole, buffer)

@@ -1,5 +1,7 @@
 """One-dimensional arrays of bytes, which hold the blocks that have no regular shape."""
 
+from collections.abc import Iterable
+
 import numpy as np
 
 from oocpi.core.arrays import Array, Bytes, raw_bytes
@@ -16,6 +18,12 @@ def chunk_size(expected: int, limit: int) -> int:
     """A power of two that keeps files few, and the last chunk's padding small beside `expected` bytes."""
     wanted = max(PAGE, min(expected // 16, limit, MAX_CHUNK))
     return 1 << (wanted.bit_length() - 1)
+
+
+def padded_bytes(sections: Iterable[Array]) -> Bytes:
+    """The arrays end to end, each padded with zeros to a multiple of 8 bytes."""
+    parts = [raw_bytes(np.ascontiguousarray(section)) for section in sections]
+    return np.concatenate([piece for part in parts for piece in (part, np.zeros(-len(part) % 8, np.uint8))])
 
 
 class StreamWriter:

@@ -48,7 +48,7 @@ def distances(folder: Path, shrink: int) -> Path:
     points = np.random.default_rng(0).normal(size=(round(24_576 / shrink**0.5), 10)) * 0.8 ** np.arange(10)
     with open(folder / "matrix.npy", "wb") as file:
         panels = (cdist(some, points, "cityblock") for some in np.array_split(points, 128))
-        write_npy(file, len(points), points.dtype, panels)
+        write_npy(file, (len(points),) * 2, points.dtype, panels)
     return folder / "matrix.npy"
 
 
@@ -63,7 +63,7 @@ def prepare_dense(folder: Path, shrink: int, make: Callable[[Path, int], Path], 
     shifts = np.concatenate([entries(rows).mean(axis=1) for rows in spans])
     shifts -= shifts.mean() / 2
     with open(folder / "beforehand.npy", "wb") as file:
-        write_npy(file, len(matrix), matrix.dtype, (entries(rows) - (shifts[rows, None] + shifts) for rows in spans))
+        write_npy(file, matrix.shape, matrix.dtype, (entries(rows) - (shifts[rows, None] + shifts) for rows in spans))
     for name in ("matrix", "beforehand"):
         oocpi.convert(folder / f"{name}.npy", folder / f"{name}.zarr").close()
 

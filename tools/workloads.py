@@ -45,7 +45,7 @@ def kernel(folder: Path, shrink: int) -> Path:
     points = np.random.default_rng(0).normal(size=(round(16_384 / shrink**0.5), 3))
     with open(folder / "matrix.npy", "wb") as file:
         panels = (np.exp(-cdist(some, points, "sqeuclidean") / 2) for some in np.array_split(points, 128))
-        write_npy(file, len(points), points.dtype, panels)
+        write_npy(file, (len(points),) * 2, points.dtype, panels)
     return folder / "matrix.npy"
 
 

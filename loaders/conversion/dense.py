@@ -102,13 +102,12 @@ def _write_behind(
 def _finite_panels(source: DenseSource, request: Request, height: int) -> Iterator[tuple[int, Array, SpectralBounds]]:
     # A chunked source decodes whole chunks, so it is read in bands as tall as they are, if those fit.
     affordable = request.memory // (4 * height * source.rows * source.dtype.itemsize)
-    buffer = np.empty((height * max(1, min(source.chunk_rows // height, affordable)), source.rows), source.dtype)
-    for first in range(0, source.rows, len(buffer)):
-        band = buffer[: source.rows - first]
-        source.read(first, first + len(band), band)
+    start = 0
+    for band in source.bands(height * max(1, min(source.chunk_rows // height, affordable))):
         for local in range(0, len(band), height):
             panel = band[local : local + height]
-            yield first + local, panel, checked_bounds(source, request, panel, first + local)[0]
+            yield start, panel, checked_bounds(source, request, panel, start)[0]
+            start += len(panel)
 
 
 def _exact_panels(source: DenseSource, request: Request, height: int) -> Panels:

@@ -30,12 +30,12 @@ def fingerprint(bits: Array, rows: int, start: int, balance: Array) -> None:
     part differs from its mirror image.
     """
     for local in range(len(bits)):
-        row, line = start + local, bits[local]
+        row, own = start + local, bits[local]
         total = np.uint64(0)
         for column in range(row):
-            total += _mix(line[column], column)
+            total += _mix(own[column], column)
         balance[row] += total
-        right, later = line[row + 1 : rows], balance[row + 1 :]
+        right, later = own[row + 1 : rows], balance[row + 1 :]
         for column in range(len(right)):
             later[column] -= _mix(right[column], row)
 

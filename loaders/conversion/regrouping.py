@@ -9,10 +9,10 @@ from oocpi.storage.files import buffer_sizes
 from oocpi.storage.staging import require_space
 
 from ..arrays import batch_size
-from ..panel_readers import bin_lines, panel_bytes, sparse_bounds
+from ..panel_readers import bin_height, panel_bytes, sparse_bounds
 from ..sources import Request, SparseSource
 
-_RECORD = np.dtype([("line", "<u4"), ("place", "<u4"), ("value", "<f8")])
+_RECORD = np.dtype([("major", "<u4"), ("minor", "<u4"), ("value", "<f8")])
 # Bytes for each entry of a block while it is sorted, merged and written.
 _SORTING = 80
 
@@ -25,12 +25,12 @@ class RegroupedPanelReader:
     def __init__(self, source: SparseSource, request: Request) -> None:
         self._source, self._request = source, request
         self.by_columns, self.dtype = source.columns > source.rows, _RECORD["value"]
-        lines, self._width = max(source.rows, source.columns), min(source.rows, source.columns)
+        major_size, self._width = max(source.rows, source.columns), min(source.rows, source.columns)
         self._unsorted, self._grouped = request.folder / "entries.spill", request.folder / "grouped.spill"
-        step = bin_lines(lines, request.options.block_rows)
-        before = np.append(0, np.cumsum(self._gather(step, ceil_div(lines, step))))
+        step = bin_height(major_size, request.options.block_rows)
+        before = np.append(0, np.cumsum(self._gather(step, ceil_div(major_size, step))))
         most = min(panel_bytes(request) // 12, request.memory // (2 * _SORTING))
-        self.bounds, self._before = sparse_bounds(before, lines, request.options.block_rows, most)
+        self.bounds, self._before = sparse_bounds(before, major_size, request.options.block_rows, most)
         self.entries, largest = int(before[-1]), int(np.diff(self._before).max())
         spilled = self.entries * _RECORD.itemsize
         request.require(largest * _SORTING + request.held, f"to sort a block of {largest:,} entries", spilled)
@@ -38,14 +38,14 @@ class RegroupedPanelReader:
         self._deal()
 
     def _gather(self, step: int, bins: int) -> Integers:
-        """Write the entries as they come, and count those of each bin of lines."""
+        """Write the entries as they come, and count those of each bin of the major axis."""
         counts = np.zeros(bins, np.int64)
         with open(self._unsorted, "wb") as file:
             for rows, columns, values in self._source.batches:
                 records = np.empty(len(rows), _RECORD)
-                records["line"], records["place"] = (columns, rows) if self.by_columns else (rows, columns)
+                records["major"], records["minor"] = (columns, rows) if self.by_columns else (rows, columns)
                 records["value"] = 1.0 if values is None else values
-                counts += np.bincount(records["line"] // step, minlength=bins)
+                counts += np.bincount(records["major"] // step, minlength=bins)
                 file.write(records.data)
         return counts
 
@@ -54,7 +54,7 @@ class RegroupedPanelReader:
         ends, size = self._before[:-1].copy(), self.entries * _RECORD.itemsize
         with open(self._unsorted, "rb") as file, open(self._grouped, "wb") as grouped:
             while len(records := np.fromfile(file, _RECORD, batch_size(self._request))):
-                blocks = np.searchsorted(self.bounds, records["line"], side="right") - 1
+                blocks = np.searchsorted(self.bounds, records["major"], side="right") - 1
                 # NumPy sorts narrow integers by radix.
                 records = records.take(np.argsort(blocks.astype(np.min_scalar_type(len(ends))), kind="stable"))
                 counts, first = np.bincount(blocks), 0
@@ -76,7 +76,7 @@ class RegroupedPanelReader:
 
         (start, stop), (first, last) = (map(int, edges[index : index + 2]) for edges in (self.bounds, self._before))
         records = np.fromfile(self._grouped, _RECORD, last - first, offset=first * _RECORD.itemsize)
-        entries = (records["value"], (records["line"] - start, records["place"]))
+        entries = (records["value"], (records["major"] - start, records["minor"]))
         panel = SparsePanel.of(coo_array(entries, shape=(stop - start, self._width)))
         if self._source.pattern:
             panel.values[:] = 1

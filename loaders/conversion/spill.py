@@ -129,10 +129,7 @@ class Spill:
                 if self.constant is not None:
                     yield pairs, _NO_VALUES
                 else:
-                    yield (
-                        pairs,
-                        np.fromfile(file, np.float64, count) if np.isnan(value) else np.full(count, value),
-                    )
+                    yield (pairs, np.fromfile(file, np.float64, count) if np.isnan(value) else np.full(count, value))
                 self.request.progress("grouping", file.tell(), size)
         self._unsorted.unlink()
 
@@ -144,8 +141,8 @@ class Spill:
         sizes = np.add.reduceat(self.counts, first_bins)
         self._regions, self.sizes = np.cumsum(sizes) - sizes, np.zeros(blocks, np.int64)
         # The odd length keeps the slots' fronts from sharing cache sets.
-        room = max(2, min(2**15 + 72, int(sizes.max()), self.request.memory // (2 * 16 * blocks)))
-        keys, slots = np.empty((blocks, room), np.uint64), np.empty((blocks, room if valued else 0))
+        capacity = max(2, min(2**15 + 72, int(sizes.max()), self.request.memory // (2 * 16 * blocks)))
+        keys, slots = np.empty((blocks, capacity), np.uint64), np.empty((blocks, capacity if valued else 0))
         filled = np.zeros(blocks, np.int64)
         with open(self._keys, "wb") as key_file, open(self._values, "wb") as value_file:
 
@@ -161,7 +158,7 @@ class Spill:
                 entry = 0
                 while entry < pairs.shape[1]:
                     entry = _deal(pairs, values, entry, self.width, block_of, bounds, keys, slots, filled)
-                    flush(filled == room)
+                    flush(filled == capacity)
             flush(filled > 0)
 
     def load(self, block: int) -> tuple[Array, Floats | None]:

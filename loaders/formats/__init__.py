@@ -6,57 +6,52 @@ Its `OPTIONS` name those of `_FORMAT_OPTIONS` that it takes. An archive loads as
 
 import importlib
 import os
-import shutil
 import stat
 import sys
 from types import ModuleType
-from typing import Any
+from typing import Any, NamedTuple
 
 from oocpi.core.arguments import require_choice
 
 from ..arrays import load_array
 from ..frames import is_frame
+from ..raw import spill_stream
 from ..sources import DenseSource, InputOptions, Request, SparseSource
 from . import data_frame
 from .foreign import refuse_adjacency_list, refuse_foreign_binary, refuse_foreign_text
 from .preview import Preview
 
 _FORMAT_OPTIONS = ("dataset", "nodes", "weight", "skip", "header", "decimal", "drop", "chr_set", "nonfounders")
+
+
+class _Reader(NamedTuple):
+    """`kind` is what the line that says what was read calls the format, unless the module knows more."""
+
+    module: str
+    kind: str = "an array"
+    is_graph: bool = False
+
+
 FORMATS = {
-    "npy": "npy",
-    "npz": "npz",
-    "hdf5": "hdf5",
-    "zarr": "zarr_arrays",
-    "10x": "tenx",
-    "mat": "matlab",
-    "parquet": "parquet",
-    "bed": "bed",
-    "plink": "plink",
-    "grm": "grm",
-    "tar": "tar",
-    "mtx": "matrix_market",
-    "hb": "harwell_boeing",
-    "pajek": "pajek",
-    "dimacs": "dimacs",
-    "metis": "metis",
-    "table": "table",
-    "edges": "edge_list",
+    "npy": _Reader("npy"),
+    "npz": _Reader("npz"),
+    "hdf5": _Reader("hdf5"),
+    "zarr": _Reader("zarr_arrays"),
+    "10x": _Reader("tenx", "a Cell Ranger folder"),
+    "mat": _Reader("matlab"),
+    "parquet": _Reader("parquet"),
+    "bed": _Reader("bed", "PLINK genotypes"),
+    "plink": _Reader("plink", "a PLINK relationship matrix"),
+    "grm": _Reader("grm", "a GCTA relationship matrix"),
+    "tar": _Reader("tar"),
+    "mtx": _Reader("matrix_market", "a MatrixMarket matrix"),
+    "hb": _Reader("harwell_boeing", "a Harwell-Boeing matrix"),
+    "pajek": _Reader("pajek", "a Pajek network", is_graph=True),
+    "dimacs": _Reader("dimacs", "a DIMACS graph", is_graph=True),
+    "metis": _Reader("metis", "a METIS graph", is_graph=True),
+    "table": _Reader("table", "a table"),
+    "edges": _Reader("edge_list", "an edge list", is_graph=True),
 }
-# What the line that says what was read calls a format, if not an array. A reader that knows more says so itself.
-_KINDS = {
-    "10x": "a Cell Ranger folder",
-    "bed": "PLINK genotypes",
-    "plink": "a PLINK relationship matrix",
-    "grm": "a GCTA relationship matrix",
-    "mtx": "a MatrixMarket matrix",
-    "hb": "a Harwell-Boeing matrix",
-    "pajek": "a Pajek network",
-    "dimacs": "a DIMACS graph",
-    "metis": "a METIS graph",
-    "table": "a table",
-    "edges": "an edge list",
-}
-_GRAPHS = ("pajek", "dimacs", "metis", "edges")
 # From here on, a file is unpacked to be recognised, as a spreadsheet must not be.
 _FIRST_UNPACKED = "tar"
 # From here on, formats are told by what their text looks like, as markup and the like must not be.
@@ -64,7 +59,7 @@ _FIRST_OF_TEXT = "mtx"
 
 
 def _module(name: str) -> ModuleType:
-    return importlib.import_module(f"{__name__}.{FORMATS[name]}")
+    return importlib.import_module(f"{__name__}.{FORMATS[name].module}")
 
 
 def open_source(source: Any, request: Request) -> DenseSource | SparseSource:
@@ -115,11 +110,9 @@ def open_file(preview: Preview, chosen: str | None) -> DenseSource | SparseSourc
         if getattr(request.options, option) != getattr(InputOptions, option):
             flag = option.replace("_", "-")
             raise request.error(f"is in the format '{chosen}', to which --{flag} does not apply; drop it")
-    request.description.kind = _KINDS.get(chosen, "an array") + " in Parquet" * bool(preview.schema.rows)
-    if chosen == "mtx":
-        module.warn_of_10x_folder(preview)
+    request.description.kind = FORMATS[chosen].kind + " in Parquet" * bool(preview.schema.rows)
     loaded = module.load(preview, request)
-    if chosen in _GRAPHS:
+    if FORMATS[chosen].is_graph:
         arcs = not request.expected.is_hermitian and not loaded.mirrored
         request.description.rows.name = "source nodes" if arcs else "nodes"
         request.description.columns.name = "target nodes" if arcs else "nodes"
@@ -141,8 +134,5 @@ def _rereadable(path: str, request: Request) -> str:
     """Standard input and pipes are copied to a scratch file, since formats look ahead and read again."""
     if path != "-" and stat.S_IFMT(os.stat(path).st_mode) in (stat.S_IFREG, stat.S_IFDIR):
         return path
-    copy = request.folder / "input.spill"
-    name = sys.stdin.fileno() if path == "-" else path
-    with open(name, "rb", closefd=path != "-") as stream, open(copy, "wb") as file:
-        shutil.copyfileobj(stream, file)
-    return str(copy)
+    with open(sys.stdin.fileno() if path == "-" else path, "rb", closefd=path != "-") as stream:
+        return spill_stream(request, "input", stream)

@@ -7,7 +7,7 @@ from oocpi.matrix.labels import Labels
 
 from ..arrays import coordinate_batches, sparse_source
 from ..candidates import Candidate
-from ..datasets import streamed
+from ..datasets import is_group_of, streamed
 from ..description import Axis
 from ..sources import Request, SparseSource
 
@@ -15,19 +15,15 @@ _BATCH = 2**14
 
 
 def candidate(name: str, node: Any, request: Request) -> Candidate | None:
-    if (
-        hasattr(node, "dtype")
-        or not hasattr(node, "keys")
-        or not all(part in node for part in ("pixels", "bins", "chroms"))
-    ):
+    if not is_group_of(node, "pixels", "bins", "chroms"):
         return None
     shape = (node["bins/start"].shape[0],) * 2
 
     def load() -> SparseSource:
         rows, pixels = request.declare(shape), node["pixels"]
         values = pixels[_value_column(pixels, request)]
-        batches = coordinate_batches(request, rows, *streamed(request, pixels["bin1_id"], pixels["bin2_id"], values))
-        source = sparse_source(request, rows, values.dtype, batches)
+        batches = coordinate_batches(request, shape, *streamed(request, pixels["bin1_id"], pixels["bin2_id"], values))
+        source = sparse_source(request, shape, values.dtype, batches)
         source.mirrored = node.attrs.get("storage-mode", "symmetric-upper") not in ("square", b"square")
         source.labels = Labels.of(_bin_names(node, rows, request))
         request.hold(source.labels.data.nbytes, f"for the names of {rows:,} bins")

@@ -1,18 +1,17 @@
 """Text tables of any shape, as SVD and PCA take them: samples by features, with or without names."""
 
-import io
 import re
 from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
-from oocpi.core.arrays import Array, Floats, raw_bytes
+from oocpi.core.arrays import Floats
 from oocpi.core.errors import InputError
 from oocpi.matrix.labels import Labels
-from oocpi.storage.files import fill
+from oocpi.matrix.pedigree import has_repeats
 
-from ..raw import spill_values
+from ..raw import raw_source, spill_values
 from ..sources import DenseSource, Request
 from ..table_columns import drop_flag, listed
 from ..text.files import shown
@@ -82,7 +81,7 @@ def _spill(table: TableLayout, request: Request) -> tuple[str, int, bytearray]:
     except BadField as error:
         raise _with_remedy(error, table, request) from None
     request.hold(len(names), f"for the names of {rows:,} rows")
-    return str(path), rows, names
+    return path, rows, names
 
 
 def _with_remedy(error: BadField, table: TableLayout, request: Request) -> InputError:
@@ -124,44 +123,23 @@ def load(preview: Preview, request: Request) -> DenseSource:
     last_names = bytes(names[names.rfind(b"\0", 0, -1) + 1 : -1]), header[table.features[-1]] if header else b""
     for axis, (noun, last) in enumerate(zip(("row", "column"), last_names, strict=True)):
         if not request.options.format and MARGIN.fullmatch(last) and _ends_with_total(path, (rows, columns), axis):
-            remedy = (
-                f"pass {drop_flag(table.features[-1:], table.names, request, preview.schema.index)}"
-                if axis
-                else "remove it"
-            )
+            drop = drop_flag(table.features[-1:], table.names, request, preview.schema.index)
+            remedy = f"pass {drop}" if axis else "remove it"
             raise request.error(
                 f"has totals in its last {noun}, {shown(last)}; {remedy}, or pass --format table if it is data"
             )
     table.describe()
-
-    def read(start: int, stop: int, out: Array) -> None:
-        direct = out.dtype == np.float64 and out.shape[1] == columns and out.flags.c_contiguous
-        data = out if direct else np.empty((stop - start, columns))
-        with io.FileIO(path) as file:
-            fill(file, 8 * start * columns, raw_bytes(data), data.nbytes)
-        if not direct:
-            out[:] = data[:, : out.shape[1]]
 
     labels = Labels(np.frombuffer(names, np.uint8)) if table.naming else None
     if labels is None and preview.schema.labels and request.options.nodes is None:
         labels = preview.schema.labels()
     elif labels is not None and table.genotypes == "raw" and request.options.nodes is None:
         labels = _individuals(labels, request)
-    source = DenseSource(
-        rows=rows,
-        columns=columns,
-        labels=labels,
-        column_labels=Labels.of(header[column] for column in table.features) if header else None,
-        tolerance=0.0,
-        origin=1,
-        dtype=np.dtype(float),
-        read=read,
-        raw=(path, 0),
-    )
-    if table.genotypes == "traw":
-        return replace(
-            source, rows=columns, columns=rows, labels=source.column_labels, column_labels=labels, transposed=True
-        )
+    column_labels = Labels.of(header[column] for column in table.features) if header else None
+    # The rows of a .traw are variants, and its samples are the columns.
+    source = raw_source(request, path, 0, rows, np.dtype(float), columns=columns, transposed=table.genotypes == "traw")
+    source.labels, source.column_labels = (column_labels, labels) if source.transposed else (labels, column_labels)
+    source.origin, source.tolerance = 1, 0.0
     return source
 
 
@@ -169,4 +147,4 @@ def _individuals(labels: Labels, request: Request) -> Labels:
     """From names like FID:IID, the IIDs alone if they tell the samples apart."""
     request.hold(labels.data.nbytes + 24 * len(labels), f"for the names of {len(labels):,} samples")
     alone = Labels.of(label.partition(":")[2] for label in labels)
-    return alone if len(np.unique(np.fromiter(map(hash, alone), np.int64))) == len(alone) else labels
+    return labels if has_repeats(alone, len(alone)) else alone

@@ -10,7 +10,7 @@ from ..symmetry import tolerance_of_text
 from ..text.edges import DirectedGraph
 from ..text.excerpts import Excerpt
 from ..text.files import TextFile, shown
-from ..text.ragged import no_such_node, node_numbers
+from ..text.ragged import node_pairs
 from ..text.records import Grammar, read_records
 from ..text.scanner import INDEX, NAME, SKIP, VALUE
 from .preview import Preview
@@ -86,11 +86,8 @@ def load(preview: Preview, request: Request) -> SparseSource:
                     f"expected {shown(tag)}, as on line {first}; a graph has either arcs or edges",
                     records.line_of(int(other.argmax())),
                 )
-            pairs, bad = node_numbers(records.integers, nodes)
-            if bad is not None:
-                raise no_such_node(request, int(records.integers.flat[bad]), nodes, records.line_of(bad // 2))
             seen, digits = seen + len(records), max(digits, records.digits)
-            yield Entries(pairs[:, 0], pairs[:, 1], None if weight is None else records.values[:, 0])
+            yield Entries(*node_pairs(records, nodes, request), None if weight is None else records.values[:, 0])
         # Published colouring instances list each edge both ways and count it once, or the reverse.
         if seen != edges and not (tag == b"e" and edges in (2 * seen, seen / 2)):
             raise request.error(

@@ -21,7 +21,7 @@ from ..text.ragged import Opening
 from ..text.records import Grammar, Records, read_records
 from ..text.scanner import INDEX, SKIP, VALUE
 from .preview import Preview
-from .sample_ids import COMPRESSED, id_file, point_to_solve, read_ids, require_match
+from .sample_ids import COMPRESSED, id_file, is_read_as_pairs, point_to_solve, read_ids
 
 OPTIONS = ("header", "decimal")
 _AS_PAIRS = "To read the pairs that it has, pass --nodes 1,2 --weight"
@@ -54,9 +54,7 @@ def recognises(preview: Preview) -> bool:
         return True
     if not preview.magic or preview.name.endswith(".id"):
         return False
-    options, has_ids = preview.request.options, os.path.isfile(id_file(preview.path))
-    # With these flags, the text forms are read as the tables of pairs that they are.
-    as_pairs = options.header or any(flag is not None for flag in (options.nodes, options.weight, options.skip))
+    as_pairs, has_ids = is_read_as_pairs(preview.request), os.path.isfile(id_file(preview.path))
     if _is_sparse(preview):
         opening = Opening.of(preview.text, preview.request)
         return has_ids and not as_pairs and not opening.titles and {len(row) for row in opening.rows[:3]} == {3}
@@ -82,7 +80,10 @@ def load(preview: Preview, request: Request) -> DenseSource | SparseSource:
 
 def _triangle(path: str, rows: int, dtype: np.dtype[np.floating], ids: str, request: Request) -> DenseSource:
     labels = read_ids(ids, request)
-    require_match(labels, rows, ids, request)
+    if labels is not None and len(labels) != rows:
+        raise request.error(
+            f"has {rows} rows but {ids} names {len(labels)}; the two files do not belong together, or one is cut short"
+        )
     request.declare((rows, rows), dtype.itemsize)
     source = raw_source(request, path, 0, rows, dtype, "lower")
     source.origin, source.labels = 1, labels

@@ -3,13 +3,12 @@
 import html
 from typing import Any
 
-import numpy as np
-
 from oocpi.matrix.labels import Labels
+from oocpi.matrix.pedigree import has_repeats
 
 from ..arrays import sliced_source
 from ..candidates import Candidate
-from ..datasets import stored_values
+from ..datasets import is_group_of, stored_values
 from ..description import Axis
 from ..sources import DenseSource, Request
 
@@ -22,14 +21,9 @@ _NAMES = {
 
 def candidate(name: str, node: Any, request: Request) -> Candidate | None:
     is_layer = name == "matrix" or name.startswith("layers/")
-    if not (
-        not request.expected.is_hermitian
-        and is_layer
-        and hasattr(node, "file")
-        and len(getattr(node, "shape", None) or ()) == 2
-    ):
+    if request.expected.is_hermitian or not is_layer or len(getattr(node, "shape", None) or ()) != 2:
         return None
-    if not all(part in node.file for part in ("matrix", *_NAMES)):
+    if not is_group_of(getattr(node, "file", None), "matrix", *_NAMES):
         return None
 
     def load() -> DenseSource:
@@ -57,7 +51,7 @@ def _names(file: Any, side: str, count: int, request: Request) -> Labels | None:
     columns = {key: column for key, column in file[side].items() if getattr(column, "shape", None) == (count,)}
 
     def is_unique(column: Any) -> bool:
-        return len(np.unique(np.fromiter(map(hash, stored_values(column, request)), np.int64, count))) == count
+        return not has_repeats(stored_values(column, request), count)
 
     column = next((columns[key] for key in _NAMES[side] if key in columns), None)
     column = column or next((text for text in columns.values() if text.dtype.kind in "OS" and is_unique(text)), None)

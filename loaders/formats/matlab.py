@@ -19,13 +19,8 @@ from ..sources import DenseSource, Request, SparseSource
 from .preview import Preview
 
 OPTIONS = ("dataset",)
-_NUMERIC = {
-    "double",
-    "single",
-    "logical",
-    "sparse",
-    *(f"{u}int{bits}" for u in ("", "u") for bits in (8, 16, 32, 64)),
-}
+_INTEGERS = [f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)]
+_NUMERIC = {"double", "single", "logical", "sparse", *_INTEGERS}
 _COMPRESSED = 15
 # The class of strings, tables, dates and other objects, whose headers have no shape.
 _OPAQUE = 17
@@ -68,11 +63,7 @@ def load(preview: Preview, request: Request) -> DenseSource | SparseSource:
             elif kind == "struct" and name in (wanted, (request.expected.dataset or "").split("/")[0]):
                 record = variable(name, size)[0, 0]
                 candidates += [
-                    Candidate(
-                        f"{name}/{field}",
-                        record[field].shape,
-                        functools.partial(load_matrix, name, size, field),
-                    )
+                    Candidate(f"{name}/{field}", record[field].shape, functools.partial(load_matrix, name, size, field))
                     for field in record.dtype.names
                     if record[field].dtype.kind in "biufc"
                 ]

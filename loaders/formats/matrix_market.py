@@ -50,7 +50,7 @@ class Header:
     def value_roles(self) -> tuple[int, ...]:
         return (VALUE,) * {"pattern": 0, "complex": 2}.get(self.field, 1)
 
-    def places(self, numbers: Array) -> tuple[Array, Array]:
+    def coordinates(self, numbers: Array) -> tuple[Array, Array]:
         """The rows and columns of an array's values, which run down the stored part of each column."""
         if self.symmetry == "general":
             return numbers % self.rows, numbers // self.rows
@@ -61,21 +61,23 @@ class Header:
 
 
 def load(preview: Preview, request: Request) -> DenseSource | SparseSource:
-    file = TextFile(preview.path, request)
+    _warn_of_10x_folder(preview)
+    return load_file(preview.path, request)
+
+
+def load_file(path: str, request: Request) -> DenseSource | SparseSource:
+    file = TextFile(path, request)
     header = _read_header(file, request)
     if header.coordinate:
         return _coordinate_source(file, header, request)
     return (_skew_array_source if header.symmetry == "skew-symmetric" else _array_source)(file, header, request)
 
 
-def warn_of_10x_folder(preview: Preview) -> None:
+def _warn_of_10x_folder(preview: Preview) -> None:
     """The matrix in Cell Ranger's folder is genes × cells, the other way round from what pca takes."""
     request, path = preview.request, re.fullmatch(r"(.*)matrix\.mtx(\.gz)?", preview.path)
-    if (
-        request.expected.is_hermitian
-        or not path
-        or not any(os.path.isfile(f"{path[1]}barcodes.tsv{end}") for end in ("", ".gz"))
-    ):
+    has_barcodes = path and any(os.path.isfile(f"{path[1]}barcodes.tsv{end}") for end in ("", ".gz"))
+    if request.expected.is_hermitian or not has_barcodes:
         return
     request.description.rows.name, request.description.columns.name = "genes", "cells"
     if not request.expected.samples_are_columns:
@@ -181,7 +183,7 @@ def _counted(file: TextFile, header: Header, grammar: Grammar) -> Iterator[Recor
         if header.field == "complex" and last.values[:, 1].any():
             record = int(np.argmax(last.values[:, 1] != 0))
             row, column = (
-                last.integers[record] if header.coordinate else np.add(header.places(np.array(seen + record)), 1)
+                last.integers[record] if header.coordinate else np.add(header.coordinates(np.array(seen + record)), 1)
             )
             raise complex_matrix(
                 file.request,
@@ -267,7 +269,7 @@ def _skew_array_source(file: TextFile, header: Header, request: Request) -> Spar
     def batches() -> Iterator[Entries]:
         seen = 0
         for records in _array_records(file, header):
-            yield Entries(*header.places(seen + np.arange(len(records))), records.values[:, 0])
+            yield Entries(*header.coordinates(seen + np.arange(len(records))), records.values[:, 0])
             seen += len(records)
 
     return SparseSource(rows=header.rows, tolerance=0.0, origin=1, batches=skew_batches(request, batches()))

@@ -3,7 +3,6 @@
 import functools
 import math
 import re
-import shutil
 import zipfile
 from typing import Any
 
@@ -14,6 +13,7 @@ from oocpi.storage.staging import require_space
 
 from ..arrays import batch_size, compressed_batches, coordinate_batches, load_array, sparse_source
 from ..candidates import Candidate, load_chosen, reading_as
+from ..raw import spill_stream
 from ..sources import DenseSource, Request, SparseSource
 from .npy import load_file, read_header
 from .preview import Preview
@@ -78,11 +78,9 @@ def load(preview: Preview, request: Request) -> DenseSource | SparseSource:
 
 
 def _dense(archive: zipfile.ZipFile, name: str, request: Request) -> DenseSource:
-    copy = request.folder / "member.spill"
-    require_space(copy.parent, archive.getinfo(f"{name}.npy").file_size)
-    with archive.open(f"{name}.npy") as member, open(copy, "wb") as file:
-        shutil.copyfileobj(member, file)
-    return load_file(str(copy), request)
+    require_space(request.folder, archive.getinfo(f"{name}.npy").file_size)
+    with archive.open(f"{name}.npy") as member:
+        return load_file(spill_stream(request, "member", member), request)
 
 
 def _sparse_parts(members: dict[str, _Member]) -> dict[str, dict[str, _Member]]:
@@ -144,21 +142,21 @@ def _layout(parts: dict[str, _Member], shape: tuple[int, ...], request: Request)
 def _sparse(
     archive: zipfile.ZipFile, parts: dict[str, _Member], shape: tuple[int, ...], request: Request
 ) -> DenseSource | SparseSource:
-    size = (request.declare(shape), shape[1])
+    request.declare(shape)
     layout, values = _layout(parts, shape, request), parts.get("data")
     if layout in ("csr", "csc"):
-        batches = compressed_batches(request, size, parts["indptr"], parts["indices"], values, layout == "csc")
+        batches = compressed_batches(request, shape, parts["indptr"], parts["indices"], values, layout == "csc")
     elif layout == "coo":
         rows, columns = (
             parts.get(end) or _Member(archive, parts["coords"].name, request, row)
             for row, end in enumerate(("row", "col"))
         )
         listed: Any = values or np.broadcast_to(1.0, rows.shape)
-        batches = coordinate_batches(request, size, rows, columns, listed)
+        batches = coordinate_batches(request, shape, rows, columns, listed)
     else:
         from scipy.sparse import load_npz
 
         packed = sum(entry.file_size for entry in archive.infolist())
         request.hold(2 * packed, f"to load a {layout} matrix, which cannot be streamed (CSR, CSC and COO can)")
         return load_array(load_npz(archive.filename), request)
-    return sparse_source(request, size, values.dtype if values else np.dtype(float), batches)
+    return sparse_source(request, shape, values.dtype if values else np.dtype(float), batches)

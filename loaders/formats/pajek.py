@@ -14,7 +14,7 @@ from ..symmetry import tolerance_of_text
 from ..text.edges import DirectedGraph
 from ..text.excerpts import Excerpt
 from ..text.files import TextFile, shown
-from ..text.ragged import Punctuation, no_such_node, node_numbers, read_rows
+from ..text.ragged import Punctuation, no_such_node, node_numbers, node_pairs, read_rows
 from ..text.records import Grammar, read_records
 from ..text.scanner import INDEX, VALUE
 from .preview import Preview
@@ -164,13 +164,8 @@ class _Network:
             on_comma="if that is a decimal comma, pass --decimal comma",
         )
         for records in read_records(Excerpt(self.file, section.line + 1, section.stop, _with_values), 0, grammar):
-            pairs, bad = node_numbers(records.integers, self.nodes)
-            if bad is not None:
-                raise no_such_node(
-                    self.file.request, int(records.integers.flat[bad]), self.nodes, records.line_of(bad // 2)
-                )
             self.digits = max(self.digits, records.digits)
-            yield Entries(pairs[:, 0], pairs[:, 1], records.values[:, 0])
+            yield Entries(*node_pairs(records, self.nodes, self.file.request), records.values[:, 0])
 
     def _lists(self, section: _PajekSection) -> Iterator[Entries]:
         for part in read_rows(Excerpt(self.file, section.line + 1, section.stop), self._punctuation):

@@ -8,7 +8,6 @@ import dataclasses
 import math
 import os
 import re
-import shutil
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -17,13 +16,13 @@ import numpy as np
 from oocpi.core.arrays import Array, Floats
 from oocpi.matrix.labels import Labels
 
-from ..raw import raw_source, spill_values
+from ..raw import raw_source, spill_stream, spill_values
 from ..sources import DenseSource, Request
 from ..symmetry import tolerance_of_text
 from ..text.files import TextFile, decompressed
 from ..text.ragged import Opening, read_rows
 from .preview import Preview
-from .sample_ids import COMPRESSED, id_file, point_to_solve, read_ids
+from .sample_ids import COMPRESSED, id_file, is_read_as_pairs, point_to_solve, read_ids
 
 OPTIONS = ("header", "decimal")
 _SQUARE, _TRIANGLE, _STRICT = "a square", "a triangle", "a triangle without its diagonal"
@@ -55,10 +54,10 @@ class _Triangle(NamedTuple):
 
 def recognises(preview: Preview) -> bool:
     """Other programs use these suffixes too, so text must also look the part."""
-    name, options = _NAME.search(preview.name), preview.request.options
+    name = _NAME.search(preview.name)
     if not name or not preview.magic or name[2]:
         return bool(name and preview.magic)
-    if options.header or any(flag is not None for flag in (options.nodes, options.weight, options.skip)):
+    if is_read_as_pairs(preview.request):
         return False
     opening = Opening.of(preview.text, preview.request)
     lines = opening.rows[:4]
@@ -103,10 +102,8 @@ def load(preview: Preview, request: Request) -> DenseSource:
 
 
 def _unpacked(preview: Preview) -> str:
-    copy = preview.request.folder / "values.spill"
-    with decompressed(preview.path, preview.request) as (stream, _), open(copy, "wb") as file:
-        shutil.copyfileobj(stream, file)
-    return str(copy)
+    with decompressed(preview.path, preview.request) as (stream, _):
+        return spill_stream(preview.request, "values", stream)
 
 
 def _rows(shape: str, size: int, dtype: np.dtype[Any]) -> int | None:

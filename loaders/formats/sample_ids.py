@@ -52,8 +52,7 @@ def point_to_solve(request: Request, distances: bool = False) -> None:
     )
 
 
-def require_match(labels: Labels | None, rows: int, path: str, request: Request) -> None:
-    if labels is not None and len(labels) != rows:
-        raise request.error(
-            f"has {rows} rows but {path} names {len(labels)}; the two files do not belong together, or one is cut short"
-        )
+def is_read_as_pairs(request: Request) -> bool:
+    """With these flags, the text forms are read as tables of pairs."""
+    options = request.options
+    return bool(options.header) or any(flag is not None for flag in (options.nodes, options.weight, options.skip))

@@ -41,12 +41,7 @@ def load(preview: Preview, request: Request) -> Preview:
         problem = f"has no file {wanted!r}" if wanted else "holds several files" if names else "holds no file"
         remedy = "if it is a 10x folder, unpack it and name that folder; otherwise " if _has_barcodes(names) else ""
         raise request.error(f"{problem}; {remedy}name one with --dataset: {', '.join(map(str, names[:30]))}")
-    if (
-        not request.expected.is_hermitian
-        and not request.expected.samples_are_columns
-        and "matrix.mtx" in found
-        and _has_barcodes(names)
-    ):
+    if request.expected.samples_are_rows and "matrix.mtx" in found and _has_barcodes(names):
         request.warn(
             f"{found} is part of a 10x folder, so its rows are genes; for cells as the samples, "
             "unpack the archive and name the folder, or add --transpose"

@@ -14,7 +14,7 @@ from oocpi.matrix.labels import Labels
 
 from ..arrays import compressed_source
 from ..candidates import Candidate
-from ..datasets import stored_names
+from ..datasets import is_group_of, stored_names
 from ..description import Axis
 from ..sources import Entries, Request, SparseSource
 from ..text.files import TextFile
@@ -52,13 +52,12 @@ def load(preview: Preview, request: Request) -> SparseSource:
         raise request.error(f"holds {len(prefixes)} files named matrix.mtx; give each sample a folder of its own")
     sample = prefixes.pop()
     prefix = glob.escape(sample)
-    source = matrix_market.load(Preview(matrices[0], request), request)
+    source = matrix_market.load_file(matrices[0], request)
     if not isinstance(source, SparseSource) or source.mirrored:
         raise request.error(f"is not a 10x folder: {matrices[0]} is not a general coordinate matrix; name that file")
     listing = next((name for name in _FEATURE_FILES if _files(preview.path, prefix + name)), "features.tsv")
     genes = _names(preview.path, prefix + listing, source.rows, request)
     cells = _names(preview.path, f"{prefix}barcodes.tsv", source.columns, request)
-    request.description.kind = "a Cell Ranger folder"
     request.description.rows, request.description.columns = Axis("cells"), Axis(sample + listing)
     return dataclasses.replace(
         source,
@@ -108,9 +107,7 @@ def feature_types(path: str, root: Any, request: Request) -> Array:
 
 
 def candidate(name: str, node: Any, request: Request) -> Candidate | None:
-    if hasattr(node, "dtype") or not hasattr(node, "keys"):
-        return None
-    if not all(key in node for key in ("barcodes", "data", "indices", "indptr", "shape")):
+    if not is_group_of(node, "barcodes", "data", "indices", "indptr", "shape"):
         return None
     genes, cells = map(int, node["shape"][:])
 

@@ -92,13 +92,7 @@ class IntegerNodes:
         del old
         scratch = np.empty(_BATCH, np.uint32)
         for first in range(0, self._count, _BATCH):
-            _look_up(
-                self._known[first : min(first + _BATCH, self._count)],
-                self._slots,
-                self._known,
-                first,
-                scratch,
-            )
+            _look_up(self._known[first : min(first + _BATCH, self._count)], self._slots, self._known, first, scratch)
 
     def _label(self, key: int) -> bytes:
         return _SIDES[key >= self._SECOND] + b"%d" % (key % self._SECOND) if self._two_spaces else b"%d" % key

@@ -16,7 +16,7 @@ from ..parallel import map_ahead
 from ..sources import Request
 from .excerpts import Excerpt
 from .files import TextFile, shown
-from .records import Grammar, scan_text
+from .records import Grammar, Records, scan_text
 from .scanner import VALUE
 
 _COMMENT = re.compile(rb"[%#][^\n]*")
@@ -134,6 +134,14 @@ def node_numbers(ids: Floats | Integers, nodes: int) -> tuple[Integers, int | No
     wrong = rows != ids
     rows -= 1
     return rows, int(wrong.argmax()) if wrong.any() else None
+
+
+def node_pairs(records: Records, nodes: int, request: Request) -> tuple[Integers, Integers]:
+    """The rows and columns of records that each have two ids from 1 to `nodes`."""
+    pairs, bad = node_numbers(records.integers, nodes)
+    if bad is not None:
+        raise no_such_node(request, int(records.integers.flat[bad]), nodes, records.line_of(bad // 2))
+    return pairs[:, 0], pairs[:, 1]
 
 
 def no_such_node(request: Request, found: float, nodes: int, line: int) -> InputError:

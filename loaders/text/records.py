@@ -98,11 +98,11 @@ class Records:
 def scan_text(text: bytes, grammar: Grammar) -> Records:
     integer_width, value_width, name_width = grammar.widths
     # A field takes two bytes at least, and one more record may be begun before an error is met.
-    room = len(text) // (2 * (sum(grammar.widths) - int(np.sum(grammar.role_array == scanner.COUNT)))) + 1
-    integers = np.empty(room * integer_width, np.int64)
-    values = np.empty(room * value_width, np.float64)
-    spans = np.empty(room * 2 * name_width, np.int32)
-    starts = np.empty(room, np.int32)
+    capacity = len(text) // (2 * (sum(grammar.widths) - int(np.sum(grammar.role_array == scanner.COUNT)))) + 1
+    integers = np.empty(capacity * integer_width, np.int64)
+    values = np.empty(capacity * value_width, np.float64)
+    spans = np.empty(capacity * 2 * name_width, np.int32)
+    starts = np.empty(capacity, np.int32)
     outcome, count, lines, digits, *where = scanner.scan(
         np.frombuffer(text, np.uint8),
         grammar.role_array,
@@ -117,9 +117,9 @@ def scan_text(text: bytes, grammar: Grammar) -> Records:
     )
     return Records(
         text,
-        integers.reshape(room, -1)[:count],
-        values.reshape(room, -1)[:count],
-        spans.reshape(room, -1)[:count],
+        integers.reshape(capacity, -1)[:count],
+        values.reshape(capacity, -1)[:count],
+        spans.reshape(capacity, -1)[:count],
         starts[:count],
         digits,
         lines,

@@ -9,7 +9,7 @@ import numpy as np
 from ..core.arrays import Array, bytes_of
 from ..core.errors import InputError
 from ..core.events import log_notes
-from ..loaders.panel_export import stored_panels
+from ..loaders.export import read_panels
 from ..matrix.panels import DensePanel
 from ..operators.cache import BlockCache
 from ..operators.protocols import Counters
@@ -63,7 +63,7 @@ def general_product(store: Store, vectors: Any, transposed: bool) -> Array:
         raise InputError(f"a matrix of shape {shape} cannot multiply an array of shape {given.shape}")
     given = given.astype(np.result_type(given, np.float64), copy=False)
     out = np.zeros((shape[0], *given.shape[1:]), given.dtype)
-    for start, panel in stored_panels(store, log_notes):
+    for start, panel in read_panels(store, log_notes):
         block = panel.values if isinstance(panel, DensePanel) else panel.to_scipy()
         own = slice(start, start + block.shape[0])
         if transposed == (store.manifest.layout == "columns"):

@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from ..remote import is_url
+
 _KEYS = {"shape", "data_type", "chunk_grid", "chunk_key_encoding", "fill_value", "codecs", "zarr_format", "node_type"}
 _TYPES = ("uint8", "int64", "uint64", "float32", "float64")
 _LITTLE_ENDIAN = {"name": "bytes", "configuration": {"endian": "little"}}
@@ -55,7 +57,7 @@ class RawArray:
 def local_metadata(path: str) -> dict[str, Any] | None:
     """Of the Zarr 3 group or array in a local folder, if it is one."""
     name = os.path.join(path, "zarr.json")
-    if not os.path.isfile(name):
+    if is_url(path) or not os.path.isfile(name):
         return None
     with open(name, "rb") as file:
         return json.load(file)

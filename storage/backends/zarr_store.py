@@ -26,7 +26,7 @@ class ZarrContainer:
     def __init__(self, path: str) -> None:
         self._root_path = path
         self._root: Any = None
-        metadata = None if is_url(path) else local_metadata(path)
+        metadata = local_metadata(path)
         self._attributes = metadata.get("attributes", {}) if metadata else self._library().attrs
         self._group = self._attributes.get(GROUP_KEY)
         self.path = f"{path}/{self._group}" if self._group else path
@@ -45,7 +45,7 @@ class ZarrContainer:
             raise Damage(f"the array '{name}' is missing") from error
 
     def _raw(self, name: str) -> RawArray | None:
-        metadata = None if is_url(self.path) else local_metadata(f"{self.path}/{name}")
+        metadata = local_metadata(f"{self.path}/{name}")
         if metadata is None:
             # Through JSON, which turns the library's own types into those of the file.
             described = self._library_array(name).metadata.to_dict()
@@ -151,17 +151,15 @@ class ZarrBuilder:
         """The library copies a shard several times. All have the same index, so the first one's serves the rest."""
         if not ((raw := self._raw(name)) and raw.shards):
             return None
-        first, count = (
-            f"{self.path}/{name}/{raw.key((0,) * len(raw.shape))}",
-            math.prod(raw.shards) // math.prod(raw.chunks),
-        )
+        first = f"{self.path}/{name}/{raw.key((0,) * len(raw.shape))}"
+        count = math.prod(raw.shards) // math.prod(raw.chunks)
         if _shard_index(first, (count,))[:, 0].tolist() != [raw.chunk_bytes * number for number in range(count)]:
             return None
         index = np.fromfile(first, np.uint8, offset=count * raw.chunk_bytes)
         return lambda position, data: write_uncached(f"{self.path}/{name}/{raw.key(position)}", data, index)
 
     def _raw(self, name: str) -> RawArray | None:
-        metadata = None if is_url(self.path) else local_metadata(f"{self.path}/{name}")
+        metadata = local_metadata(f"{self.path}/{name}")
         return RawArray.of(metadata) if metadata else None
 
     def append(self, array: Any, data: Any) -> None:

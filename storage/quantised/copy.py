@@ -89,7 +89,7 @@ def _quantise(panel: Array, bits: Array, mask: int, start: int, noise: Array, sc
 
 
 def quantise(panel: Array, start: int, data: Bytes) -> QuantisedPiece:
-    """Quantised copy the contiguous rows in `panel`, the first of which is row `start`, into `data`."""
+    """Quantise the contiguous rows in `panel`, the first of which is row `start`, into `data`."""
     piece = _piece(data, start, start + len(panel))
     piece.diagonal[:] = panel.diagonal(start)
     bits = panel.view(f"i{panel.itemsize}")

@@ -1,7 +1,6 @@
 """The finer levels of a dense matrix: what its quantised copy leaves out, in further codes of 8 bits each.
 
-The levels share the quantised copy's scales. An entry is about scale × Σ codeₙ / DIVISORS[n], where code₀ is the
-quantised copy's.
+The levels share the copy's scales. An entry is about scale × Σ codeₙ / DIVISORS[n], where code₀ is the copy's.
 """
 
 import numpy as np
@@ -16,7 +15,7 @@ from ..streams import StreamReader, StreamWriter, chunk_size
 from .copy import NOISE_OFFSETS, codes_shape, noise_offset, noise_table
 
 # The quantised copy and the first level are rounded at random, which leaves up to a step either way, and 127 finer
-# steps span that. The check for hidden eigenvalues may use these two, and needs errors of mean zero. The others are
+# steps span that. The check for missed eigenvalues may use these two, and needs errors of mean zero. The others are
 # rounded to nearest, which leaves half a step.
 RATIOS = (127, 127, 254)
 DIVISORS = (1, 127, 127 * 127, 127 * 127 * 254)
@@ -106,7 +105,7 @@ class LevelReader:
         data = self._stream.read(offset, offset + int(self._sizes[index]), buffer)
         for number, (level, expected) in enumerate(zip(data.reshape(len(checksums), -1), checksums, strict=True)):
             if checksum(level) != expected:
-                raise Damage(f"layer {number + 1} does not match its checksum")
+                raise Damage(f"level {number + 1} does not match its checksum")
         return level_block(data, int(self.bounds[index]), int(self.bounds[index + 1]))
 
 

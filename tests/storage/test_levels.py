@@ -88,7 +88,7 @@ def test_levels_of_several_tiles_and_of_rows_of_zeros(tmp_path):
 def test_a_damaged_level_is_named(tmp_path, suffix):
     store = make_store(spiked(260), tmp_path / f"a{suffix}", block_rows=130)
     flip(store, "layers", 130 * 160 + 5)
-    assert oocpi.verify(store) == ["levels of block 0 (rows 1 to 130): layer 2 does not match its checksum"]
+    assert oocpi.verify(store) == ["levels of block 0 (rows 1 to 130): level 2 does not match its checksum"]
     with pytest.raises(oocpi.StoreError, match=r"is damaged: levels of block 0.*convert the source again"):
         oocpi.solve(store, memory=NOTHING_SPARE)
 
