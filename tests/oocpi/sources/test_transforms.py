@@ -177,7 +177,7 @@ def test_a_sweep_gives_the_product_of_its_direction_and_leaves_one_of_weight_zer
     options = SolveOptions(transform=name, method="power", block_rows=32, listener=lambda event: None)
     with contextlib.ExitStack() as cleanup:
         source = _find_matrix(matrix, options, make_request(None, options, cleanup, Path))
-        operator = source.open(source.layout(None), Engine(options, 1, 0), cleanup).operator
+        operator = source.open(source.allocate(None), Engine(options, 1, 0), cleanup).operator
         operator.sweep(directions := x.copy(), np.array([-0.1, 0]), out := np.empty_like(x))
     np.testing.assert_allclose(out, directions @ transformed(matrix, name), atol=1e-12)
     np.testing.assert_allclose(directions[1], x[1])
