@@ -107,6 +107,13 @@ class WorkerThreads:
         for other in others:
             other.result()
 
+    def on_each(self, work: Callable[[int], None]) -> None:
+        """Call work(thread) on every thread."""
+        others = [self._workers.submit(work, thread) for thread in range(1, self.count)]
+        work(0)
+        for other in others:
+            other.result()
+
     def wait_for(self, row: int) -> None:
         """From within work: wait until another thread has announced `row`, or a later one."""
         if self._reached < row:
