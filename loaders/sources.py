@@ -69,6 +69,8 @@ class Expectation:
     """
 
     is_hermitian: bool = True
+    # A square matrix that need not be symmetric. Text of two or three columns is then a list of its edges.
+    is_graph: bool = False
     sample_axis: int | None = None
     are_features_chosen: bool = False
     dataset: str | None = None

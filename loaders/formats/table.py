@@ -42,7 +42,10 @@ def recognises(preview: Preview) -> bool:
     refuse_other_kinds(sample)
     if request.options.nodes is not None or drops:
         return True
-    if not request.expected.is_hermitian and _may_be_edges(sample):
+    if request.expected.is_graph and sample.width in (2, 3):
+        return False
+    is_data = not (request.expected.is_hermitian or request.expected.is_graph)
+    if is_data and _may_be_edges(sample):
         readings = [("--format table", "each line is a row of the matrix"), ("--format edges", "each line is an edge")]
         if has_doubtful_header(sample):
             readings[:1] = [
@@ -50,7 +53,7 @@ def recognises(preview: Preview) -> bool:
                 ("--format table --no-header", "each line is a row of the matrix"),
             ]
         raise sample.refusal(f"has {sample.width} columns, and may be a table or an edge list", readings)
-    if not request.expected.is_hermitian or (len(sample.lines) == 1 and sample.width > _WIDEST_EDGE):
+    if is_data or (len(sample.lines) == 1 and sample.width > _WIDEST_EDGE):
         return True
     if sample.width > _WIDEST_EDGE:
         return 2 * sum(sample.numeric) > sample.width + 2 * _WIDEST_EDGE or (
