@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from .api.open_store import OpenStore as Matrix
     from .api.open_store import open
     from .api.projecting import project
+    from .api.ranking import Ranking, pagerank, stationary
     from .api.results import Interrupted, PcaResult, Projection, Result, SvdResult
     from .api.scipy_interface import eigsh, svds
     from .api.solving import solve
@@ -37,6 +38,7 @@ _HOMES = {
     "api.projecting": ("project",),
     "api.jobs": ("plan",),
     "api.open_store": ("Matrix", "open"),
+    "api.ranking": ("Ranking", "pagerank", "stationary"),
     "api.results": ("Interrupted", "PcaResult", "Projection", "Result", "SvdResult"),
     "api.scipy_interface": ("eigsh", "svds"),
     "api.solving": ("solve",),
@@ -68,6 +70,7 @@ __all__ = [
     "Plan",
     "Progress",
     "Projection",
+    "Ranking",
     "Result",
     "Rule",
     "Sampler",
@@ -83,10 +86,12 @@ __all__ = [
     "export",
     "generate",
     "open",
+    "pagerank",
     "pca",
     "plan",
     "project",
     "solve",
+    "stationary",
     "svd",
     "svds",
     "upgrade",

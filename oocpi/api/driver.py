@@ -187,7 +187,7 @@ def _begin(job_type: type[Job[Any]], source: Any, options: JobOptions, cleanup: 
 
 def _open_checkpoint(source: Any, options: JobOptions) -> Checkpoint | None:
     """One that cannot be written, or is from a run with other options, is refused before the source is read."""
-    if not isinstance(options, SolveOptions) or options.checkpoint is None:
+    if not isinstance(options, RunOptions) or options.checkpoint is None:
         return None
     refuse_overlap(source, options.checkpoint)
     require_writable(options.checkpoint)

@@ -15,6 +15,8 @@ JOBS = {
     "svd": "decomposing.SvdJob",
     "pca": "decomposing.PcaJob",
     "project": "projecting.ProjectJob",
+    "pagerank": "ranking.PagerankJob",
+    "stationary": "ranking.StationaryJob",
 }
 
 
@@ -24,7 +26,7 @@ def job_named(name: str) -> type[Job[Any]]:
 
 
 def plan(source: Any, *, job: str = "solve", **options: Any) -> Plan:
-    """Where `solve`, `svd` or `pca` would spend its budget, given the same arguments. A file may be converted."""
+    """Where a job would spend its budget, given the same arguments. A file may be converted."""
     # `project` takes a model as well as a source.
     require_choice("job", job, tuple(name for name in JOBS if name != "project"))
     job_type = job_named(job)

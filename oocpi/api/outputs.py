@@ -69,7 +69,9 @@ class Contents:
 
     @property
     def titles(self) -> list[str]:
-        return [f"{stem}{number + 1}" for stem, array in self.columns.items() for number in range(array.shape[1])]
+        """A single vector has no number in its title."""
+        numbers = {stem: range(1, a.shape[1] + 1) if len(a.shape) > 1 else [""] for stem, a in self.columns.items()}
+        return [f"{stem}{number}" for stem, own in numbers.items() for number in own]
 
 
 def batches(array: Array | Table) -> Iterator[tuple[Any, Array]]:
@@ -169,7 +171,7 @@ def _text_file(path: Path) -> io.TextIOWrapper:
 
 def _rows(contents: Contents) -> Iterator[Floats]:
     for parts in zip(*map(batches, contents.columns.values()), strict=True):
-        yield from np.hstack([values for _, values in parts])
+        yield from np.column_stack([values for _, values in parts])
 
 
 def _csv_cell(label: str) -> str:

@@ -109,7 +109,14 @@ def plot_coordinates(
     return _save_figure(axes, path)
 
 
-def plot_convergence(history: Sequence[Step], method: str, title: str, path: PathLike | None, axes: Any) -> Any:
+def plot_convergence(
+    history: Sequence[Step],
+    method: str,
+    title: str,
+    path: PathLike | None,
+    axes: Any,
+    residual: str = "‖Ax − λx‖ / |λ|",
+) -> Any:
     axes = _axes(path, axes)
     colour = None
     for exact, style, kind in ((False, "-", "estimated"), (True, "o-" if method == "davidson" else "o", "true")):
@@ -118,7 +125,7 @@ def plot_convergence(history: Sequence[Step], method: str, title: str, path: Pat
             points = [step.passes for step in steps], [max(step.residual, _SMALLEST) for step in steps]
             label = f"{method}, {kind} residual"
             colour = axes.plot(*points, style, color=colour, markersize=4, label=label)[0].get_color()
-    axes.set(yscale="log", xlabel="passes over the matrix", ylabel="‖Ax − λx‖ / |λ|")
+    axes.set(yscale="log", xlabel="passes over the matrix", ylabel=residual)
     axes.set_xlim(left=0, auto=None)
     axes.set_title(title)
     axes.grid(True, alpha=0.3)

@@ -23,7 +23,7 @@ def _examples(*commands: str) -> str:
 
 
 app = typer.Typer(
-    help="Eigenpairs, SVD and PCA of matrices larger than memory, under a memory budget.",
+    help="Eigenpairs, PageRank, SVD and PCA of matrices larger than memory, under a memory budget.",
     epilog=_examples("demo", "solve graph.mtx --memory 2G -o pairs.npz", "pca cohort.bed -k 10 -o cohort.eigenvec"),
     no_args_is_help=True,
     pretty_exceptions_enable=False,
@@ -64,7 +64,7 @@ def convert(
     threads: flag.Threads = None,
     force: flag.Force = False,
     general: Annotated[
-        bool, typer.Option("--general", help="Store any real matrix as it is, for svd, pca and project.")
+        bool, typer.Option("--general", help="Store any real matrix as it is, without asking for symmetry.")
     ] = False,
     layout: flag.LayoutFlag = Layout.rows,
     reading: flag.ReadingFlags,
@@ -94,6 +94,8 @@ _PCA_EXAMPLES = _examples(
 )
 app.command("pca", epilog=_PCA_EXAMPLES)(jobs.pca)
 app.command("project", epilog=_examples("project model.h5 more_cells.h5ad -o scores.csv"))(jobs.project)
+app.command("pagerank", epilog=_examples("pagerank links.tsv.gz --memory 2G -o ranks.csv"))(jobs.pagerank)
+app.command("stationary", epilog=_examples("stationary rates.mtx -o distribution.npy"))(jobs.stationary)
 _PLAN_EXAMPLES = _examples("plan graph.zarr --memory 512M -k 10", "plan cells.h5ad --job pca -k 50")
 app.command("plan", epilog=_PLAN_EXAMPLES)(jobs.plan)
 

@@ -26,7 +26,10 @@ class Delivery:
         from ..api.plotting import drawing_of, require_plot
         from ..storage.staging import refuse_overlap
 
-        inputs, checkpoint = [*inputs, keywords.get("features")], keywords.get("checkpoint")
+        inputs, checkpoint = (
+            [*inputs, keywords.get("features"), keywords.get("personalize")],
+            keywords.get("checkpoint"),
+        )
         for file in (*self.outputs, *self.plots):
             for source in inputs:
                 refuse_overlap(source, file)

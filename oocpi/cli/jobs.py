@@ -15,9 +15,10 @@ from .options import JobName, Layout, Method, Which
 from .progress import reporting
 from .text import describe_result
 
-_FOR_DATA = ("job", "scale", "transpose", "features")
+_FOR_PAGERANK = ("damping", "personalize", "undirected")
+_FOR_OTHER_JOBS = ("job", "scale", "transpose", "features", *_FOR_PAGERANK)
 # A command's variables that are not options of its job.
-_OWN = ("context", "name", "is_plan", "unset", "model", "source", "output", "plot", "draw", "json", "quiet")
+_OWN = ("context", "name", "is_plan", "unset", "without", "model", "source", "output", "plot", "draw", "json", "quiet")
 
 
 def _keywords(variables: dict[str, Any], unset: Sequence[str] = ()) -> dict[str, Any]:
@@ -58,7 +59,7 @@ def _plan(source: str, keywords: dict[str, Any], json: bool, quiet: bool) -> Non
 
 
 def _solver_command(is_plan: bool, summary: str) -> Callable[..., None]:
-    """`plan` takes the flags of `solve`, and those that only `svd` and `pca` have."""
+    """`plan` takes the flags of `solve`, and those that only other jobs have."""
 
     def command(
         context: typer.Context,
@@ -88,9 +89,12 @@ def _solver_command(is_plan: bool, summary: str) -> Callable[..., None]:
         scale: flag.ScaleFlag = False,
         transpose: flag.Transpose = False,
         features: flag.Features = None,
+        damping: flag.Damping = 0.85,
+        personalize: flag.Personalize = None,
+        undirected: flag.Undirected = False,
     ) -> None:
         # A flag that is not given is left to the job's own default.
-        unset = ("which", *_FOR_DATA, *(() if job == JobName.solve else ("k", "method", "transform")))
+        unset = list(context.params) if is_plan else ("which", *_FOR_OTHER_JOBS)
         keywords = _keywords(locals(), unset)
         if is_plan:
             _plan(source, keywords, json, quiet)
@@ -98,7 +102,7 @@ def _solver_command(is_plan: bool, summary: str) -> Callable[..., None]:
             _run("solve", [source], keywords, Delivery(output or (), plot or (), draw and draw.value), json, quiet)
 
     command.__doc__ = summary
-    return flag.with_groups(command, without=() if is_plan else _FOR_DATA)
+    return flag.with_groups(command, without=() if is_plan else _FOR_OTHER_JOBS)
 
 
 def _decomposing_command(name: str, count: int, summary: str) -> Callable[..., None]:
@@ -135,10 +139,38 @@ def _decomposing_command(name: str, count: int, summary: str) -> Callable[..., N
     return flag.with_groups(command, without=("scale",) if name == "svd" else ())
 
 
+def _walking_command(name: str, without: tuple[str, ...], summary: str) -> Callable[..., None]:
+    def command(
+        context: typer.Context,
+        source: flag.Solvable,
+        *,
+        memory: flag.Memory = None,
+        damping: flag.Damping = 0.85,
+        personalize: flag.Personalize = None,
+        undirected: flag.Undirected = False,
+        tol: flag.WalkTolerance = 1e-8,
+        max_passes: flag.MaxPasses = None,
+        seed: flag.Seed = 0,
+        threads: flag.Threads = None,
+        checkpoint: flag.CheckpointFlag = None,
+        reading: flag.ReadingFlags,
+        output: flag.ScoreOutput = None,
+        plot: flag.Plot = None,
+        json: flag.Json = False,
+        quiet: flag.Quiet = False,
+    ) -> None:
+        _run(name, [source], _keywords(locals(), without), Delivery(output or (), plot or ()), json, quiet)
+
+    command.__doc__ = summary
+    return flag.with_groups(command, without)
+
+
 solve = _solver_command(False, "Find the dominant eigenpairs, with their true residuals.")
-plan = _solver_command(True, "Show where solve, svd or pca would spend the budget, and compute nothing.")
+plan = _solver_command(True, "Show where a job would spend the budget, and compute nothing.")
 svd = _decomposing_command("svd", 6, "Find the leading singular triplets of any real matrix.")
 pca = _decomposing_command("pca", 10, "Find the principal components of samples in rows, genotypes or single cells.")
+pagerank = _walking_command("pagerank", ("seed",), "Rank the nodes of a graph by PageRank.")
+stationary = _walking_command("stationary", _FOR_PAGERANK, "Find the stationary distribution of a Markov chain.")
 
 
 @flag.with_groups

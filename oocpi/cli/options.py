@@ -21,7 +21,7 @@ Method = StrEnum("Method", list(SOLVERS))  # type: ignore[misc]
 _METHODS = f"{', '.join([*SOLVERS][:-1])} or {[*SOLVERS][-1]}."
 Transform = StrEnum("Transform", "normalize laplacian normalized-laplacian center pcoa")
 Drawing = StrEnum("Drawing", "convergence coordinates")
-JobName = StrEnum("JobName", "solve svd pca")
+JobName = StrEnum("JobName", "solve svd pca pagerank stationary")
 Decimal = StrEnum("Decimal", "point comma")
 Kind = StrEnum("Kind", "planted graph")
 Precision = StrEnum("Precision", "float64 float32")
@@ -205,6 +205,14 @@ GramMethod = Annotated[
     ),
 ]
 
+Damping = Annotated[float, _flag(None, "For pagerank: the chance of following a link rather than jumping.")]
+Personalize = Annotated[
+    Path | None,
+    _flag(None, "For pagerank: where jumps land. A label and an optional weight on each line.", metavar="FILE"),
+]
+Undirected = Annotated[bool, _flag(None, "For pagerank: follow each link both ways.", "--undirected")]
+WalkTolerance = Annotated[float, _flag(None, "Stop when ‖x − step(x)‖₁ ≤ tol.")]
+
 Fraction = Annotated[
     str | None,
     _flag(
@@ -266,6 +274,10 @@ ComponentOutput = Annotated[
         "-o",
         metavar="FILE",
     ),
+]
+ScoreOutput = Annotated[
+    list[Path] | None,
+    _flag(_OUTPUT, "Write the scores: .csv, .npy, .npz or .h5. May be repeated.", "--output", "-o", metavar="FILE"),
 ]
 Plot = Annotated[list[Path] | None, _flag(_OUTPUT, "Draw a picture: .png, .svg or .pdf.", metavar="FILE")]
 DrawFlag = Annotated[

@@ -47,7 +47,29 @@ def _value(value: float | None, error: float | None, residual: float | None) -> 
 
 
 def describe_result(result: "Report") -> str:
-    return _describe_eigenpairs(result) if isinstance(result, oocpi.Result) else _describe_components(result.to_dict())
+    if isinstance(result, oocpi.Result):
+        return _describe_eigenpairs(result)
+    details = result.to_dict()
+    return _describe_ranking(details) if "top_scores" in details else _describe_components(details)
+
+
+def _describe_ranking(details: dict[str, Any]) -> str:
+    """A score is shown to the place of its error, or of the residual where nothing bounds the error."""
+    (residual,), (bound,) = details["residuals"], details.get("error_bounds") or [None]
+    error, distance = bound or details.get("disagreement") or residual, details.get("disagreement")
+    places = 2 if error is None else min(max(-math.ceil(math.log10(max(error, residual, 1e-300))), 2), _MOST_DIGITS)
+    text = "not verified" if residual is None else f"{residual:.1e}"
+    if bound is not None:
+        text += f", so the scores' errors sum to at most {bound:.1e}"
+    elif distance is not None:
+        text += f", and two starts differ by {distance:.1e}"
+    outcome = "converged" if details["converged"] else "not converged"
+    work = f"{details['passes']:.4g} passes, with {details['updates']:.4g} updates within their visits"
+    lines = [("residual", text), (details["method"], f"{outcome} after {work}")]
+    lines.append(_cost(details["seconds"], details["bytes_read"], details["peak_memory"]))
+    for place, (score, label) in enumerate(zip(details["top_scores"], details["top_labels"], strict=True)):
+        lines.append(("" if place else "top scores", f"{score:.{places}f}  {label[:60]}"))
+    return _table(lines)
 
 
 def _describe_eigenpairs(result: "Result") -> str:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 from ..core.arguments import Options, PathLike, is_within, require_count
 from ..core.errors import InputError
@@ -24,6 +25,10 @@ class RunOptions(Options):
         require_count("steps", self.steps, 1)
         if self.max_passes is not None and not is_within(self.max_passes, 1, math.inf):
             raise InputError(f"max_passes must be at least 1, not {self.max_passes!r}")
+
+    def signature(self) -> dict[str, Any]:
+        """The options that a resumed run must share with the saved one."""
+        return {}
 
     def pass_limit(self, default: float) -> float:
         """`default` is the solver's own limit, which holds only when the caller sets none."""
