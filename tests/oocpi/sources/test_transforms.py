@@ -153,7 +153,7 @@ def test_partial_products_bounds_diagonal_and_quantised_are_those_of_the_transfo
         def opened(**keywords):
             options = SolveOptions(transform=name, block_rows=50, listener=lambda event: None, **keywords)
             matrix = _find_matrix(input_for(name), options, make_request(None, options, cleanup, Path))
-            return matrix.open(matrix.layout(None), Engine(options, 1, 0), cleanup)
+            return matrix.open(matrix.allocate(None), Engine(options, 1, 0), cleanup)
 
         operator, out = opened(method="async", fraction=0.5).operator, np.empty_like(x)
         blocks, mask = np.array([0, 2, 3]), np.repeat([1, 0, 1, 1, 0, 0], 50)
