@@ -45,7 +45,7 @@ def node_name(labels: Labels | None, node: int) -> str:
 
 def read_graph(source: Any, request: Request, is_undirected: bool) -> Graph:
     """Entry (i, j) is a link from i to j."""
-    matrix = _read_square(source, request)
+    matrix = read_square(source, request)
     if is_undirected and not matrix.is_hermitian:
         request.options = dataclasses.replace(request.options, symmetrize="max")
         matrix = converted(_as_entries(matrix, request), request)
@@ -55,7 +55,7 @@ def read_graph(source: Any, request: Request, is_undirected: bool) -> Graph:
 
 def read_chain(source: Any, request: Request) -> Graph:
     """A matrix of transition probabilities or of rates, whose rows or columns are the distributions."""
-    matrix = _read_square(source, request)
+    matrix = read_square(source, request)
     request.require(matrix.held_bytes + bytes_of(4 * matrix.major_size), "for the sums of its rows and columns")
     sums, diagonal = _sums(matrix)
     # A state's rates cancel, so their rounding is that of the diagonal entry.
@@ -75,12 +75,12 @@ def read_chain(source: Any, request: Request) -> Graph:
     return dataclasses.replace(graph, unit=1 / fastest) if has_rates and fastest else graph
 
 
-def _read_square(source: Any, request: Request) -> Matrix:
+def read_square(source: Any, request: Request) -> Matrix:
     request.expected = dataclasses.replace(request.expected, is_hermitian=False, is_graph=True)
     matrix = read_panels(source, request, False, _VECTORS)
     if matrix.shape[0] != matrix.shape[1] or matrix.kind == "genotypes":
         raise request.error(
-            "is {:,} × {:,}, and a walk needs a row and a column for each node; ".format(*matrix.shape)
+            "is {:,} × {:,}, and this job needs a square matrix; ".format(*matrix.shape)
             + "for a bipartite graph or a table, use `oocpi svd`"
         )
     return matrix
