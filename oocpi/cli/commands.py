@@ -48,7 +48,7 @@ def _main(
 
 @app.command()
 def demo(quiet: flag.Quiet = False) -> None:
-    """Make a matrix several times the budget, solve it, check it, and clean up."""
+    """Make a matrix several times the budget, solve it, rank a web graph, and check both."""
     from .demo import run_demo
 
     raise typer.Exit(0 if run_demo(quiet) else 3)

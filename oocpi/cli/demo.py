@@ -1,6 +1,8 @@
-"""`oocpi demo`: the whole job on a matrix whose answer is known."""
+"""`oocpi demo`: whole jobs on matrices whose answers can be checked."""
 
 from typing import Any
+
+import numpy as np
 
 import oocpi
 
@@ -11,6 +13,7 @@ from .progress import reporting
 from .text import describe_result
 
 _ROWS, _MEMORY, _PLANTED = 12_288, "384M", 1.0
+_PAGES, _DAMPING, _TOLERANCE = 150_000, 0.85, 1e-8
 _RUNS: tuple[tuple[str, dict[str, Any]], ...] = (
     ("The default method", {"tol": 1e-8}),
     (
@@ -37,8 +40,30 @@ def run_demo(quiet: bool) -> bool:
                 result = oocpi.solve(store, listener=listener, **limits, **options)
             print(describe_result(result), flush=True)
             right &= bool(result.converged and abs(result.eigenvalues[0] - _PLANTED) <= result.residuals[0])
+    is_ranked = _rank_pages(quiet, limits)
     within = peak_memory() <= budget
     print(f"\nBoth eigenvalues are within their residual of the planted one: {'yes' if right else 'NO'}.")
+    print(f"The page ranks agree with those of power iteration: {'yes' if is_ranked else 'NO'}.")
     print(f"Peak memory, {format_size(peak_memory())}, stayed within the budget: {'yes' if within else 'NO'}.")
     print("The temporary store has been removed.")
-    return right and within
+    return right and is_ranked and within
+
+
+def _rank_pages(quiet: bool, limits: dict[str, Any]) -> bool:
+    """Where partial passes win. Power iteration runs beside them, for its count of passes and as a check."""
+    from ..loaders.crawl import crawl
+
+    graph = crawl(_PAGES)
+    print(f"\nPageRank of a model crawl with {graph.nnz:,} links, by updates on one block at a time:")
+    print(f"$ oocpi pagerank crawl.npz --memory {_MEMORY}", flush=True)
+    with reporting(quiet, _TOLERANCE) as listener:
+        result = oocpi.pagerank(graph, listener=listener, **limits)
+    print(describe_result(result), flush=True)
+    shares = _DAMPING / np.diff(graph.indptr).clip(min=1)
+    scores, change, passes = np.full(_PAGES, 1 / _PAGES), 1.0, 0
+    while change > _TOLERANCE:
+        stepped = (scores * shares) @ graph
+        stepped += (1 - stepped.sum()) / _PAGES
+        scores, change, passes = stepped, np.abs(stepped - scores).sum(), passes + 1
+    print(f"Power iteration needs {passes} passes for that residual, {passes / result.passes:.0f} times as many.")
+    return bool(result.converged and np.abs(result.scores - scores).sum() <= 2 * _TOLERANCE / (1 - _DAMPING))

@@ -191,7 +191,7 @@ def test_a_terminal_gets_a_bar(source):
 def test_the_demo(tmp_path):
     outcome = run_process("demo", env={"TMPDIR": tmp_path})
     assert outcome.code == 0, outcome.err
-    assert outcome.out.count(": yes.") == 2
+    assert outcome.out.count(": yes.") == 3
     assert outcome.peak <= 384 * MIB
     assert "davidson" in outcome.out
     assert "switch" in outcome.out
