@@ -57,7 +57,7 @@ def test_a_changed_result_is_told_from_a_changed_plan(tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["benchmark", "benchmark_disk", "benchmark_overheads", "benchmark_pca", "passes"])
+@pytest.mark.parametrize("name", [*sorted(path.stem for path in ROOT.glob("tools/benchmark*.py")), "passes"])
 def test_a_benchmark_starts(name):
     assert "--quick" in tool(f"{name}.py", "--help")
 
