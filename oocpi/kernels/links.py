@@ -6,9 +6,12 @@ import numpy as np
 
 from ..core.arrays import Array, Floats, Integers
 from ..core.compiled import compiled, inner
+from .registers import prefetch
 
 # The nodes that 16 bits can number. Their residuals take 512 KiB, and stay in the processor's cache.
 INNER_NODES = 2**16
+# An outer link lands anywhere in memory, so its target is asked for this many links before it is needed.
+_AHEAD = 48
 
 
 class LinkBlock(NamedTuple):
@@ -141,6 +144,8 @@ def send(block: LinkBlock, side: int, amounts: Floats, residuals: Floats) -> Non
     for node in range(len(counts)):
         count = np.int64(counts[node, side])
         if side:
+            for ahead in range(np.uint64(link + _AHEAD), np.uint64(min(link + count + _AHEAD, len(block.outer)))):
+                prefetch(residuals, np.intp(block.outer[ahead]))
             _send(amounts[node] * weight, block.outer, block.outer_weights, link, count, residuals)
         else:
             _send(amounts[node] * weight, block.inner, block.inner_weights, link, count, residuals)

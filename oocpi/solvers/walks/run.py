@@ -57,7 +57,7 @@ class WalkRun:
         self.state = WalkState()
         self.status: Status | None = None
         # A block's own slow modes fade in about this many updates.
-        self._most_updates = min(max(round(1.2 / max(1 - walk.damping, 1e-9)), 4), 32)
+        self._most_updates = min(max(round(1.2 / max(1 - walk.damping, 1e-9)), 4), 16)
 
     @property
     def steps(self) -> int:
