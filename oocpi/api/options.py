@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, fields, replace
 from typing import Any, Concatenate, ParamSpec, Self, TypeVar, cast
 
 from ..cluster.options import ClusterOptions
-from ..core.arguments import PathLike, require_choice, require_count
+from ..core.arguments import Options, PathLike, require_choice, require_count
 from ..core.errors import InputError
 from ..core.events import Listener, log_notes
 from ..engine.options import RunOptions
@@ -33,12 +33,31 @@ class JobOptions(InputOptions):
         require_count("threads", self.threads, 1)
 
 
+@dataclass(frozen=True, kw_only=True)
+class ComponentOptions(Options):
+    """For the jobs that can leave out all of a graph but its largest component."""
+
+    largest_component: bool = False
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.largest_component and isinstance(self, ClusterOptions) and self.on_cluster:
+            raise InputError(
+                "workers read the whole store, so --largest-component cannot apply with --scheduler; "
+                "drop one of the two, or convert the component to a store of its own"
+            )
+
+    def component_signature(self) -> dict[str, Any]:
+        """A checkpoint from before this option has no entry for it, which reads as None."""
+        return {"largest_component": True if self.largest_component else None}
+
+
 class Default(str):
     """A default that reads as its text, and can be told from the same text given by a caller."""
 
 
 @dataclass(frozen=True, kw_only=True)
-class SolveOptions(ClusterOptions, PartialOptions, RunOptions, Problem, JobOptions):
+class SolveOptions(ComponentOptions, ClusterOptions, PartialOptions, RunOptions, Problem, JobOptions):
     """The keyword arguments of `solve` and `plan`, which docs/python.md describes."""
 
     which: str = Default("LM")
@@ -77,7 +96,8 @@ class SolveOptions(ClusterOptions, PartialOptions, RunOptions, Problem, JobOptio
 
     def signature(self) -> dict[str, Any]:
         """The options that a resumed run must share with the saved one."""
-        return {"job": None, "transform": self.transform} | self.method_signature() | self.problem_signature()
+        own = {"job": None, "transform": self.transform}
+        return own | self.component_signature() | self.method_signature() | self.problem_signature()
 
 
 _PLANNED = Default("davidson")
@@ -97,6 +117,7 @@ class SvdOptions(SolveOptions):
     features: Any = None
     which: str = field(default="LA", init=False)
     transform: str | None = field(default=None, init=False)
+    largest_component: bool = field(default=False, init=False)
 
     @property
     def may_form(self) -> bool:

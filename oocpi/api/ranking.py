@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..core.arguments import PathLike, is_within, require_count
-from ..core.arrays import Floats
+from ..core.arrays import Floats, bytes_of
 from ..core.errors import InputError
 from ..engine.options import RunOptions
 from ..engine.runs import Run
@@ -26,11 +26,11 @@ from ..solvers.walks.chains import HELD_VECTORS, ChainRun
 from ..solvers.walks.memory import WalkConfiguration, WalkMemory
 from ..solvers.walks.run import PASS_LIMIT, WalkRun
 from ..sources.linear_operator import is_linear_operator
-from ..sources.teleport import read_teleport
+from ..sources.teleport import kept_teleport, read_teleport
 from ..sources.walks import Graph, read_chain, read_graph
 from ..storage.checksums import checksum
 from .driver import Driver, Job, run_job
-from .options import JobOptions, taking
+from .options import ComponentOptions, JobOptions, taking
 from .outputs import Contents
 from .plotting import plot_convergence
 from .results import SolverReport
@@ -40,7 +40,7 @@ _RUN = 2**16
 
 
 @dataclass(frozen=True, kw_only=True)
-class WalkOptions(RunOptions, JobOptions):
+class WalkOptions(ComponentOptions, RunOptions, JobOptions):
     """`tol` bounds the ℓ₁ norm of the residual."""
 
     tol: float = 1e-8
@@ -66,7 +66,8 @@ class PagerankOptions(WalkOptions):
             )
 
     def signature(self) -> dict[str, Any]:
-        return {"job": "pagerank", "damping": float(self.damping), "undirected": bool(self.undirected)}
+        own = {"job": "pagerank", "damping": float(self.damping), "undirected": bool(self.undirected)}
+        return own | self.component_signature()
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -78,7 +79,7 @@ class StationaryOptions(WalkOptions):
         require_count("seed", self.seed, 0)
 
     def signature(self) -> dict[str, Any]:
-        return {"job": "stationary", "seed": int(self.seed)}
+        return {"job": "stationary", "seed": int(self.seed)} | self.component_signature()
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -202,9 +203,15 @@ class PagerankJob(_WalkJob):
 
     def _read(self, source: Any) -> Graph:
         options, request = self._options, self._request
-        graph, self._damping = read_graph(source, request, bool(options.undirected)), float(options.damping)
+        graph = read_graph(source, request, bool(options.undirected), bool(options.largest_component))
+        self._damping = float(options.damping)
         if options.personalize is not None:
-            self._teleport = read_teleport(options.personalize, int(graph.links.bounds[-1]), graph.labels, request)
+            if graph.kept is None:
+                self._teleport = read_teleport(options.personalize, int(graph.links.bounds[-1]), graph.labels, request)
+            else:
+                request.require(graph.held_bytes + bytes_of(2 * len(graph.kept)), "for the weights of --personalize")
+                whole = read_teleport(options.personalize, len(graph.kept), graph.source_labels, request)
+                self._teleport = kept_teleport(whole, graph.kept, request)
             self._other_vectors = 1
         return graph
 
@@ -215,14 +222,14 @@ class StationaryJob(_WalkJob):
 
     def _read(self, source: Any) -> Graph:
         self._other_vectors = HELD_VECTORS
-        return read_chain(source, self._request)
+        return read_chain(source, self._request, bool(self._options.largest_component))
 
     def _driven(self, run: WalkRun) -> Run:
         def refuse(first: int, second: int) -> None:
             raise self._request.error(
                 f"has several closed classes: no state is reached from both {self._graph.node_name(first)} and "
-                f"{self._graph.node_name(second)}, so the stationary distribution is not unique. Solve each class "
-                "alone, or use `oocpi pagerank`, whose jumps join them"
+                f"{self._graph.node_name(second)}, so the stationary distribution is not unique. Pass "
+                "--largest-component for that of the largest class, or use `oocpi pagerank`, whose jumps join them"
             )
 
         return ChainRun(run, self._options.seed, refuse)

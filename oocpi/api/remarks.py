@@ -25,7 +25,7 @@ def remark_on(pairs: Pairs, opened: OpenSource, options: SolveOptions, request: 
         # By Perron and Frobenius, a connected graph's largest value is simple.
         request.warn(
             "the largest eigenvalue is repeated, so the graph is disconnected, or very nearly. The first vector is "
-            "an arbitrary mix of its parts' own, and ranks nothing across them; solve each part alone"
+            "an arbitrary mix of its parts' own, and ranks nothing across them; pass --largest-component"
         )
     elif is_cut:
         request.warn(

@@ -3,7 +3,7 @@
 import dataclasses
 import math
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, cast
 
 import numpy as np
@@ -42,6 +42,8 @@ class _EigshOptions(SolveOptions):
     """`allowed_products` is what SciPy's `maxiter` comes to. It ends a run, but is no reason to spare passes."""
 
     allowed_products: float | None = None
+    # SciPy's bare arrays could not say which nodes were kept.
+    largest_component: bool = field(default=False, init=False)
 
     def pass_limit(self, default: float) -> float:
         return self.max_passes or self.allowed_products or super().pass_limit(default)

@@ -130,11 +130,12 @@ class SolveJob(Job[Result]):
 
 def _find_matrix(source: Any, options: SolveOptions, request: Request) -> MatrixSource:
     solver, identify = options.solver, options.checkpoint is not None
+    is_cut = bool(options.largest_component)
     if options.transform is None:
-        return hermitian_source(source, request, solver, options, options.scratch, identify)
+        return hermitian_source(source, request, solver, options, options.scratch, identify, (), is_cut)
     transform = TRANSFORMS[options.transform]
     planned = TransformedSolver(solver, transform, options)
-    plain = hermitian_source(source, request, planned, options, options.scratch, identify, transform.views)
+    plain = hermitian_source(source, request, planned, options, options.scratch, identify, transform.views, is_cut)
     context = TransformContext(options, request, plain.labels, solver.is_sampled, options.rule is None, identify)
     return TransformedSource(plain, transform, context)
 

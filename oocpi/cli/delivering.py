@@ -40,6 +40,12 @@ class Delivery:
                 refuse_overlap(source, file)
             if checkpoint and file.resolve() == checkpoint.resolve():
                 raise oocpi.InputError("the output and the checkpoint are the same file; give them different names")
+        suffixes = {output.suffix.lower() for output in self.outputs}
+        if keywords.get("largest_component") and suffixes and suffixes <= {".npy", ".mtx"}:
+            raise oocpi.InputError(
+                f"{self.outputs[0]} cannot say which nodes --largest-component keeps; add an -o that ends in .csv, "
+                ".npz or .h5"
+            )
         if self.draw:
             if not self.plots:
                 raise oocpi.InputError("--draw says what --plot shows; add --plot FILE")

@@ -52,7 +52,9 @@ def _plan(source: str, keywords: dict[str, Any], json: bool, quiet: bool) -> Non
 
     name = keywords.pop("job", "solve")
     if foreign := keywords.keys() - inspect.signature(job_named(name).options_type).parameters.keys():
-        raise oocpi.InputError(f"--{min(foreign)} is not a flag of {name}; drop it, or name another --job")
+        raise oocpi.InputError(
+            f"--{min(foreign).replace('_', '-')} is not a flag of {name}; drop it, or name another --job"
+        )
     with reporting(quiet) as listener:
         planned = oocpi.plan(source, job=name, listener=listener, **keywords)
     print(json_module.dumps(planned.to_dict()) if json else planned)
@@ -69,6 +71,7 @@ def _solver_command(is_plan: bool, summary: str) -> Callable[..., None]:
         k: flag.Count = 1,
         which: flag.WhichFlag = Which.LM,  # type: ignore[attr-defined]
         transform: flag.TransformFlag = None,
+        largest_component: flag.LargestComponent = False,
         tol: flag.Tolerance = 1e-8,
         max_passes: flag.MaxPasses = None,
         method: flag.MethodFlag = Method["davidson"],
@@ -148,6 +151,7 @@ def _walking_command(name: str, without: tuple[str, ...], summary: str) -> Calla
         damping: flag.Damping = 0.85,
         personalize: flag.Personalize = None,
         undirected: flag.Undirected = False,
+        largest_component: flag.LargestComponent = False,
         tol: flag.WalkTolerance = 1e-8,
         max_passes: flag.MaxPasses = None,
         seed: flag.Seed = 0,

@@ -173,6 +173,9 @@ TransformFlag = Annotated[
         show_choices=False,
     ),
 ]
+LargestComponent = Annotated[
+    bool, _flag(None, "Leave out all of the graph but its largest component.", "--largest-component")
+]
 Tolerance = Annotated[float, _flag(None, "Stop when ‖Ax − λx‖ ≤ tol × |λ|.")]
 MaxPasses = Annotated[int | None, _flag(None, "Give up after this many passes.", min=1)]
 MethodFlag = Annotated[Method, _flag(None, _METHODS, metavar="NAME", show_choices=False)]

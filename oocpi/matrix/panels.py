@@ -47,6 +47,13 @@ class SparsePanel:
     def minor_subset(self, indices: Integers) -> "SparsePanel":
         return SparsePanel.of(self.to_scipy()[:, indices])
 
+    def minor_where(self, mask: Array, numbers: Array) -> "SparsePanel":
+        """`minor_subset` in a time that does not grow with the width. `numbers` are the running counts of `mask`."""
+        places = np.flatnonzero(mask[self.indices])
+        indices = numbers[self.indices[places]]
+        indices -= 1
+        return SparsePanel(np.searchsorted(places, self.pointers), indices, self.values[places], int(numbers[-1]))
+
     def to_scipy(self) -> Any:
         from scipy.sparse import csr_array
 

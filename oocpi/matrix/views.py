@@ -16,7 +16,7 @@ from .blocks import Kernel
 from .bounds import SpectralBounds
 from .labels import Labels
 from .matrix import Matrix
-from .panels import PanelBlock
+from .panels import PanelBlock, SparsePanel
 from .pedigree import Pedigree
 
 
@@ -54,9 +54,12 @@ class Select:
             counts = [np.count_nonzero(mask[start:stop]) for start, stop in itertools.pairwise(bounds.tolist())]
             bounds = np.append(0, np.cumsum(counts))
         kept = functools.cache(lambda: np.flatnonzero(mask))
+        numbers = functools.cache(lambda: np.cumsum(mask, dtype=np.uint32))
 
         def panel(stored: PanelBlock) -> PanelBlock:
             block = matrix.panel(stored)
+            if not is_major and isinstance(block.panel, SparsePanel):
+                return dataclasses.replace(block, panel=block.panel.minor_where(mask, numbers()))
             if not is_major:
                 return dataclasses.replace(block, panel=block.panel.minor_subset(kept()))
             own = np.flatnonzero(mask[block.start : block.stop])

@@ -58,7 +58,7 @@ class Embedding:
             return ""
         return (
             f"all {len(values)} eigenvalues are {self.component_value:g}, so the graph has at least as many "
-            "components, and the vectors only tell those apart; raise -k, or solve the largest component alone"
+            "components, and the vectors only tell those apart; raise -k, or pass --largest-component"
         )
 
     def shares(self, values: Floats) -> Floats | None:

@@ -173,5 +173,5 @@ def _note_components(count: int, is_exact: bool, lone: int, form: GraphForm, con
     else:
         context.request.note(
             f"{found}, and those use up -k {k}: the vectors only mark the largest components. Raise -k above "
-            f"{count:,}, or solve the largest component alone, which is where the first vector is not zero"
+            f"{count:,}, or pass --largest-component to solve the largest component alone"
         )

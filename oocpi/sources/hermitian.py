@@ -25,20 +25,32 @@ def hermitian_source(
     scratch: PathLike | None,
     identify: bool,
     views: Sequence[View] = (),
+    largest_component: bool = False,
 ) -> MatrixSource:
     """With `identify`, the matrix must be told from every other, for a checkpoint."""
     if is_linear_operator(source) and not cluster.on_cluster:
         if views:
             raise request.error("is an operator, whose entries pcoa cannot square; pass the array, file or store")
+        if largest_component:
+            raise request.error(
+                "is an operator, and --largest-component needs the entries; pass the array, file or store"
+            )
         return OperatorSource(source, solver, request)
     request.reserve = lambda rows: _reserve(solver.memory_model(rows, None), request, scratch)
     # A view works on blocks as they pass, so it is streamed even as single rows.
-    if request.options.block_rows == 1 and not (request.options.symmetrize or views or cluster.on_cluster):
+    if request.options.block_rows == 1 and not (
+        request.options.symmetrize or views or largest_component or cluster.on_cluster
+    ):
         from .rows import SingleRowSource
 
         if rows := SingleRowSource.of(source, solver, request):
             return rows
-    matrix = read_hermitian(source, request, cluster.on_cluster).viewed(*views)
+    matrix = read_hermitian(source, request, cluster.on_cluster)
+    if largest_component:
+        from .largest_component import largest_of_triangle
+
+        matrix = largest_of_triangle(matrix, request)
+    matrix = matrix.viewed(*views)
     if cluster.on_cluster:
         from .cluster import ClusterSource
 

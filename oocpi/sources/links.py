@@ -176,7 +176,7 @@ def _most_entries(matrix: Matrix) -> Integers:
     """For each panel."""
     if matrix.kind == "dense":
         return np.diff(matrix.bounds) * matrix.minor_size
-    return matrix.blocks.footprints(True) // (4 + matrix.dtype.itemsize)
+    return matrix.blocks.footprints(True) // (4 + matrix.dtype.itemsize) * (np.diff(matrix.bounds) > 0)
 
 
 def _grouped(bounds: Integers, entries: Integers, most: int) -> Integers:
@@ -185,7 +185,9 @@ def _grouped(bounds: Integers, entries: Integers, most: int) -> Integers:
     while (first := edges[-1]) < len(entries):
         limits = ((bounds, INNER_NODES), (before, most))
         edges.append(max(first + 1, min(int(np.searchsorted(a, a[first] + size, "right")) - 1 for a, size in limits)))
-    return np.array(edges)
+    # Panels that a view has emptied join a neighbour.
+    starts = np.array(edges[:-1])[np.diff(bounds[edges]) > 0]
+    return np.append(starts, len(entries))
 
 
 def _sections(data: Bytes, lengths: tuple[int, ...]) -> list[Array]:

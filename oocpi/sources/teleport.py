@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..core.arrays import Floats
+from ..core.arrays import Array, Floats
 from ..core.errors import InputError, printable
 from ..loaders.sources import Request
 from ..loaders.text.files import TextFile
@@ -32,6 +32,19 @@ def read_teleport(given: Any, nodes: int, labels: Labels | None, request: Reques
     weights /= weights.max()
     weights /= weights.sum()
     return weights
+
+
+def kept_teleport(weights: Floats, kept: Array, request: Request) -> Floats:
+    """The probabilities for the nodes that `kept` marks, from those for all."""
+    own = weights[kept]
+    if not own.any():
+        raise InputError(
+            "all the nodes in --personalize lie outside the largest component; name others, or drop --largest-component"
+        )
+    if lost := np.count_nonzero(weights) - np.count_nonzero(own):
+        request.warn(f"--largest-component leaves out {lost:,} of the nodes in --personalize; jumps go to the others")
+    own /= own.sum()
+    return own
 
 
 def _listed(path: str, labels: Labels | None, request: Request) -> dict[str, list[tuple[str, float]]]:

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..core.arrays import Floats, bytes_of
+from ..core.arrays import Array, Floats, bytes_of
 from ..core.errors import printable
 from ..loaders.opening import in_panels
 from ..loaders.sources import Entries, Request, SparseSource
@@ -28,12 +28,17 @@ _SUM_TOLERANCE = 1e-5
 
 @dataclass(frozen=True)
 class Graph:
-    """`unit` brings a chain's rates to probabilities."""
+    """`unit` brings a chain's rates to probabilities.
+
+    If nodes were left out, `kept` marks the others among the source's, whose names are `source_labels`.
+    """
 
     links: Links
     labels: Labels | None
     held_bytes: int
     unit: float = 1.0
+    kept: Array | None = None
+    source_labels: Labels | None = None
 
     def node_name(self, node: int) -> str:
         return node_name(self.labels, node)
@@ -43,17 +48,24 @@ def node_name(labels: Labels | None, node: int) -> str:
     return repr(printable(labels[node][:60])) if labels else str(node + 1)
 
 
-def read_graph(source: Any, request: Request, is_undirected: bool) -> Graph:
+def read_graph(source: Any, request: Request, is_undirected: bool, largest_component: bool = False) -> Graph:
     """Entry (i, j) is a link from i to j."""
     matrix = read_square(source, request)
+    labels, kept = matrix.labels or matrix.column_labels, None
+    if largest_component:
+        from .largest_component import largest_of_panels
+
+        matrix, kept = largest_of_panels(matrix, request, "weakly connected component")
     if is_undirected and not matrix.is_hermitian:
-        request.options = dataclasses.replace(request.options, symmetrize="max")
-        matrix = converted(_as_entries(matrix, request), request)
+        # The matrix may be a temporary store already, and a request of its own has folders of its own.
+        mirroring = dataclasses.replace(request, options=dataclasses.replace(request.options, symmetrize="max"))
+        matrix = converted(_as_entries(matrix, request), mirroring)
     request.description.rows.remarks.append("undirected" if matrix.is_hermitian else "links lead from rows to columns")
-    return _graph(matrix, request, "weight", has_rates=False)
+    graph = _graph(matrix, request, "weight", has_rates=False)
+    return graph if kept is None else dataclasses.replace(graph, kept=kept, source_labels=labels)
 
 
-def read_chain(source: Any, request: Request) -> Graph:
+def read_chain(source: Any, request: Request, largest_component: bool = False) -> Graph:
     """A matrix of transition probabilities or of rates, whose rows or columns are the distributions."""
     matrix = read_square(source, request)
     request.require(matrix.held_bytes + bytes_of(4 * matrix.major_size), "for the sums of its rows and columns")
@@ -71,6 +83,12 @@ def read_chain(source: Any, request: Request) -> Graph:
     what = f"{('rows', 'columns')[axis]} are {'rates' if has_rates else 'transition probabilities'}"
     request.description.rows.remarks.append(what)
     oriented = matrix.viewed(Transpose()) if axis == COLUMNS else matrix
+    if largest_component:
+        from .largest_component import largest_of_panels
+
+        oriented, kept = largest_of_panels(oriented, request, "closed class")
+        if has_rates and kept is not None:
+            fastest = float(np.abs(_sums(oriented)[1]).max())
     graph = _graph(oriented, request, "rate" if has_rates else "probability", has_rates)
     return dataclasses.replace(graph, unit=1 / fastest) if has_rates and fastest else graph
 

@@ -55,6 +55,13 @@ def _link_sparse(parents: Array, cells: Array, indices: Array, values: Array, ro
 
 
 @compiled
+def _link_lines(parents: Array, start: int, pointers: Array, targets: Array) -> None:
+    for line in range(len(pointers) - 1):
+        for target in targets[pointers[line] : pointers[line + 1]]:
+            _join(parents, start + line, np.int64(target))  # type: ignore[arg-type]
+
+
+@compiled
 def _number(parents: Array) -> None:
     count = 0
     for node in range(len(parents)):
@@ -80,6 +87,11 @@ class Forest:
                 )
             elif isinstance(piece, SparsePiece):
                 _link_sparse(self._parents, piece.cells, piece.indices, piece.values, piece.row_offset)
+
+    def link_lines(self, start: int, pointers: Array, targets: Array) -> None:
+        """Join each node from `start` on to its own run of `targets`."""
+        with self._lock:
+            _link_lines(self._parents, start, pointers, targets)
 
     def components(self) -> Array:
         """Each node's component, numbered in the order of their first nodes. This uses the forest up."""
