@@ -165,6 +165,6 @@ def test_what_has_no_entries_here_is_refused(undirected):
 def test_the_command_names_the_kept_nodes(tmp_path, command):
     (source := tmp_path / "links.csv").write_text("source,target\nx,y\na,b\nb,c\nc,a\n")
     done = run_process(command, source, "--largest-component", "--json", "-o", tmp_path / "out.csv")
-    assert "leaves out 2 of 5 nodes" in json.loads(done.stdout)["source"]
+    assert "leaves out 2 of 5 nodes" in json.loads(done.out)["source"]
     assert [line.split(",")[0] for line in (tmp_path / "out.csv").read_text().split()] == ["label", "a", "b", "c"]
-    assert "which nodes" in run_process(command, source, "--largest-component", "-o", tmp_path / "out.npy").stderr
+    assert "which nodes" in run_process(command, source, "--largest-component", "-o", tmp_path / "out.npy").err
