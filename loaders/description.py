@@ -28,6 +28,8 @@ class Description:
     kind: str = "an array"
     variable: str | None = None
     is_store: bool = False
+    # The rows and the columns are two sets of nodes, even where their names are the same.
+    is_bipartite: bool = False
     rows: Axis = field(default_factory=lambda: Axis("rows"))
     columns: Axis = field(default_factory=lambda: Axis("columns"))
 

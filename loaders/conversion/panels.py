@@ -17,6 +17,7 @@ from ..sources import Request
 
 # A store keeps the name of its source's variable among its notes, after this.
 _VARIABLE = "converted from the variable "
+_BIPARTITE = "the rows and the columns are two sets of nodes"
 
 
 def write_general(matrix: Matrix, request: Request, store: StoreWriter) -> None:
@@ -39,6 +40,8 @@ def write_general(matrix: Matrix, request: Request, store: StoreWriter) -> None:
     labels, notes = matrix.labels, request.notes
     if variable := request.description.variable:
         notes = [*notes, _VARIABLE + variable]
+    if request.description.is_bipartite:
+        notes = [*notes, _BIPARTITE]
     if pedigree := matrix.pedigree:
         labels, notes = pedigree.individuals, [*notes, *pedigree.notes()]
         tables |= {"families": pedigree.families.data, "founders": pedigree.founders.view(np.uint8)}
@@ -51,7 +54,8 @@ def write_general(matrix: Matrix, request: Request, store: StoreWriter) -> None:
 
 
 def describe_origin(store: Store, request: Request) -> None:
-    """Name the variable that a store was converted from, if it says."""
+    """Name the variable that a store was converted from, if it says, and whether it is a bipartite graph."""
+    request.description.is_bipartite = _BIPARTITE in store.manifest.notes
     for note in store.manifest.notes:
         if note.startswith(_VARIABLE):
             request.description.variable, request.description.is_store = note.removeprefix(_VARIABLE), True

@@ -106,7 +106,7 @@ def _read(sample: Sample, layout: EdgeLayout, grammar: Grammar, nodes: Nodes, sw
     shape, row_labels, column_labels = (rows, rows), labels, None
     if not request.expected.is_hermitian and sides == b"bip":
         renumbered, row_labels, column_labels = _two_sides(renumbered, labels, rows, request)
-        shape = len(row_labels), len(column_labels)
+        shape, request.description.is_bipartite = (len(row_labels), len(column_labels)), True
     request.declare(shape)
     first, second = (1, 0) if swapped else (0, 1)
     # Each line of an undirected multigraph is one more edge, whichever way round it is written.

@@ -110,6 +110,8 @@ class SvdJob(Job[Decomposition]):
         fields = _findings(data, options, found, self._standardisation, self._total)
         if isinstance(options, PcaOptions) and fields["_tables"]:
             _shift_to_rounded_means(fields["_tables"], found.remainders, self._standardisation)
+        if self.result_type is SvdResult:
+            fields |= {"_is_graph": data.is_graph, "_is_transposed": bool(options.transpose)}
         return self.result_type(
             dataset=self._request.description.variable,
             shape=data.shape,

@@ -1,7 +1,7 @@
 """What the jobs return."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, fields, replace
 from typing import TYPE_CHECKING, Any, ClassVar
 
@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 # Format 1 has no number in the file. Format 2 adds `dataset`.
 MODEL_FORMAT = 2
 _COSTS = "bytes_read peak_memory seconds source"
+_RUN = 2**16
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -143,15 +144,8 @@ class Result(SolverReport):
 
     def largest_entries(self, count: int = 5) -> list[tuple[int, float]]:
         """(row, value) for the entries of the first eigenvector with the largest magnitude."""
-        rows, entries = np.arange(0), np.empty(0)
-        for first in range(0, self.rows, 2**16):
-            run = fetch(self.eigenvectors[first : first + 2**16, 0])
-            rows, entries = np.append(rows, first + np.arange(len(run))), np.append(entries, run)
-            sizes, place = np.abs(entries), -min(count, len(rows))
-            kept = np.flatnonzero(sizes >= np.partition(sizes, place)[place])
-            kept = kept[np.argsort(-sizes[kept], kind="stable")[:count]]
-            rows, entries = rows[kept], entries[kept]
-        return list(zip(rows.tolist(), entries.tolist(), strict=True))
+        runs = (fetch(self.eigenvectors[first : first + _RUN, 0]) for first in range(0, self.rows, _RUN))
+        return _largest_entries(runs, count)
 
     def _contents(self) -> Contents:
         arrays = self._given("eigenvalues eigenvectors residuals error_bounds coordinates explained_variance_ratio")
@@ -253,8 +247,32 @@ class Decomposition(DataReport, SolverReport):
 class SvdResult(Decomposition):
     """Singular values (k,), largest first. Each right vector has its largest entry positive."""
 
+    # Whether the rows and the columns are the same nodes, and whether the source's rows are the columns here.
+    _is_graph: bool = field(default=False, repr=False)
+    _is_transposed: bool = field(default=False, repr=False)
+
     _TITLE = "left_vector_"
     _SUFFIXES = (".npz", ".h5", ".csv", ".npy")
+
+    def _contents(self) -> Contents:
+        contents = super()._contents()
+        right = {"right_vector_": contents.tables["right_vectors"]} if self._is_graph else {}
+        return replace(contents, columns=contents.columns | right)
+
+    def _top_nodes(self, count: int = 5) -> dict[str, list[tuple[int, float]]]:
+        """(node, score) of the best hubs and authorities. A first vector of mixed signs ranks nothing, and has none."""
+        if not (self._is_graph and self._has_vectors):
+            return {}
+
+        def runs(side: str) -> Iterator[Floats]:
+            vectors = self._tables[side]
+            return (vectors.read(start, stop, slice(1))[:, 0] for start, stop in vectors.runs())
+
+        sides = ("left_vectors", "right_vectors")[:: -1 if self._is_transposed else 1]
+        # A loose tolerance leaves small negative entries where the scores are zero.
+        if any(sum(np.square(run[run < 0]).sum() for run in runs(side)) > 1e-3 for side in sides):
+            return {}
+        return {"hubs": _largest_entries(runs(sides[0]), count), "authorities": _largest_entries(runs(sides[1]), count)}
 
     @property
     def left_vectors(self) -> Floats:
@@ -324,3 +342,15 @@ class Projection(DataReport):
     def scores(self) -> Floats:
         """(samples, k)"""
         return self._vectors()["scores"].array()
+
+
+def _largest_entries(runs: Iterable[Floats], count: int) -> list[tuple[int, float]]:
+    """(row, value) for those of largest magnitude in a vector that comes in runs."""
+    rows, entries, first = np.arange(0), np.empty(0), 0
+    for run in runs:
+        rows, entries = np.append(rows, first + np.arange(len(run))), np.append(entries, run)
+        sizes, place = np.abs(entries), -min(count, len(rows))
+        kept = np.flatnonzero(sizes >= np.partition(sizes, place)[place])
+        kept = kept[np.argsort(-sizes[kept], kind="stable")[:count]]
+        rows, entries, first = rows[kept], entries[kept], first + len(run)
+    return list(zip(rows.tolist(), entries.tolist(), strict=True))

@@ -1,6 +1,7 @@
 """Results and stores as plain text."""
 
 import math
+from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
 import oocpi
@@ -9,7 +10,7 @@ from ..core.errors import printable
 from ..core.sizes import format_size
 
 if TYPE_CHECKING:
-    from ..api.results import Report, Result
+    from ..api.results import Report, Result, SvdResult
 
 # A value with fewer known digits than the second number is shown with its error.
 _MOST_DIGITS, _FEW_DIGITS = 12, 4
@@ -50,7 +51,16 @@ def describe_result(result: "Report") -> str:
     if isinstance(result, oocpi.Result):
         return _describe_eigenpairs(result)
     details = result.to_dict()
+    if isinstance(result, oocpi.SvdResult):
+        return "\n".join([_describe_components(details), *_describe_top_nodes(result)])
     return _describe_ranking(details) if "top_scores" in details else _describe_components(details)
+
+
+def _describe_top_nodes(result: "SvdResult") -> Iterator[str]:
+    for title, top in result._top_nodes().items():
+        names = [f"node {node + 1}" if result.labels is None else result.labels[node][:60] for node, _ in top]
+        texts = [f"{abs(score):<12.6f}{name}" for (_, score), name in zip(top, names, strict=True)]
+        yield _table([("" if place else title, text) for place, text in enumerate(texts)])
 
 
 def _describe_ranking(details: dict[str, Any]) -> str:

@@ -1,6 +1,7 @@
 """From a source to the data matrix of an SVD or a PCA: its samples in rows, and its chosen features in columns."""
 
 import dataclasses
+import operator
 from dataclasses import dataclass
 from typing import Any
 
@@ -65,6 +66,16 @@ class DataMatrix:
     @property
     def pedigree(self) -> Pedigree | None:
         return self.matrix.pedigree if self.matrix else None
+
+    @property
+    def is_graph(self) -> bool:
+        """Whether the rows and the columns are the same nodes: as many, and with the same names or none."""
+        if self.matrix is None or self.shape[0] != self.shape[1] or self.kept is not None or self.pedigree:
+            return False
+        if self.request.description.is_bipartite:
+            return False
+        rows, columns = self.labels, self.column_labels
+        return rows is columns or bool(rows and columns and all(map(operator.eq, rows, columns)))
 
 
 def read_samples(source: Any, request: Request, query: DataQuery, on_cluster: bool = False) -> Matrix:
