@@ -9,6 +9,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, ClassVar, Protocol, TypeVar
 
+from ..cluster.options import ClusterOptions
 from ..core.blas import limit_blas
 from ..core.errors import StoreError
 from ..core.events import Note
@@ -30,7 +31,7 @@ from ..planning.resources import (
 )
 from ..storage.remote import is_url
 from ..storage.staging import refuse_overlap, require_writable
-from .options import JobOptions, SolveOptions
+from .options import JobOptions
 from .refusals import naming_enough
 from .results import Interrupted, Report, SolverReport
 
@@ -178,7 +179,7 @@ def _begin(job_type: type[Job[Any]], source: Any, options: JobOptions, cleanup: 
     def plan_with(**changes: Any) -> Plan:
         return plan_job(job_type, source, dataclasses.replace(options, **changes))
 
-    networked = is_url(source) or (isinstance(options, SolveOptions) and options.on_cluster)
+    networked = is_url(source) or (isinstance(options, ClusterOptions) and options.on_cluster)
     request = make_request(source, options, cleanup, lambda: scratch_for(source, options), networked)
     if not networked:
         cleanup.enter_context(naming_enough(source, request.budget, plan_with))

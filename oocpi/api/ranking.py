@@ -1,12 +1,13 @@
 """The jobs `pagerank` and `stationary`: the scores that a random walk leaves as they are."""
 
 import contextlib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
+from ..cluster.options import ClusterOptions
 from ..core.arguments import PathLike, is_within, require_count
 from ..core.arrays import Floats, bytes_of
 from ..core.errors import InputError
@@ -17,7 +18,7 @@ from ..matrix.bounds import UNKNOWN
 from ..operators.cache import BlockCache
 from ..operators.protocols import Scale
 from ..operators.threads import WorkerThreads
-from ..operators.walks import Walk
+from ..operators.walks import Walk, WalkOperator
 from ..planning.plan import Plan
 from ..planning.planner import allocate_budget
 from ..planning.protocols import Configuration, Workload
@@ -26,6 +27,7 @@ from ..solvers.walks.chains import HELD_VECTORS, ChainRun
 from ..solvers.walks.memory import WalkConfiguration, WalkMemory
 from ..solvers.walks.run import PASS_LIMIT, WalkRun
 from ..sources.linear_operator import is_linear_operator
+from ..sources.link_layout import RemoteLinks
 from ..sources.teleport import kept_teleport, read_teleport
 from ..sources.walks import Graph, read_chain, read_graph
 from ..storage.checksums import checksum
@@ -40,7 +42,7 @@ _RUN = 2**16
 
 
 @dataclass(frozen=True, kw_only=True)
-class WalkOptions(ComponentOptions, RunOptions, JobOptions):
+class WalkOptions(ComponentOptions, ClusterOptions, RunOptions, JobOptions):
     """`tol` bounds the ℓ₁ norm of the residual."""
 
     tol: float = 1e-8
@@ -157,8 +159,13 @@ class _WalkJob(Job[Ranking]):
         links, request = self._graph.links, self._request
         # One vector more is for a callback, and then for the result.
         memory = WalkMemory(int(links.bounds[-1]), self._other_vectors + 1, is_slow=self._damping > 0.9)
-        workload = Workload(links, UNKNOWN, self._graph.held_bytes)
-        self._allocation = allocate_budget(workload, memory, request.budget, request.threads, saved)
+        if isinstance(links, RemoteLinks):
+            from ..sources.walk_cluster import allocate_controller
+
+            self._allocation = allocate_controller(links, self._graph.held_bytes, memory, request.budget, saved)
+        else:
+            workload = Workload(links, UNKNOWN, self._graph.held_bytes)
+            self._allocation = allocate_budget(workload, memory, request.budget, request.threads, saved)
         return self._allocation.plan
 
     def default_pass_limit(self) -> float:
@@ -170,13 +177,24 @@ class _WalkJob(Job[Ranking]):
         teleport = None if self._teleport is None else f"{checksum(self._teleport):016x}"
         driver.identify(configuration, matrix=links.identity, personalize=teleport)
         engine.counters.bytes_read += links.bytes_read
-        threads = WorkerThreads(configuration.threads, allocation.depth, allocation.buffer_bytes, engine.watch)
-        with contextlib.closing(threads):
-            cache = BlockCache(links, allocation.pinned)
-            walk = Walk(cache, threads, engine.counters, self._damping, self._teleport, self._graph.unit)
+        with contextlib.ExitStack() as cleanup:
+            walk, report = self._open(driver, cleanup)
             run = WalkRun(walk, configuration, self._options.tol)
             self._found, self._status = engine.drive(driver.resume(self._driven(run)), Scale(), driver.checkpoint)
-        self._updates = run.state.updates
+        self._updates, engine.cluster = run.state.updates, report()
+
+    def _open(self, driver: Driver, cleanup: contextlib.ExitStack) -> tuple[WalkOperator, Callable[[], dict[str, int]]]:
+        """The operator, and what gives the counts of a cluster."""
+        allocation, engine, links = self._allocation, driver.engine, self._graph.links
+        rule = self._damping, self._teleport, self._graph.unit
+        if isinstance(links, RemoteLinks):
+            from ..sources.walk_cluster import open_walk
+
+            return open_walk(links, self._options, allocation.plan, engine, cleanup, *rule)
+        count = allocation.configuration.threads
+        threads = WorkerThreads(count, allocation.depth, allocation.buffer_bytes, engine.watch)
+        cleanup.callback(threads.close)
+        return Walk(BlockCache(links, allocation.pinned), threads, engine.counters, *rule), dict
 
     def result(self, driver: Driver) -> Ranking:
         found, labels = self._found, self._graph.labels
@@ -203,7 +221,7 @@ class PagerankJob(_WalkJob):
 
     def _read(self, source: Any) -> Graph:
         options, request = self._options, self._request
-        graph = read_graph(source, request, bool(options.undirected), bool(options.largest_component))
+        graph = read_graph(source, request, options, bool(options.undirected), bool(options.largest_component))
         self._damping = float(options.damping)
         if options.personalize is not None:
             if graph.kept is None:
@@ -222,7 +240,7 @@ class StationaryJob(_WalkJob):
 
     def _read(self, source: Any) -> Graph:
         self._other_vectors = HELD_VECTORS
-        return read_chain(source, self._request, bool(self._options.largest_component))
+        return read_chain(source, self._request, self._options, bool(self._options.largest_component))
 
     def _driven(self, run: WalkRun) -> Run:
         def refuse(first: int, second: int) -> None:

@@ -158,6 +158,7 @@ def _walking_command(name: str, without: tuple[str, ...], summary: str) -> Calla
         threads: flag.Threads = None,
         checkpoint: flag.CheckpointFlag = None,
         reading: flag.ReadingFlags,
+        cluster: flag.ClusterFlags,
         output: flag.ScoreOutput = None,
         plot: flag.Plot = None,
         json: flag.Json = False,

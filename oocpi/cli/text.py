@@ -77,6 +77,7 @@ def _describe_ranking(details: dict[str, Any]) -> str:
     work = f"{details['passes']:.4g} passes, with {details['updates']:.4g} updates within their visits"
     lines = [("residual", text), (details["method"], f"{outcome} after {work}")]
     lines.append(_cost(details["seconds"], details["bytes_read"], details["peak_memory"]))
+    lines += _cluster(details)
     for place, (score, label) in enumerate(zip(details["top_scores"], details["top_labels"], strict=True)):
         lines.append(("" if place else "top scores", f"{score:.{places}f}  {label[:60]}"))
     return _table(lines)

@@ -9,7 +9,10 @@ _STRIKES, _FIRST_BENCH = 3, 32
 
 
 class Roster:
-    def __init__(self, sizes: Integers) -> None:
+    """Unless it `benches` late workers, the shares depend only on who is there."""
+
+    def __init__(self, sizes: Integers, benches: bool = True) -> None:
+        self._benches = benches
         # An empty block still takes a little time.
         self._sizes = sizes + 1
         self.shares: dict[str, Integers] = {}
@@ -23,7 +26,7 @@ class Roster:
 
     def record(self, worker: str, in_time: bool) -> None:
         self._strikes[worker] = 0 if in_time else self._strikes.get(worker, 0) + 1
-        if self._strikes[worker] >= _STRIKES:
+        if self._benches and self._strikes[worker] >= _STRIKES:
             self._benchings[worker] = self._benchings.get(worker, 0) + 1
             self._benched_until[worker] = self._round + _FIRST_BENCH * 2 ** (self._benchings[worker] - 1)
             # On its return it has one chance.

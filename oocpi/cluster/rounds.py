@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ..core.arrays import Floats, Integers
+from ..core.arrays import Array, Floats, Integers
 from .options import ClusterOptions
 from .roster import Roster
 from .workers import Task, Workers
@@ -67,17 +67,28 @@ class Patience:
 class Rounds:
     """At most `window` answers are on their way to the controller, or waiting there, at once."""
 
-    def __init__(self, workers: Workers, sizes: Integers, window: int, watch: Callable[[int, int], None]) -> None:
+    def __init__(
+        self, workers: Workers, sizes: Integers, window: int, watch: Callable[[int, int], None], benches: bool = True
+    ) -> None:
         self._workers, self._sizes, self._window, self._watch = workers, sizes, window, watch
-        self._roster, self.counts = Roster(sizes), TaskCounts()
+        self._roster, self.counts = Roster(sizes, benches), TaskCounts()
         # (seconds, bytes) of the tasks that won the last round of each kind, and of this one.
         self._earlier: dict[str, list[tuple[float, int]]] = {}
         self._times: list[tuple[float, int]] = []
 
     def run(
-        self, kind: str, blocks: Integers, x: Floats, patience: Patience, take: Callable[[Integers, Floats, int], None]
+        self,
+        kind: str,
+        blocks: Integers,
+        x: Array,
+        patience: Patience,
+        take: Callable[[Integers, Floats, int], None],
+        select: Callable[[Integers, Array], Array] = lambda blocks, x: x,
     ) -> None:
-        """Call take(blocks, their part of the product, bytes read) for each part that arrives."""
+        """Call take(blocks, their part of the product, bytes read) for each part that arrives.
+
+        A task is sent select(its blocks, x).
+        """
         self._workers.listen(0)
         self._roster.begin_round(self._workers.present())
         parts, began, self._times = self._divide(blocks, patience), time.monotonic(), []
@@ -86,7 +97,7 @@ class Rounds:
         try:
             while not self._is_over(parts, patience, time.monotonic() - began):
                 self._watch(sum(part.size for part in parts if part.taken), sum(part.size for part in parts))
-                self._hand_out(kind, parts, x, patience)
+                self._hand_out(kind, parts, lambda part: select(part.blocks, x), patience)
                 self._workers.listen(_TICK)
                 self._take_in(parts, patience, take)
         finally:
@@ -124,7 +135,9 @@ class Rounds:
             return _UNKNOWN_SECONDS
         return _LATE * statistics.median(seconds * max(1, part.size / size) for seconds, size in times) + _JITTER
 
-    def _hand_out(self, kind: str, parts: list[Assignment], x: Floats, patience: Patience) -> None:
+    def _hand_out(
+        self, kind: str, parts: list[Assignment], sent: Callable[[Assignment], Array], patience: Patience
+    ) -> None:
         roster, now = self._roster, time.monotonic()
         idle = sorted(self._workers.idle(), key=roster.is_benched)
         # Owners first, for their blocks are resident.
@@ -144,7 +157,7 @@ class Rounds:
             if worker is not None:
                 idle.remove(worker)
                 owned = roster.shares.get(worker, np.arange(0))
-                part.tasks.append(self._workers.start(worker, "perform", kind, part.blocks, owned, x))
+                part.tasks.append(self._workers.start(worker, "perform", kind, part.blocks, owned, sent(part)))
                 self.counts.repeated_tasks += part.started > 0
                 part.started += 1
                 part.late |= worker != part.owner

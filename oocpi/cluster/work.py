@@ -8,6 +8,7 @@ from typing import Any, TypedDict
 import numpy as np
 
 from ..core.arrays import Floats, Integers
+from ..core.errors import InputError
 from ..matrix.bounds import UNKNOWN
 from ..matrix.matrix import Matrix
 from ..operators.cache import BlockCache
@@ -41,6 +42,12 @@ class WorkOrder(TypedDict, total=False):
     # The memory beside the read buffers.
     shared_bytes: int
     thread_bytes: int
+    # For a job that takes other work than products: what makes its `Share` from the order and the worker, pickled.
+    opener: bytes
+
+
+class BadEntry(InputError):
+    """A fault of the matrix, which any worker would find. The controller raises it as its own."""
 
 
 # From the kind of product, some blocks and the vectors, to the part of the product that is not zero by construction.

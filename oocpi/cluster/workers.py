@@ -9,8 +9,8 @@ import warnings
 from dataclasses import dataclass, field
 from typing import Any
 
-from ..core.errors import ClusterError
-from .work import WorkOrder
+from ..core.errors import ClusterError, InputError
+from .work import BadEntry, WorkOrder
 from .worker import entry_point
 
 # Seconds between looks at the list of workers, and to wait for there to be any.
@@ -128,6 +128,8 @@ class Workers:
         elif answer := _fetched(task.fetching):
             task.answer, task.fetching = answer, None
             task.future.release()
+            if isinstance(task.answer, BadEntry):
+                raise InputError(str(task.answer))
             if isinstance(task.answer, str):
                 raise ClusterError(f"the worker {task.worker} cannot do the job: {task.answer}")
         elif task.fetching is None or task.fetching.done():

@@ -1,10 +1,11 @@
 """The operator of a random walk: PageRank's surfer, or a Markov chain."""
 
 import itertools
+from typing import Protocol
 
 import numpy as np
 
-from ..core.arrays import Array, Floats
+from ..core.arrays import Array, Floats, Integers
 from ..kernels import links
 from ..kernels.links import LinkBlock
 from .cache import BlockCache
@@ -17,14 +18,41 @@ def block_vectors() -> int:
     return 6
 
 
-class Walk:
+class WalkOperator(Protocol):
     """The residual of scores x is step(x) − x. It is linear in x, and sums to zero.
 
     With a `damping` below 1, all that the links do not carry jumps to `teleport`, or to every node alike if that is
     None. With 1 the weights are a chain's rates, which `unit` brings to probabilities.
-
-    Threads take turns at the shared vectors in a fixed order, so a result never depends on timing.
     """
+
+    nodes: int
+    damping: float
+    teleport: Floats | None
+    unit: float
+    _bounds: Integers
+
+    def residual(self, scores: Floats, out: Floats) -> None:
+        """From a whole product."""
+
+    def sweep(self, scores: Floats, residuals: Floats, relaxation: float, most: int, share: float) -> float:
+        """Visit each block, and apply the asynchronous rule to it up to `most` times while it is resident.
+
+        Both vectors are changed in step. Returns the mean number of updates in a visit.
+        """
+
+    def reaching(self, node: int) -> Array:
+        """Marks the nodes from which the links lead to this one. Its reads are no passes."""
+
+    def add_teleport(self, amount: float, out: Floats) -> None:
+        if self.teleport is None:
+            out += amount / self.nodes
+            return
+        for start, stop in itertools.pairwise(self._bounds):
+            out[start:stop] += amount * self.teleport[start:stop]
+
+
+class Walk(WalkOperator):
+    """On this machine. Threads take turns at the shared vectors in a fixed order, so timing never changes a result."""
 
     def __init__(
         self,
@@ -45,15 +73,10 @@ class Walk:
         self._space = np.empty((threads.count, 4, int(np.diff(self._bounds).max())))
 
     def residual(self, scores: Floats, out: Floats) -> None:
-        """From a whole product."""
         out[:] = 0
         self._visit(scores, out, 0.0, 0, 0.0)
 
     def sweep(self, scores: Floats, residuals: Floats, relaxation: float, most: int, share: float) -> float:
-        """Visit each block, and apply the asynchronous rule to it up to `most` times while it is resident.
-
-        Both vectors are changed in step. Returns the mean number of updates in a visit.
-        """
         return self._visit(scores, residuals, relaxation, most, share)
 
     def _visit(self, scores: Floats, residuals: Floats, relaxation: float, most: int, share: float) -> float:
@@ -89,15 +112,7 @@ class Walk:
             self.add_teleport(-float(residuals.sum()), residuals)
         return float(updates.mean())
 
-    def add_teleport(self, amount: float, out: Floats) -> None:
-        if self.teleport is None:
-            out += amount / self.nodes
-            return
-        for start, stop in itertools.pairwise(self._bounds):
-            out[start:stop] += amount * self.teleport[start:stop]
-
     def reaching(self, node: int) -> Array:
-        """Marks the nodes from which the links lead to this one. Its reads are no passes."""
         marks, new, order = np.arange(self.nodes) == node, [1], np.arange(self.blocks)
         # A mark is only ever set, so the last round leaves the same ones whatever the timing.
         while sum(new) and not marks.all():

@@ -14,7 +14,7 @@ from ..cluster.options import ClusterOptions
 from ..cluster.rounds import Patience, Rounds
 from ..cluster.work import WorkOrder
 from ..cluster.workers import Workers
-from ..core.arrays import bytes_of
+from ..core.arrays import Integers, bytes_of
 from ..core.errors import ClusterError
 from ..core.sizes import parse_size
 from ..loaders.sources import Request
@@ -60,8 +60,13 @@ def open_rounds(
     window: int,
     monitor: Monitor,
     cleanup: contextlib.ExitStack,
+    sizes: Integers | None = None,
+    benches: bool = True,
 ) -> tuple[Rounds, Callable[[], dict[str, int]]]:
-    """The rounds of a job, and what gives their counts. `job` gets what every worker needs to open the store."""
+    """The rounds of a job, and what gives their counts. `job` gets what every worker needs to open the store.
+
+    `sizes` are those of the blocks that tasks name, if they are not the store's own.
+    """
     assert matrix.path
     client = options.client or cleanup.enter_context(contextlib.closing(_connect(str(options.scheduler))))
     job |= {
@@ -72,7 +77,8 @@ def open_rounds(
         "memory": parse_size(options.worker_memory) if options.worker_memory else None,
     }
     workers = cleanup.enter_context(contextlib.closing(Workers(client, job)))
-    rounds = Rounds(workers, matrix.blocks.sizes(job["whole_blocks"]), window, monitor.watch)
+    sizes = matrix.blocks.sizes(job["whole_blocks"]) if sizes is None else sizes
+    rounds = Rounds(workers, sizes, window, monitor.watch, benches)
     return rounds, lambda: {"workers": len(workers.seen), **dataclasses.asdict(rounds.counts)}
 
 

@@ -52,21 +52,24 @@ class Links:
     """A `BlockReader` of `LinkBlock`s. A node's links are its entries on the matrix's minor axis.
 
     A block is the run of panels that a step holds together. The blocks go to a scratch file, unless they are small.
+    Where their `edges` are given, as panel numbers, none is made until `make` asks for it.
     """
 
     scratch = 0
 
-    def __init__(self, matrix: Matrix, request: Request, check: Check) -> None:
+    def __init__(self, matrix: Matrix, request: Request, check: Check, edges: Integers | None = None) -> None:
         self._matrix, self._request, self._check = matrix, request, check
-        self._entries = _most_entries(matrix)
+        self._entries = most_entries(matrix)
         working = request.budget.working - matrix.held_bytes
-        self._edges = _grouped(matrix.bounds, self._entries, min(_MOST_LINKS, working // (8 * _MAKING_BYTES)))
+        self._edges = grouped(matrix.bounds, self._entries, most_links(working)) if edges is None else edges
         self.bounds: Integers = matrix.bounds[self._edges]
         self._is_held = 12 * int(self._entries.sum()) + 16 * matrix.major_size <= min(working // 8, 64 * MIB)
         self._path = "" if self._is_held else str(request.folder / "links")
         self._end, self._lock = 0, threading.Lock()
         self._places: dict[int, _Place] = {}
-        self._make_all()
+        self.bytes_read = 0
+        if edges is None:
+            self.make(list(range(len(self.bounds) - 1)))
 
     @property
     def held_bytes(self) -> int:
@@ -78,7 +81,7 @@ class Links:
         return f"{checksum(np.array([self._places[n].digest for n in sorted(self._places)], np.uint64)):016x}"
 
     def sizes(self, whole: bool) -> Integers:
-        return np.array([self._places[index].size for index in range(len(self._places))])
+        return np.array([place.size if (place := self._places.get(n)) else 0 for n in range(len(self.bounds) - 1)])
 
     def footprints(self, whole: bool) -> Integers:
         return buffer_sizes(self.sizes(whole) * (not self._is_held))
@@ -94,16 +97,19 @@ class Links:
         start = int(self.bounds[index])
         return LinkBlock(start, counts.reshape(-1, 2), inner, outer, place.weight, inner_weights, outer_weights, loops)
 
-    def _make_all(self) -> None:
+    def missing(self, indices: Integers) -> list[int]:
+        return [index for index in indices.tolist() if index not in self._places]
+
+    def make(self, indices: list[int]) -> None:
         matrix, request = self._matrix, self._request
         links, panel = int(np.add.reduceat(self._entries, self._edges[:-1]).max()), int(self._entries.max())
         buffer = int(matrix.blocks.footprints(True).max())
         each = _MAKING_BYTES * links + 32 * int(np.diff(self.bounds).max()) + buffer + matrix.blocks.scratch
         each += matrix.thread_bytes + _CONVERTING_BYTES * panel * (matrix.kind == "dense" or matrix.dtype != float)
         request.require(matrix.held_bytes + each, "to sort the links of one block")
-        count = max(1, min(request.threads, len(self.bounds) - 1, (request.budget.working - matrix.held_bytes) // each))
+        count = max(1, min(request.threads, len(indices), (request.budget.working - matrix.held_bytes) // each))
         done = np.append(0, np.cumsum(matrix.blocks.sizes(True)))[self._edges]
-        self.bytes_read, waiting = int(done[-1]), iter(range(len(self.bounds) - 1))
+        self.bytes_read, waiting = self.bytes_read + int(np.diff(done)[indices].sum()), iter(indices)
 
         def make_some(thread: int) -> None:
             space = allocate(buffer), np.empty(links, np.uint16), np.empty(links, np.uint32), np.empty((2, links))
@@ -172,14 +178,19 @@ def sparse_panels(matrix: Matrix, indices: range, buffer: Bytes) -> Iterator[tup
         yield block, panel
 
 
-def _most_entries(matrix: Matrix) -> Integers:
+def most_entries(matrix: Matrix) -> Integers:
     """For each panel."""
     if matrix.kind == "dense":
         return np.diff(matrix.bounds) * matrix.minor_size
     return matrix.blocks.footprints(True) // (4 + matrix.dtype.itemsize) * (np.diff(matrix.bounds) > 0)
 
 
-def _grouped(bounds: Integers, entries: Integers, most: int) -> Integers:
+def most_links(working: int) -> int:
+    """For a block that is made within so many bytes."""
+    return min(_MOST_LINKS, working // (8 * _MAKING_BYTES))
+
+
+def grouped(bounds: Integers, entries: Integers, most: int) -> Integers:
     """The panels at which blocks begin, and the end. A block has as many as the limits allow, and at least one."""
     before, edges = np.append(0, np.cumsum(entries)), [0]
     while (first := edges[-1]) < len(entries):

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from ..cluster.options import ClusterOptions
 from ..core.arrays import Array, Floats, bytes_of
 from ..core.errors import printable
 from ..loaders.opening import in_panels
@@ -17,6 +18,7 @@ from ..matrix.matrix import COLUMNS, ROWS, Matrix
 from ..matrix.panels import PanelBlock, SparsePanel
 from ..matrix.views import Transpose
 from ..storage.files import allocate
+from .link_layout import RemoteLinks, lay_out
 from .links import Links, sparse_panels
 from .reading import converted, read_panels
 
@@ -33,7 +35,7 @@ class Graph:
     If nodes were left out, `kept` marks the others among the source's, whose names are `source_labels`.
     """
 
-    links: Links
+    links: Links | RemoteLinks
     labels: Labels | None
     held_bytes: int
     unit: float = 1.0
@@ -48,26 +50,33 @@ def node_name(labels: Labels | None, node: int) -> str:
     return repr(printable(labels[node][:60])) if labels else str(node + 1)
 
 
-def read_graph(source: Any, request: Request, is_undirected: bool, largest_component: bool = False) -> Graph:
+def read_graph(
+    source: Any, request: Request, cluster: ClusterOptions, is_undirected: bool, largest_component: bool = False
+) -> Graph:
     """Entry (i, j) is a link from i to j."""
-    matrix = read_square(source, request)
+    matrix = read_square(source, request, cluster.on_cluster)
     labels, kept = matrix.labels or matrix.column_labels, None
     if largest_component:
         from .largest_component import largest_of_panels
 
         matrix, kept = largest_of_panels(matrix, request, "weakly connected component")
     if is_undirected and not matrix.is_hermitian:
+        if cluster.on_cluster:
+            raise request.error(
+                "is directed, and workers follow its links as they are stored; for --undirected, make a store of "
+                "the source with `oocpi convert --symmetrize max`"
+            )
         # The matrix may be a temporary store already, and a request of its own has folders of its own.
         mirroring = dataclasses.replace(request, options=dataclasses.replace(request.options, symmetrize="max"))
         matrix = converted(_as_entries(matrix, request), mirroring)
     request.description.rows.remarks.append("undirected" if matrix.is_hermitian else "links lead from rows to columns")
-    graph = _graph(matrix, request, "weight", has_rates=False)
+    graph = _graph(matrix, request, cluster, "weight", has_rates=False)
     return graph if kept is None else dataclasses.replace(graph, kept=kept, source_labels=labels)
 
 
-def read_chain(source: Any, request: Request, largest_component: bool = False) -> Graph:
+def read_chain(source: Any, request: Request, cluster: ClusterOptions, largest_component: bool = False) -> Graph:
     """A matrix of transition probabilities or of rates, whose rows or columns are the distributions."""
-    matrix = read_square(source, request)
+    matrix = read_square(source, request, cluster.on_cluster)
     request.require(matrix.held_bytes + bytes_of(4 * matrix.major_size), "for the sums of its rows and columns")
     sums, diagonal = _sums(matrix)
     # A state's rates cancel, so their rounding is that of the diagonal entry.
@@ -89,13 +98,13 @@ def read_chain(source: Any, request: Request, largest_component: bool = False) -
         oriented, kept = largest_of_panels(oriented, request, "closed class")
         if has_rates and kept is not None:
             fastest = float(np.abs(_sums(oriented)[1]).max())
-    graph = _graph(oriented, request, "rate" if has_rates else "probability", has_rates)
+    graph = _graph(oriented, request, cluster, "rate" if has_rates else "probability", has_rates)
     return dataclasses.replace(graph, unit=1 / fastest) if has_rates and fastest else graph
 
 
-def read_square(source: Any, request: Request) -> Matrix:
+def read_square(source: Any, request: Request, on_cluster: bool = False) -> Matrix:
     request.expected = dataclasses.replace(request.expected, is_hermitian=False, is_graph=True)
-    matrix = read_panels(source, request, False, _VECTORS)
+    matrix = read_panels(source, request, on_cluster, _VECTORS)
     if matrix.shape[0] != matrix.shape[1] or matrix.kind == "genotypes":
         raise request.error(
             "is {:,} × {:,}, and this job needs a square matrix; ".format(*matrix.shape)
@@ -104,12 +113,15 @@ def read_square(source: Any, request: Request) -> Matrix:
     return matrix
 
 
-def _graph(matrix: Matrix, request: Request, noun: str, has_rates: bool) -> Graph:
+def _graph(matrix: Matrix, request: Request, cluster: ClusterOptions, noun: str, has_rates: bool) -> Graph:
     labels, held = matrix.labels or matrix.column_labels, matrix.held_bytes
+    if cluster.on_cluster:
+        layout = lay_out(matrix, request, cluster.worker_memory)
+        return Graph(RemoteLinks(matrix, layout, noun, has_rates), labels, held)
     if matrix.major_axis == COLUMNS and not matrix.is_hermitian:
         # A walk follows the links that leave a node, so the entries are sorted the other way.
         matrix = dataclasses.replace(in_panels(_as_entries(matrix, request), request, 0), held_bytes=held)
-    links = Links(matrix, request, functools.partial(_require_no_negative, request, labels, noun, has_rates))
+    links = Links(matrix, request, functools.partial(require_no_negative, request, labels, noun, has_rates))
     return Graph(links, labels, held + links.held_bytes)
 
 
@@ -150,7 +162,7 @@ def _bad_sums(sums: Floats, diagonal: Floats, labels: Labels | None, request: Re
     )
 
 
-def _require_no_negative(
+def require_no_negative(
     request: Request, labels: Labels | None, noun: str, has_rates: bool, block: PanelBlock, panel: SparsePanel
 ) -> None:
     if panel.values.min(initial=0) >= 0:

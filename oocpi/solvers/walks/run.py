@@ -14,7 +14,7 @@ import numpy as np
 from ...core.arrays import Floats
 from ...engine.runs import CONVERGED, STALLED, Estimate, Pairs, Snapshot, Status, nested, prefixed
 from ...linalg.algebra import Algebra
-from ...operators.walks import Walk
+from ...operators.walks import WalkOperator
 from .anderson import Anderson
 from .memory import WalkConfiguration
 
@@ -51,7 +51,7 @@ class WalkRun:
 
     why_stagnant = "as happens when parts of the chain hardly communicate"
 
-    def __init__(self, walk: Walk, configuration: WalkConfiguration, tolerance: float) -> None:
+    def __init__(self, walk: WalkOperator, configuration: WalkConfiguration, tolerance: float) -> None:
         self.walk, self.tolerance = walk, max(tolerance, ROUNDING)
         self._mix = Anderson(configuration.depth, walk.nodes, Algebra(configuration.threads))
         self.state = WalkState()
