@@ -55,7 +55,8 @@ class ClusterWalk(WalkOperator):
         self._add_jumps(out)
 
     def sweep(self, scores: Floats, residuals: Floats, relaxation: float, most: int, share: float) -> float:
-        arrived, updates = np.zeros(len(self._blocks), bool), []
+        arrived = np.zeros(len(self._blocks), bool)
+        updates: list[float] = []
 
         def take(blocks: Integers, part: Floats) -> None:
             residuals[:] += part[: self.nodes]

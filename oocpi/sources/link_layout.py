@@ -12,6 +12,7 @@ from ..core.sizes import GIB, parse_size
 from ..loaders.sources import Request
 from ..matrix.matrix import COLUMNS, ROWS, Matrix
 from ..matrix.panels import PanelBlock, SparsePanel
+from ..operators.threads import Watch
 from ..storage.files import allocate
 from ..storage.staging import writing_to
 from .links import grouped, most_entries, most_links, sparse_panels
@@ -101,12 +102,13 @@ class GatheredRows:
 
     footprints = sizes
 
-    def gather(self, indices: list[int]) -> None:
+    def gather(self, indices: list[int], watch: Watch) -> None:
         """In one read of the whole matrix."""
         with writing_to(self._folder):
             for index in indices:
                 self._path(index).write_bytes(b"")
             for block, panel in _scan(self._columns):
+                watch(block.start, self._columns.major_size)
                 rows = panel.indices.argsort(kind="stable")
                 found = np.empty(len(rows), _LINK)
                 found["source"], found["weight"] = panel.indices[rows], panel.values[rows]

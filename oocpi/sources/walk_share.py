@@ -26,8 +26,8 @@ class _WorkerRequest(Request):
     def require(self, needed: int, purpose: str, work: int = 0) -> None:
         self.budget.require(needed, f"on a worker, {purpose}", flag="--worker-memory")
 
-    def error(self, message: str) -> BadEntry:
-        return BadEntry(str(super().error(message)))
+    def error(self, text: str, line: int | None = None) -> BadEntry:
+        return BadEntry(str(super().error(text, line)))
 
 
 class WalkShare(Share):
@@ -39,8 +39,15 @@ class WalkShare(Share):
     def __init__(self, job: WorkOrder, worker: Any, name: str, layout: LinkLayout, noun: str, has_rates: bool) -> None:
         super().__init__(job, worker)
         self._shared_bytes, self._owned, place = job["shared_bytes"], np.arange(0), Path(worker.local_directory)
+        # Each report of progress is a chance to stop a task that has been withdrawn.
         self._request = request = _WorkerRequest(
-            name, InputOptions(), self.budget, self.most_threads, lambda event: None, self.cleanup, lambda: place
+            name,
+            InputOptions(),
+            self.budget,
+            self.most_threads,
+            lambda event: self.watch(0, 0),
+            self.cleanup,
+            lambda: place,
         )
         # Labels serve only to name a bad entry, and so stay on disk.
         self._matrix = matrix = stored_panels(self.store, name, request.folder).viewed(*pickle.loads(job["views"]))
@@ -52,6 +59,7 @@ class WalkShare(Share):
         edges = np.arange(len(layout.bounds)) if layout.edges is None else layout.edges
         self._links = Links(self._rows.as_matrix() if self._rows else matrix, request, check, edges)
         self._visiting: tuple[BlockCache, WorkerThreads] | None = None
+        self._room = 0
         self.cleanup.callback(self._free)
 
     def answer(self, kind: str, blocks: Integers, owned: Integers, x: Array) -> Array:
@@ -67,12 +75,12 @@ class WalkShare(Share):
         return part
 
     def _make(self, indices: list[int]) -> None:
-        """It takes the memory of the resident blocks, and goes on if the task is withdrawn, for the next one's sake."""
+        """It takes the memory of the resident blocks. Those that are made stay, even if the task is withdrawn."""
         self._free()
         before = self._links.bytes_read
         if self._rows:
             self._request.require(self._matrix.held_bytes + self._rows.gathering_bytes, "to gather rows from columns")
-            self._rows.gather(indices)
+            self._rows.gather(indices, self.watch)
             self.counters.bytes_read += int(self._matrix.blocks.sizes(True).sum())
         self._links.make(indices)
         self.counters.bytes_read += self._links.bytes_read - before
