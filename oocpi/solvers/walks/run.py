@@ -57,7 +57,7 @@ class WalkRun:
         self.state = WalkState()
         self.status: Status | None = None
         # A block's own slow modes fade in about this many updates.
-        self._most_updates = min(max(round(1.2 / max(1 - walk.damping, 1e-9)), 4), 16)
+        self._most_updates = min(max(round(0.75 / max(1 - walk.damping, 1e-9)), 4), 16)
 
     @property
     def steps(self) -> int:
@@ -100,7 +100,9 @@ class WalkRun:
         self._sweep_from(scores, residuals)
 
     def _sweep(self) -> None:
-        self._sweep_from(*self._mix.mixed())
+        scores, residuals = self._mix.mixed()
+        # The mix alone may be good enough, which saves the last sweep.
+        (self._verify if self._norm(residuals) <= self.tolerance else self._sweep_from)(scores, residuals)
 
     def _sweep_from(self, scores: Floats, residuals: Floats) -> None:
         state, relaxation = self.state, 1.0 if self.walk.damping < 1 else _CHAIN_RELAXATION
