@@ -47,6 +47,10 @@ class Description:
         details = "; ".join([*names, *self.rows.remarks, *self.columns.remarks])
         return f"{self._name}, {rows:,} × {rows:,}, symmetric" + (f" ({details})" if details else "")
 
+    def of_square(self, rows: int) -> str:
+        details = "; ".join([*self.rows.remarks, *self.columns.remarks])
+        return f"{self._name}, {rows:,} × {rows:,}, general" + (f" ({details})" if details else "")
+
     def of_graph(self, nodes: int) -> str:
         details = "; ".join([*self.rows.remarks, *self.columns.remarks])
         return f"{self._name}, {_counted(nodes, 'node')} ({details})"

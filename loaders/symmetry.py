@@ -39,7 +39,7 @@ def unsymmetric(request: Request, source: Source, row: int, column: int, a: floa
     return request.error(
         f"is unsymmetric: entry {source.position(row, column)} is {a!r} but entry "
         f"{source.position(column, row)} is {b!r}. If it should be symmetric, say how to make it so with "
-        "--symmetrize mean, max, lower or upper"
+        "--symmetrize mean, max, lower or upper. To solve it as it is, use `oocpi solve --general`"
     )
 
 

@@ -16,6 +16,7 @@ if not os.path.isdir(os.path.join(__path__[0], "storage")):
 if TYPE_CHECKING:
     from . import analysis
     from .api.decomposing import pca, svd
+    from .api.eigs import eigs
     from .api.jobs import plan
     from .api.open_store import OpenStore as Matrix
     from .api.open_store import open
@@ -36,6 +37,7 @@ if TYPE_CHECKING:
 _HOMES = {
     "api.decomposing": ("pca", "svd"),
     "api.projecting": ("project",),
+    "api.eigs": ("eigs",),
     "api.jobs": ("plan",),
     "api.open_store": ("Matrix", "open"),
     "api.ranking": ("Ranking", "pagerank", "stationary"),
@@ -82,6 +84,7 @@ __all__ = [
     "SvdResult",
     "analysis",
     "convert",
+    "eigs",
     "eigsh",
     "export",
     "generate",

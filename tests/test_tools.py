@@ -85,3 +85,9 @@ def test_problems_that_once_went_wrong(arguments):
 @pytest.mark.slow
 def test_searches_that_find_one_vector_twice_do_not_break_the_polish():
     assert tool("differential.py", "--graded", "--seeds", 32721).strip().endswith(("1 imprecise", "1 right"))
+
+
+@pytest.mark.slow
+def test_a_slice_of_the_differential_check_of_directed_graphs():
+    printed = tool("differential_directed.py", "--cases", 18)
+    assert all(re.search(rf"{job} +periodic +converged", printed) for job in ("pagerank", "stationary", "general"))

@@ -155,13 +155,14 @@ def explain(spill: Spill, conflict: Conflict) -> InputError:
         text = (
             f"{what} disagree, so the matrix is unsymmetric: {here} is {value!r} but {there} is {other!r}"
             f"{f' (see also line {min(lines)})' if len(lines) == 2 else ''}. "
-            "Choose between them with --symmetrize mean, max, lower or upper"
+            "Choose between them with --symmetrize mean, max, lower or upper, or keep both with --general"
         )
         return request.error(text, max(lines)) if lines else request.error(f"is inconsistent: {text}")
     if not (spill.below and spill.above):
         side = "lower" if spill.below else "upper"
         return request.error(
             f"is unsymmetric: it holds only one triangle (the {side}) and is not marked as symmetric, so entry "
-            f"{here} is {value!r} but {there} is {other!r}. Pass --symmetrize {side} to mirror that triangle"
+            f"{here} is {value!r} but {there} is {other!r}. Pass --symmetrize {side} to mirror that triangle, "
+            "or --general to take it as it is"
         )
     return unsymmetric(request, source, row, column, value, other)

@@ -119,7 +119,7 @@ def load(preview: Preview, request: Request) -> SparseSource:
     if kind[1] in "SHZ" and rows != columns:
         raise request.error(f"has the type {kind}, which is square, but the size {rows} × {columns}; correct one")
     if kind[1] == "Z" and request.expected.is_hermitian:
-        raise request.error(f"is unsymmetric: its type, {kind}, is skew-symmetric; oocpi needs a symmetric matrix")
+        raise request.error(f"is unsymmetric: its type, {kind}, is skew-symmetric; use --general")
     forms = _formats(*header[place + 1], 2 if kind[0] == "P" else 3, request)
     # A count of right-hand-side lines brings a fifth line of header.
     skip = place + 2 + any(count.strip(b"0") for count in header[place - 1][1].split()[4:5])

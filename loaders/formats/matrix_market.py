@@ -112,7 +112,7 @@ def _read_header(file: TextFile, request: Request) -> Header:
     if symmetry == "skew-symmetric" and request.expected.is_hermitian:
         raise request.error(
             f"is unsymmetric: its banner says skew-symmetric, so the entry {shown(first_entry)} is mirrored "
-            "with the opposite sign. Such a matrix has no real eigenvalues but 0; oocpi needs a symmetric one"
+            "with the opposite sign. Such a matrix has no real eigenvalues but 0; for its complex ones, use --general"
         )
     triangle = rows * (rows - 1 if symmetry == "skew-symmetric" else rows + 1) // 2
     count = sizes[2] if coordinate else rows * columns if symmetry == "general" else triangle

@@ -20,8 +20,9 @@ JOBS = {
 }
 
 
-def job_named(name: str) -> type[Job[Any]]:
-    module, job = JOBS[name].split(".")
+def job_named(name: str, is_general: bool = False) -> type[Job[Any]]:
+    """`solve` has a job of its own for a matrix that need not be symmetric."""
+    module, job = ("general.GeneralJob" if is_general and name == "solve" else JOBS[name]).split(".")
     return getattr(importlib.import_module(f".{module}", __package__), job)
 
 
@@ -29,7 +30,7 @@ def plan(source: Any, *, job: str = "solve", **options: Any) -> Plan:
     """Where a job would spend its budget, given the same arguments. A file may be converted."""
     # `project` takes a model as well as a source.
     require_choice("job", job, tuple(name for name in JOBS if name != "project"))
-    job_type = job_named(job)
+    job_type = job_named(job, bool(options.get("general")))
     return plan_job(job_type, source, parse_options("plan", job_type.options_type, options))
 
 

@@ -56,14 +56,21 @@ class Default(str):
     """A default that reads as its text, and can be told from the same text given by a caller."""
 
 
+_USUAL_METHOD = Default("davidson")
+
+
 @dataclass(frozen=True, kw_only=True)
 class SolveOptions(ComponentOptions, ClusterOptions, PartialOptions, RunOptions, Problem, JobOptions):
     """The keyword arguments of `solve` and `plan`, which docs/python.md describes."""
 
     which: str = Default("LM")
+    method: str | Rule = _USUAL_METHOD
     transform: str | None = None
+    general: bool = False
+    left: bool = False
 
     def __post_init__(self) -> None:
+        self._require_one_kind_of_matrix()
         require_choice("transform", self.transform, (None, *TRANSFORMS))
         if isinstance(self.which, Default):
             object.__setattr__(self, "which", TRANSFORMS[self.transform].which if self.transform else "LM")
@@ -81,6 +88,22 @@ class SolveOptions(ComponentOptions, ClusterOptions, PartialOptions, RunOptions,
                 "as given does not do; use davidson, or power, async or switch without --steps and --literal"
             )
 
+    def _require_one_kind_of_matrix(self) -> None:
+        if not self.general:
+            if self.left or self.which in ("LR", "SR"):
+                raise InputError(
+                    f"--{'left' if self.left else f'which {self.which}'} is for --general; add that, or drop it"
+                )
+        elif self.which in ("LA", "SA"):
+            raise InputError(f"--general may give complex values, which have no order; use --which {self.which[0]}R")
+        elif self.transform or self.layout != "rows" or not isinstance(self.method, Default):
+            flag = "transform" if self.transform else "layout" if self.layout != "rows" else "method"
+            raise InputError(f"--{flag} is for symmetric matrices; drop it, or drop --general")
+
+    @property
+    def ends(self) -> tuple[str, ...]:
+        return ("LM", "LR", "SR") if self.general else super().ends
+
     @property
     def chosen_limit(self) -> float | None:
         """A limit on passes or steps that the caller chose, and that the solver should therefore spare."""
@@ -96,8 +119,12 @@ class SolveOptions(ComponentOptions, ClusterOptions, PartialOptions, RunOptions,
 
     def signature(self) -> dict[str, Any]:
         """The options that a resumed run must share with the saved one."""
-        own = {"job": None, "transform": self.transform}
-        return own | self.component_signature() | self.method_signature() | self.problem_signature()
+        own: dict[str, Any]
+        if self.general:
+            own = {"job": "solve --general", "left": bool(self.left)}
+        else:
+            own = {"job": None, "transform": self.transform} | self.method_signature()
+        return own | self.component_signature() | self.problem_signature()
 
 
 _PLANNED = Default("davidson")
@@ -118,6 +145,8 @@ class SvdOptions(SolveOptions):
     which: str = field(default="LA", init=False)
     transform: str | None = field(default=None, init=False)
     largest_component: bool = field(default=False, init=False)
+    general: bool = field(default=False, init=False)
+    left: bool = field(default=False, init=False)
 
     @property
     def may_form(self) -> bool:

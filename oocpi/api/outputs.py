@@ -69,9 +69,10 @@ class Contents:
 
     @property
     def titles(self) -> list[str]:
-        """A single vector has no number in its title."""
+        """A single vector has no number in its title, and a complex one has two titles."""
         numbers = {stem: range(1, a.shape[1] + 1) if len(a.shape) > 1 else [""] for stem, a in self.columns.items()}
-        return [f"{stem}{number}" for stem, own in numbers.items() for number in own]
+        parts = ("_real", "_imaginary") if self.vectors.dtype.kind == "c" else ("",)
+        return [f"{stem}{number}{part}" for stem, own in numbers.items() for number in own for part in parts]
 
 
 def batches(array: Array | Table) -> Iterator[tuple[Any, Array]]:
@@ -135,11 +136,16 @@ def _write_npy(contents: Contents, path: Path) -> None:
 
 def _write_mtx(contents: Contents, path: Path) -> None:
     values, vectors = (contents.arrays[name] for name in ("eigenvalues", "eigenvectors"))
-    comment = "eigenvalues: " + " ".join(map(repr, values.tolist()))
+    comment, is_complex = "eigenvalues: " + " ".join(map(repr, values.tolist())), vectors.dtype.kind == "c"
     with create_file(path) as file:
-        file.write("%%MatrixMarket matrix array real general\n% {}\n{} {}\n".format(comment, *vectors.shape).encode())
+        banner = f"%%MatrixMarket matrix array {'complex' if is_complex else 'real'} general"
+        file.write("{}\n% {}\n{} {}\n".format(banner, comment, *vectors.shape).encode())
         for vector in vectors.T:
-            write_values(file, vector)
+            if is_complex:
+                for _, run in batches(vector):
+                    file.write("".join(f"{entry.real!r} {entry.imag!r}\n" for entry in run.tolist()).encode())
+            else:
+                write_values(file, vector)
 
 
 def _write_hdf5(contents: Contents, path: Path) -> None:
@@ -171,7 +177,8 @@ def _text_file(path: Path) -> io.TextIOWrapper:
 
 def _rows(contents: Contents) -> Iterator[Floats]:
     for parts in zip(*map(batches, contents.columns.values()), strict=True):
-        yield from np.column_stack([values for _, values in parts])
+        rows = np.column_stack([values for _, values in parts])
+        yield from np.ascontiguousarray(rows).view(np.float64) if rows.dtype.kind == "c" else rows
 
 
 def _csv_cell(label: str) -> str:

@@ -22,9 +22,9 @@ _WHICH = ("LM", "LA", "SA", "SM", "BE")
 # Roundings, of the matrix's own type, by which a zero eigenvalue may come out on the wrong side.
 _ROUNDINGS = 100
 # An operator that works in float32 leaves residuals of about this size.
-_SINGLE_TOLERANCE = 5e-6
+SINGLE_TOLERANCE = 5e-6
 # In a run that has not converged, a pair with a residual this small counts as found, even under tol=0.
-_ROUNDING_RESIDUAL = 1e-13
+ROUNDING_RESIDUAL = 1e-13
 # The largest residual that is put down to the operator itself, such as one that solves a system by iteration.
 _MOST_INEXACT = 1e-4
 # The share of the largest value that SciPy's own answer may be off by.
@@ -42,6 +42,7 @@ class _EigshOptions(SolveOptions):
     """`allowed_products` is what SciPy's `maxiter` comes to. It ends a run, but is no reason to spare passes."""
 
     allowed_products: float | None = None
+    general: bool = field(default=False, init=False)
     # SciPy's bare arrays could not say which nodes were kept.
     largest_component: bool = field(default=False, init=False)
 
@@ -62,7 +63,7 @@ class _ScipyPairs:
     def of(cls, result: Result, tol: float) -> "_ScipyPairs":
         assert result.error_bounds is not None
         is_good = _is_good_for_scipy(result, result.eigenvalues, result.error_bounds)
-        is_done = is_good | (result.residuals <= max(tol, _ROUNDING_RESIDUAL))
+        is_done = is_good | (result.residuals <= max(tol, ROUNDING_RESIDUAL))
         return cls(result.eigenvalues, result.eigenvectors, is_done, "" if is_good else result.reason)
 
 
@@ -98,15 +99,15 @@ def eigsh(
         raise Unsupported(
             f"which={which!r} with mode={mode!r} is not supported; use {', '.join(_WHICH)} in normal mode"
         )
-    k, maxiter, ncv = _counts(k, maxiter, ncv)
+    k, maxiter, ncv = scipy_counts(k, maxiter, ncv)
     if rng is not None:
         options.setdefault("seed", int(np.random.default_rng(rng).integers(2**32)))
     if isinstance(A, np.ndarray) and A.ndim == 2 and k > len(A):
         warnings.warn(f"k is above the {len(A)} rows of the matrix; all pairs are returned", RuntimeWarning, 2)
         k, which = len(A), "LA"
-    if is_linear_operator(A) and _is_single(A):
-        tol = max(tol, _SINGLE_TOLERANCE)
-    allowed = _allowed_products(k, ncv, maxiter)
+    if is_linear_operator(A) and is_single(A):
+        tol = max(tol, SINGLE_TOLERANCE)
+    allowed = allowed_products(k, ncv, maxiter)
     settings = _EigshOptions(k=k, tol=max(tol, 0), start=v0, allowed_products=allowed, **options)
     if which in ("SM", "BE"):
         found = (_smallest if which == "SM" else _both_ends)(A, settings)
@@ -123,7 +124,7 @@ def eigsh(
     return found.values[order] if which == "BE" or k == len(found.vectors) else found.values[::-1].copy()
 
 
-def _counts(k: Any, maxiter: Any, ncv: Any) -> tuple[Any, ...]:
+def scipy_counts(k: Any, maxiter: Any, ncv: Any) -> tuple[Any, ...]:
     """SciPy takes counts that are written as floats, such as 1e4."""
     given = {"k": k, "maxiter": maxiter, "ncv": ncv}
     for name, count in given.items():
@@ -141,13 +142,13 @@ def _is_good_for_scipy(result: Any, values: Floats, bounds: Floats) -> bool:
     return True
 
 
-def _allowed_products(k: int, ncv: int | None, maxiter: int | None) -> int | None:
+def allowed_products(k: int, ncv: int | None, maxiter: int | None) -> int | None:
     """The products that SciPy would take in `maxiter` restarts."""
     basis = max(ncv or max(2 * k + 1, 20), k + 1)
     return None if maxiter is None else basis + maxiter * (basis - k)
 
 
-def _is_single(matrix: Any) -> bool:
+def is_single(matrix: Any) -> bool:
     return getattr(matrix, "dtype", None) == np.float32
 
 
@@ -187,7 +188,7 @@ def _smallest(matrix: Any, settings: _EigshOptions) -> _ScipyPairs:
     """The smallest moduli of a semi-definite matrix, which lie at one end of its spectrum."""
     low = _find(matrix, settings, which="SA")
     lowest = float(low.values[0])
-    rounding = _ROUNDINGS * (float(np.finfo(np.float32).eps) if _is_single(matrix) else EPSILON)
+    rounding = _ROUNDINGS * (float(np.finfo(np.float32).eps) if is_single(matrix) else EPSILON)
     if not lowest < -rounding * abs(low.values[-1]):
         return low
     # Whether that value is negative or a rounded zero depends on the norm, which the other end shows.
@@ -246,18 +247,18 @@ def svds(
     require_choice("return_singular_vectors", return_singular_vectors, (True, False, "u", "vh"))
     if options:
         raise Unsupported("options are for SciPy's own solvers; pass those of oocpi.svd as keywords")
-    k, maxiter, ncv = _counts(k, maxiter, ncv)
+    k, maxiter, ncv = scipy_counts(k, maxiter, ncv)
     if (state := random_state if rng is None else rng) is not None:
         is_legacy = isinstance(state, np.random.RandomState)
         keywords.setdefault(
             "seed", int(state.randint(2**31) if is_legacy else np.random.default_rng(state).integers(2**32))
         )
-    if is_linear_operator(A) and _is_single(A):
-        tol = max(tol, _SINGLE_TOLERANCE)
-    allowed, end = _allowed_products(k, ncv, maxiter), "LA" if which == "LM" else "SA"
+    if is_linear_operator(A) and is_single(A):
+        tol = max(tol, SINGLE_TOLERANCE)
+    allowed, end = allowed_products(k, ncv, maxiter), "LA" if which == "LM" else "SA"
     settings = _SvdsOptions(k=k, tol=max(tol, 0), which=end, start=v0, allowed_products=allowed, **keywords)
     result = cast(SvdResult, run_job(SvdJob, A, settings))
-    values, is_done = result.singular_values[::-1].copy(), result.residuals[::-1] <= max(tol, _ROUNDING_RESIDUAL)
+    values, is_done = result.singular_values[::-1].copy(), result.residuals[::-1] <= max(tol, ROUNDING_RESIDUAL)
     if which == "SM" and result.status == "stalled":
         is_done = result.residuals[::-1] <= max(tol, _SMALLEST_TOLERANCE)
     assert result.error_bounds is not None

@@ -21,6 +21,7 @@ from ..sources.hermitian import hermitian_source
 from ..sources.protocol import MatrixSource, OpenSource, TransformContext
 from ..sources.transforms import TRANSFORMS, TransformedSolver, TransformedSource
 from .driver import Driver, Job, run_job
+from .jobs import job_named
 from .options import SolveOptions, taking
 from .remarks import remark_on
 from .results import Result
@@ -34,9 +35,9 @@ def solve(source: Any, options: SolveOptions) -> Result:
     """The dominant eigenpairs of a store, a file that `convert` reads, an array or a linear operator.
 
     `memory` bounds what the call adds to the process. A run that does not converge returns its best result
-    with `converged` false. docs/python.md describes the arguments.
+    with `converged` false. With `general`, the matrix need not be symmetric. docs/python.md describes the arguments.
     """
-    return run_job(SolveJob, source, options)
+    return run_job(job_named("solve", options.general), source, options)
 
 
 class SolveJob(Job[Result]):

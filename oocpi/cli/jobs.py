@@ -70,6 +70,8 @@ def _solver_command(is_plan: bool, summary: str) -> Callable[..., None]:
         memory: flag.Memory = None,
         k: flag.Count = 1,
         which: flag.WhichFlag = Which.LM,  # type: ignore[attr-defined]
+        general: flag.GeneralSolve = False,
+        left: flag.Left = False,
         transform: flag.TransformFlag = None,
         largest_component: flag.LargestComponent = False,
         tol: flag.Tolerance = 1e-8,
@@ -97,7 +99,7 @@ def _solver_command(is_plan: bool, summary: str) -> Callable[..., None]:
         undirected: flag.Undirected = False,
     ) -> None:
         # A flag that is not given is left to the job's own default.
-        unset = list(context.params) if is_plan else ("which", *_FOR_OTHER_JOBS)
+        unset = list(context.params) if is_plan else ("which", "method", *_FOR_OTHER_JOBS)
         keywords = _keywords(locals(), unset)
         if is_plan:
             _plan(source, keywords, json, quiet)

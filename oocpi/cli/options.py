@@ -16,7 +16,7 @@ from ..solvers.table import SOLVERS
 
 Layout = StrEnum("Layout", "rows columns")
 Symmetrize = StrEnum("Symmetrize", "mean max lower upper")
-Which = StrEnum("Which", {name: name for name in ("LM", "LA", "SA")})  # type: ignore[misc]
+Which = StrEnum("Which", {name: name for name in ("LM", "LA", "SA", "LR", "SR")})  # type: ignore[misc]
 Method = StrEnum("Method", list(SOLVERS))  # type: ignore[misc]
 _METHODS = f"{', '.join([*SOLVERS][:-1])} or {[*SOLVERS][-1]}."
 Transform = StrEnum("Transform", "normalize laplacian normalized-laplacian center pcoa")
@@ -159,11 +159,13 @@ WhichFlag = Annotated[
     Which,
     _flag(
         None,
-        "Largest modulus, largest value or smallest value.",
+        "Largest modulus, largest value or smallest value; with --general, LR and SR go by the real part.",
         case_sensitive=False,
         show_default="LM, or the end that a transform is used for",
     ),
 ]
+GeneralSolve = Annotated[bool, _flag(None, "The matrix need not be symmetric, and values may be complex.", "--general")]
+Left = Annotated[bool, _flag(None, "With --general: left vectors, such as a directed graph's centrality.", "--left")]
 TransformFlag = Annotated[
     Transform | None,
     _flag(

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import oocpi
 
@@ -10,6 +10,7 @@ from ..core.errors import printable
 from ..core.sizes import format_size
 
 if TYPE_CHECKING:
+    from ..api.general import GeneralResult
     from ..api.results import Report, Result, SvdResult
 
 # A value with fewer known digits than the second number is shown with its error.
@@ -31,12 +32,16 @@ def _cluster(counts: dict[str, Any]) -> list[tuple[str, str]]:
 
 def _value(value: float | None, error: float | None, residual: float | None) -> str:
     """A value with no more digits than its error bound leaves, and its residual."""
-    from ..solvers.accuracy.bounds import known_digits
-
     if value is None or math.isnan(value):
         return f"{'unknown':<20}residual not verified"
     if residual is None or error is None or not math.isfinite(residual + error):
         return f"{f'about {value:.2g}':<20}residual not verified"
+    return f"{_rounded(value, error):<19} residual {residual:.1e}"
+
+
+def _rounded(value: float, error: float) -> str:
+    from ..solvers.accuracy.bounds import known_digits
+
     digits = min(int(known_digits(value, error)), _MOST_DIGITS)
     text = f"{value:.{digits}g}"
     if digits < _FEW_DIGITS and error:
@@ -44,10 +49,24 @@ def _value(value: float | None, error: float | None, residual: float | None) -> 
         places = math.floor(math.log10(abs(value))) - math.floor(math.log10(error)) + 1 if abs(value) > error else 0
         text = f"{float(f'{value:.{places}g}'):g}" if places else "0"
         text += f" ± {1.05 * (error + abs(float(text) - value)):.2g}"
-    return f"{text:<19} residual {residual:.1e}"
+    return text
+
+
+def _complex_value(value: complex, error: float, residual: float, condition: float) -> str:
+    if math.isnan(value.real):
+        return "unknown"
+    parts = [value.real, abs(value.imag)] if value.imag else [value.real]
+    texts = [_rounded(part, error) if math.isfinite(error) else f"about {part:.2g}" for part in parts]
+    if value.imag:
+        real, imaginary = (f"({text})" if " " in text else text for text in texts)
+        texts = [f"{real} {'+' if value.imag > 0 else '-'} {imaginary}i"]
+    checked = "not verified" if math.isnan(residual) else f"{residual:.1e}"
+    return f"{texts[0]:<35} residual {checked}" + ("" if math.isnan(condition) else f", condition {condition:.2g}")
 
 
 def describe_result(result: "Report") -> str:
+    if hasattr(result, "conditions"):
+        return _describe_general(cast("GeneralResult", result))
     if isinstance(result, oocpi.Result):
         return _describe_eigenpairs(result)
     details = result.to_dict()
@@ -102,6 +121,28 @@ def _describe_eigenpairs(result: "Result") -> str:
     for place, (row, value) in enumerate([] if result.transform else result.largest_entries()):
         name = f"row {row + 1}" if result.labels is None else result.labels[row][:60]
         lines.append(("" if place else "top entries", f"{value:<+12.6f}{name}"))
+    return _table(lines)
+
+
+def _describe_general(result: "GeneralResult") -> str:
+    details = zip(result.eigenvalues, result.error_estimates, result.residuals, result.conditions, strict=True)
+    lines = [
+        ("eigenvalue" if len(result.eigenvalues) == 1 else f"eigenvalue {number}", _complex_value(*each))
+        for number, each in enumerate(details, 1)
+    ]
+    lines += [
+        (
+            "digits",
+            "go by residual × estimated condition; a residual alone does not bound an unsymmetric value's error",
+        ),
+        (result.method, f"{'converged' if result.converged else 'not converged'} after {result.passes:.4g} passes"),
+        _cost(result.seconds, result.bytes_read, result.peak_memory),
+        *_cluster(result.cluster),
+    ]
+    for place, (row, entry) in enumerate(result.largest_entries() if math.isfinite(result.moduli[0]) else []):
+        name = f"row {row + 1}" if result.labels is None else result.labels[row][:60]
+        text = f"{entry.real:+.6f}{entry.imag:+.6f}i  " if result.imaginary_parts[0] else f"{entry.real:<+12.6f}"
+        lines.append(("" if place else "top entries", text + name))
     return _table(lines)
 
 

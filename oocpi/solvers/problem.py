@@ -23,13 +23,18 @@ class Problem(Options):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        require_choice("which", self.which, WHICH)
+        require_choice("which", self.which, self.ends)
         require_count("k", self.k, 1)
         require_count("seed", self.seed, 0)
         if not is_within(self.tol, 0, 1) or self.tol == 1:
             raise InputError(f"tol must be at least 0 and below 1, such as 1e-8, not {self.tol!r}")
         if self.start is not None:
             object.__setattr__(self, "start", Start.of(self.start))
+
+    @property
+    def ends(self) -> tuple[str, ...]:
+        """What `which` may be."""
+        return tuple(WHICH)
 
     @property
     def start_count(self) -> int:

@@ -132,7 +132,9 @@ class PanelDataSource:
         products = PanelProducts(cache, threads, seen.standardiser, monitor.counters)
         standardisation = seen.standardiser.standardisation
         sizes, views = (seen.spectral_bounds, seen.total, seen.mean_norm), seen.standardiser.matrix.views
-        return OpenDataSource(products, products, standardisation, *sizes, seen.identity, views)
+        return OpenDataSource(
+            products, products, standardisation, *sizes, seen.identity, views, is_nonnegative=seen.is_nonnegative
+        )
 
     def unseen(self, allocation: Allocation, monitor: Monitor, cleanup: contextlib.ExitStack) -> PanelProducts:
         """The products with no survey, for a standardisation that has its means already."""

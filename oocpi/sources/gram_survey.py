@@ -29,7 +29,8 @@ _HIGHEST, _LOWEST = 1020, -200
 class DataSurvey:
     """`total` is ‖Z‖², over all entries. `mean_norm` is the norm of the means that are taken off after each product.
 
-    `unscalable` counts the variants that vary, but not among the founders.
+    `unscalable` counts the variants that vary, but not among the founders. Only a square matrix is checked to
+    see whether it `is_nonnegative`.
     """
 
     standardiser: Standardiser
@@ -37,6 +38,7 @@ class DataSurvey:
     mean_norm: float
     identity: str
     unscalable: int
+    is_nonnegative: bool = False
 
     @property
     def spectral_bounds(self) -> SpectralBounds:
@@ -55,7 +57,7 @@ def survey(
     standardiser = Standardiser(matrix, standardisation)
     blocks = np.flatnonzero(np.diff(standardiser.bounds))
     peaks, deviations, totals, mean_squares, unscalable = np.zeros((5, len(standardiser.bounds)))
-    sums = np.zeros(len(peaks), np.uint64)
+    sums, are_nonnegative = np.zeros(len(peaks), np.uint64), np.zeros(len(peaks), bool)
     across = standardisation.centre and not standardisation.features_are_major
     moments = [Moments(standardiser.minor_size if across else 0) for _ in range(threads.count)]
     units: Floats | None = None
@@ -83,6 +85,7 @@ def survey(
         else:
             values = panel.values if isinstance(panel, DensePanel) else panel.values[None]
             totals[index] = np.einsum("ij,ij->", values, values, dtype=np.float64)
+            are_nonnegative[index] = matrix.shape[0] == matrix.shape[1] and values.min(initial=0) >= 0
 
     threads.run(cache, blocks, False, work)
     if across:
@@ -107,7 +110,8 @@ def survey(
             standardisation, mean=mean, deviation=deviation, large_means=statistics.large_means, remainder=remainder
         )
         standardiser = Standardiser(matrix, standardisation)
-    return DataSurvey(standardiser, float(totals.sum()), math.sqrt(mean_squares.sum()), identity, int(unscalable.sum()))
+    sizes = float(totals.sum()), math.sqrt(mean_squares.sum())
+    return DataSurvey(standardiser, *sizes, identity, int(unscalable.sum()), bool(are_nonnegative[blocks].all()))
 
 
 def _unit(matrix: Matrix, peak: float, deviation: float) -> float:

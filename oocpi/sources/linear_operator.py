@@ -87,7 +87,7 @@ class ProductOperator(WholeProducts):
         if asymmetry > _ASYMMETRY:
             raise self._request.error(
                 f"is not symmetric: x·Ay and y·Ax differ by {asymmetry:.1g} of their size for random x and y. "
-                "Pass (A + A.T) / 2, or use `oocpi.svds`"
+                "Pass (A + A.T) / 2, or use `general=True` or `oocpi.svds`"
             )
         spectral_bounds = SpectralBounds(False, size * peak, -math.inf, math.inf)
         self.scale = Scale.of(spectral_bounds)

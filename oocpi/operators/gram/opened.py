@@ -27,3 +27,5 @@ class OpenDataSource:
     # From the stored matrix to the one that is standardised.
     views: tuple[View, ...] = ()
     report: Callable[[], dict[str, int]] = dict
+    # Known only of a square matrix that is read as it is stored.
+    is_nonnegative: bool = False
