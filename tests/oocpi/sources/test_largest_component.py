@@ -116,6 +116,18 @@ def test_pagerank_of_the_weak_component(form, is_undirected):
     assert distance(result.scores, ranks(np.maximum(part, part.T) if is_undirected else part)) < 1e-7
 
 
+@pytest.mark.parametrize("form", [dense, sp.csr_array, sp.csc_array])
+@pytest.mark.parametrize("left", [False, True])
+def test_a_general_solve_keeps_the_strong_component(form, left):
+    matrix = dense(sp.block_diag([50 * ring(40), directed(60, 6, weighted=True) + ring(60), 50 * ring(40)]))
+    matrix[0, 50] = matrix[50, 120] = 1
+    result = oocpi.solve(form(matrix), general=True, left=left, largest_component=True)
+    part = part_for(result, matrix, nx.strongly_connected_components)
+    values, vectors = np.linalg.eig(part.T if left else part)
+    assert result.eigenvalues[0] == pytest.approx(values.real.max())
+    np.testing.assert_allclose(result.eigenvectors[:, 0], np.abs(vectors[:, values.real.argmax()]), atol=1e-6)
+
+
 def test_personalize_means_the_nodes_of_the_source(tmp_path):
     matrix, notes = sp.csr_array(sp.block_diag([ring(3), ring(5)])), []
     (tmp_path / "seeds.txt").write_text("1\n5\n")
