@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..core.arrays import Floats
-from ..kernels.link_products import gather
-from ..kernels.links import LinkBlock, send
+from ..kernels.link_products import gather, scatter
+from ..kernels.links import LinkBlock
 from .cache import BlockCache
 from .gram.products import Factor
 from .protocols import Counters, Scale
@@ -46,7 +46,7 @@ class LinkProducts:
         """Each thread has sums of its own."""
         sums = [out, *self._sums]
         self._threads.on_each(lambda thread: sums[thread].fill(0))
-        self._run(lambda thread, block: _scatter(block, x, sums[thread]))
+        self._run(lambda thread, block: scatter(block, x, sums[thread]))
         for other in self._sums:
             out += other
 
@@ -56,7 +56,7 @@ class LinkProducts:
         def work(thread: int, block: LinkBlock) -> None:
             self._threads.wait_for(block.start)
             for vector, product in zip(x, out, strict=True):
-                _scatter(block, vector, product)
+                scatter(block, vector, product)
             self._threads.announce(block.start + len(block.counts))
 
         out[:] = 0
@@ -67,14 +67,6 @@ class LinkProducts:
         self._threads.run(self._cache, np.flatnonzero(np.diff(self._bounds)), False, work)
         self._counters.bytes_read += self._threads.bytes_read - before
         self._counters.passes += 1
-
-
-def _scatter(block: LinkBlock, x: Floats, sums: Floats) -> None:
-    own = slice(block.start, block.start + len(block.counts))
-    send(block, 0, x[own], sums[own])
-    send(block, 1, x[own], sums)
-    if len(block.loops):
-        sums[own] += block.loops * x[own]
 
 
 @dataclass(frozen=True)

@@ -103,8 +103,7 @@ class _LinkSource:
 
     def workload(self, width: int) -> Workload:
         scaled = bytes_of(width * self.rows) if self._scale.exponent else 0
-        loops = bytes_of(int(np.diff(self._links.bounds).max()))
-        return Workload(self._links, UNKNOWN, self._held + scaled, per_thread=loops)
+        return Workload(self._links, UNKNOWN, self._held + scaled)
 
     def open(self, allocation: Allocation, monitor: Monitor, cleanup: contextlib.ExitStack) -> OpenSquare:
         monitor.counters.bytes_read += self._links.bytes_read
