@@ -187,7 +187,7 @@ def most_entries(matrix: Matrix) -> Integers:
 
 def most_links(working: int) -> int:
     """For a block that is made within so many bytes."""
-    return min(_MOST_LINKS, working // (8 * _MAKING_BYTES))
+    return min(_MOST_LINKS, working // (4 * _MAKING_BYTES))
 
 
 def grouped(bounds: Integers, entries: Integers, most: int) -> Integers:
