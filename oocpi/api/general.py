@@ -60,7 +60,7 @@ class GeneralResult(Result):
 
     def _contents(self) -> Contents:
         arrays = self._given("eigenvalues eigenvectors residuals conditions error_estimates")
-        columns = {"eigenvector_": self.eigenvectors}
+        columns: dict[str, Any] = {"eigenvector_": self.eigenvectors}
         return Contents(arrays, columns, self._given("labels"), attributes=self._given("converged left"))
 
     def plot(self, path: PathLike | None = None, axes: Any = None, draw: str | None = None) -> Any:

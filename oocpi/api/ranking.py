@@ -141,7 +141,8 @@ class _WalkJob(Job[Ranking]):
         if is_linear_operator(source):
             raise request.error("is an operator, and a walk needs its entries; pass the array, file or store")
         self._options, self._request = options, request
-        self._damping, self._teleport, self._other_vectors = 1.0, None, 0
+        self._damping, self._other_vectors = 1.0, 0
+        self._teleport: Floats | None = None
         self._graph = self._read(source)
         if self._graph.links.bytes_read > request.budget.working // 100:
             release_memory()

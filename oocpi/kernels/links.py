@@ -76,7 +76,7 @@ def node_rates(block: LinkBlock, damping: float, rates: Floats, pivots: Floats) 
 
     A `damping` below 1 gives PageRank, where the weights are shares of their sum. With 1 they are rates as they stand.
     """
-    inside = outside = 0
+    inside = outside = np.int64(0)
     for node in range(len(block.counts)):
         inners, outers = np.int64(block.counts[node, 0]), np.int64(block.counts[node, 1])
         leaving = block.weight * (inners + outers)
@@ -93,7 +93,7 @@ def node_rates(block: LinkBlock, damping: float, rates: Floats, pivots: Floats) 
 
 
 @inner
-def _send(amount: float, targets: Array, weights: Floats, first: int, count: int, residuals: Floats) -> None:
+def _send(amount: float, targets: Array, weights: Floats, first: np.int64, count: np.int64, residuals: Floats) -> None:
     if len(weights):
         for link in range(np.uint64(first), np.uint64(first + count)):
             residuals[targets[link]] += amount * weights[link]
@@ -120,7 +120,7 @@ def relax(
     """
     counts, targets, weights, weight, first = block.counts, block.inner, block.inner_weights, block.weight or 1.0, 0.0
     for update in range(most):
-        moved, link = 0.0, 0
+        moved, link = 0.0, np.int64(0)
         for node in range(len(counts)):
             count = np.int64(counts[node, 0])
             if pivots[node]:
@@ -140,11 +140,12 @@ def relax(
 @compiled
 def send(block: LinkBlock, side: int, amounts: Floats, residuals: Floats) -> None:
     """Add each node's amount, times the weights of its inner (0) or outer (1) links, to their targets' residuals."""
-    counts, weight, link = block.counts, block.weight or 1.0, 0
+    counts, weight, link = block.counts, block.weight or 1.0, np.int64(0)
+    last = np.int64(len(block.outer))
     for node in range(len(counts)):
         count = np.int64(counts[node, side])
         if side:
-            for ahead in range(np.uint64(link + _AHEAD), np.uint64(min(link + count + _AHEAD, len(block.outer)))):
+            for ahead in range(np.uint64(link + _AHEAD), np.uint64(min(link + count + _AHEAD, last))):
                 prefetch(residuals, np.intp(block.outer[ahead]))
             _send(amounts[node] * weight, block.outer, block.outer_weights, link, count, residuals)
         else:

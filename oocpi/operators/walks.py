@@ -116,8 +116,9 @@ class Walk(WalkOperator):
         marks, new, order = np.arange(self.nodes) == node, [1], np.arange(self.blocks)
         # A mark is only ever set, so the last round leaves the same ones whatever the timing.
         while sum(new) and not marks.all():
-            new, order = [], order[::-1]
-            self._run(lambda thread, block, new=new: new.append(links.mark_reaching(block, marks)), order)
+            new.clear()
+            order = order[::-1]
+            self._run(lambda thread, block: new.append(links.mark_reaching(block, marks)), order)
         return marks
 
     def _run(self, work: Work, order: Array) -> None:

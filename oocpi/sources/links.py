@@ -146,8 +146,8 @@ class Links:
             arrays, reach = (counts, inner, outer, kept[0], kept[1], loops), min(stop - start, INNER_NODES)
             values = panel.values.astype(np.float64, copy=False)
             split(panel.pointers, panel.indices, values, block.start, start, reach, arrays, used)
-        kept = [weights[side, : used[side] * (weight == 0)] for side in range(2)]
-        sections = [counts.ravel(), inner[: used[0]], outer[: used[1]], *kept, loops[: len(loops) * loops.any()]]
+        varying = [weights[side, : used[side] * (weight == 0)] for side in range(2)]
+        sections = [counts.ravel(), inner[: used[0]], outer[: used[1]], *varying, loops[: len(loops) * loops.any()]]
         return sections, 1.0 if weight is None else weight
 
     def _keep(self, index: int, sections: list[Array], weight: float) -> None:
