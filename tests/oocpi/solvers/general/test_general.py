@@ -211,3 +211,13 @@ def test_eigs_stands_in_for_scipys():
         oocpi.eigs(matrix, 6, maxiter=1, ncv=8)
     with pytest.raises(NotImplementedError, match="sigma"):
         oocpi.eigs(matrix, sigma=1)
+
+
+def test_the_command_line(cli, tmp_path):
+    np.save(source := tmp_path / "a.npy", with_spectrum([1.25 + 2.5j], 8))
+    done = cli("solve", source, "--general", "-k", 2)
+    assert done.code == 0
+    assert "1.25 - 2.5i" in done.out
+    assert "does not bound" in done.out
+    assert "--general" in cli("solve", source).err
+    assert json.loads(cli("plan", source, "--general", "--left", "--json").out)["method"] == "lapack"
