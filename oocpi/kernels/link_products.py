@@ -4,11 +4,8 @@ import numpy as np
 
 from ..core.arrays import Floats
 from ..core.compiled import compiled
-from .links import LinkBlock
+from .links import AHEAD, LinkBlock
 from .registers import prefetch
-
-# An outer link lands anywhere in memory, so its entry is asked for this many links before it is needed.
-_AHEAD = 48
 
 
 @compiled
@@ -28,7 +25,7 @@ def gather(block: LinkBlock, x: Floats, out: Floats) -> None:
             if inside < inner_end:
                 total += near[inner[inside]]
             for link in range(outside, outer_end):
-                prefetch(x, np.intp(outer[min(link + np.uint64(_AHEAD), np.uint64(len(outer) - 1))]))
+                prefetch(x, np.intp(outer[min(link + np.uint64(AHEAD), np.uint64(len(outer) - 1))]))
                 other += x[outer[link]]
         else:
             for link in range(inside, inner_end):
@@ -52,7 +49,7 @@ def scatter(block: LinkBlock, x: Floats, sums: Floats) -> None:
             for link in range(inside, inner_end):
                 near[inner[link]] += amount
             for link in range(outside, outer_end):
-                prefetch(sums, np.intp(outer[min(link + np.uint64(_AHEAD), np.uint64(len(outer) - 1))]))
+                prefetch(sums, np.intp(outer[min(link + np.uint64(AHEAD), np.uint64(len(outer) - 1))]))
                 sums[outer[link]] += amount
         else:
             for link in range(inside, inner_end):

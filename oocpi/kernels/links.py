@@ -5,13 +5,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ..core.arrays import Array, Floats, Integers
-from ..core.compiled import compiled, inner
+from ..core.compiled import compiled
 from .registers import prefetch
 
 # The nodes that 16 bits can number. Their residuals take 512 KiB, and stay in the processor's cache.
 INNER_NODES = 2**16
 # An outer link lands anywhere in memory, so its target is asked for this many links before it is needed.
-_AHEAD = 48
+AHEAD = 48
 
 
 class LinkBlock(NamedTuple):
@@ -92,16 +92,6 @@ def node_rates(block: LinkBlock, damping: float, rates: Floats, pivots: Floats) 
             pivots[node] = 1 - rates[node] * loop
 
 
-@inner
-def _send(amount: float, targets: Array, weights: Floats, first: np.int64, count: np.int64, residuals: Floats) -> None:
-    if len(weights):
-        for link in range(np.uint64(first), np.uint64(first + count)):
-            residuals[targets[link]] += amount * weights[link]
-    else:
-        for link in range(np.uint64(first), np.uint64(first + count)):
-            residuals[targets[link]] += amount
-
-
 @compiled
 def relax(
     block: LinkBlock,
@@ -118,19 +108,27 @@ def relax(
     It stops after `most` updates of the block, or once one moves at most `share` of what the first did.
     Returns the updates made. `changes` gains what was added to each score.
     """
-    counts, targets, weights, weight, first = block.counts, block.inner, block.inner_weights, block.weight or 1.0, 0.0
+    counts, targets, weights, weight, first = block.counts, block.inner, block.inner_weights, block.weight, 0.0
     for update in range(most):
-        moved, link = 0.0, np.int64(0)
+        moved, start = 0.0, np.uint64(0)
         for node in range(len(counts)):
-            count = np.int64(counts[node, 0])
+            stop = start + np.uint64(counts[node, 0])
             if pivots[node]:
                 taken = relaxation * residuals[node]
-                change = taken / pivots[node]
+                change = taken * (1 / pivots[node])
                 residuals[node] -= taken
                 changes[node] += change
                 moved += abs(taken)
-                _send(change * rates[node] * weight, targets, weights, link, count, residuals)
-            link += count
+                # Here and in `send` the loops are written out, since a call for each node would double the time.
+                if weight:
+                    amount = change * (rates[node] * weight)
+                    for link in range(start, stop):
+                        residuals[targets[link]] += amount
+                else:
+                    amount = change * rates[node]
+                    for link in range(start, stop):
+                        residuals[targets[link]] += amount * weights[link]
+            start = stop
         first = first or moved
         if moved <= share * first:
             return update + 1
@@ -140,17 +138,18 @@ def relax(
 @compiled
 def send(block: LinkBlock, side: int, amounts: Floats, residuals: Floats) -> None:
     """Add each node's amount, times the weights of its inner (0) or outer (1) links, to their targets' residuals."""
-    counts, weight, link = block.counts, block.weight or 1.0, np.int64(0)
-    last = np.int64(len(block.outer))
+    counts, inner, outer, start = block.counts, block.inner, block.outer, np.uint64(0)
+    weights, last = block.outer_weights if side else block.inner_weights, np.uint64(len(outer) - 1)
     for node in range(len(counts)):
-        count = np.int64(counts[node, side])
+        stop, amount = start + np.uint64(counts[node, side]), amounts[node] * (block.weight or 1.0)
         if side:
-            for ahead in range(np.uint64(link + _AHEAD), np.uint64(min(link + count + _AHEAD, last))):
-                prefetch(residuals, np.intp(block.outer[ahead]))
-            _send(amounts[node] * weight, block.outer, block.outer_weights, link, count, residuals)
+            for link in range(start, stop):
+                prefetch(residuals, np.intp(outer[min(link + np.uint64(AHEAD), last)]))
+                residuals[outer[link]] += amount if block.weight else amount * weights[link]
         else:
-            _send(amounts[node] * weight, block.inner, block.inner_weights, link, count, residuals)
-        link += count
+            for link in range(start, stop):
+                residuals[inner[link]] += amount if block.weight else amount * weights[link]
+        start = stop
 
 
 @compiled
