@@ -50,6 +50,11 @@ def not_finite(request: Request, source: Source, row: int, column: int, value: f
 
 
 def complex_matrix(request: Request, example: str = "") -> InputError:
+    if not request.expected.is_hermitian:
+        return request.error(
+            f"is complex{f' ({example})' if example else ''}; oocpi reads real matrices. "
+            "If the real part or the magnitudes are meant, pass those"
+        )
     return request.error(
         f"is complex{f' ({example})' if example else ''}; oocpi solves real symmetric matrices. "
         "A Hermitian X + iY has the same eigenvalues as the real matrix [[X, −Y], [Y, X]]"

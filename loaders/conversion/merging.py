@@ -155,7 +155,8 @@ def explain(spill: Spill, conflict: Conflict) -> InputError:
         text = (
             f"{what} disagree, so the matrix is unsymmetric: {here} is {value!r} but {there} is {other!r}"
             f"{f' (see also line {min(lines)})' if len(lines) == 2 else ''}. "
-            "Choose between them with --symmetrize mean, max, lower or upper, or keep both with --general"
+            "Choose between them with --symmetrize mean, max, lower or upper, "
+            "or keep both with --general or `oocpi pagerank`"
         )
         return request.error(text, max(lines)) if lines else request.error(f"is inconsistent: {text}")
     if not (spill.below and spill.above):

@@ -91,10 +91,14 @@ def _write(spill: Spill, bounds: Integers, store: StoreWriter, chunk: int, worke
     if isinstance(source, DirectedGraph) and tally[SINGLE] and not request.options.symmetrize:
         request.warn(
             "the file says that the graph is directed, and some edges are listed in one direction only, but it is read "
-            "as undirected; pass --symmetrize max if that is meant, or use `oocpi svd`, which keeps the directions"
+            "as undirected; pass --symmetrize max if that is meant, or keep the directions with --general, "
+            "`oocpi pagerank` or `oocpi svd`"
         )
     elif source.is_graph and tally[SINGLE]:
-        request.note("some edges are listed in one direction only; the graph is read as undirected")
+        request.note(
+            "some edges are listed in one direction only; the graph is read as undirected "
+            "(--general and `oocpi pagerank` keep the directions)"
+        )
     elif source.mirrored and tally[BOTH] and not source.is_graph:
         request.note("this symmetric file lists some entries in both triangles; each pair is counted once")
     table, entries = matrix.finish()

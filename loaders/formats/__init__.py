@@ -22,6 +22,7 @@ from .foreign import refuse_adjacency_list, refuse_foreign_binary, refuse_foreig
 from .preview import Preview
 
 _FORMAT_OPTIONS = ("dataset", "nodes", "weight", "skip", "header", "decimal", "drop", "chr_set", "nonfounders")
+_EDGE_ENDS = ({"source", "target"}, {"from", "to"}, {"src", "dst"}, {"source", "destination"}, {"node1", "node2"})
 
 
 class _Reader(NamedTuple):
@@ -69,6 +70,8 @@ def open_source(source: Any, request: Request) -> DenseSource | SparseSource:
         return source
     if request.options.drop is not None and request.expected.is_hermitian:
         raise request.error("is read as a symmetric matrix, to which --drop does not apply; it is for svd and pca")
+    if request.expected.is_graph and not isinstance(source, str | os.PathLike):
+        _refuse_edges_in_memory(source, request)
     if is_frame(source):
         request.description.kind = "a data frame"
         return load_array(source, request) if request.expected.is_hermitian else data_frame.load(source, request)
@@ -90,6 +93,22 @@ def open_source(source: Any, request: Request) -> DenseSource | SparseSource:
     except (PermissionError, NotADirectoryError) as error:
         raise request.error(f"cannot be read ({error.strerror}); check its name and permissions") from error
     return open_file(preview, request.options.format)
+
+
+def _refuse_edges_in_memory(source: Any, request: Request) -> None:
+    """An array or a frame is always the matrix itself."""
+    options = request.options
+    remedy = "save the edges with `frame.to_csv(path, index=False)` and pass the path, or pass a SciPy sparse matrix"
+    asked = {"format": options.format not in (None, "table"), "weight": options.weight != InputOptions.weight}
+    asked["nodes"] = options.nodes is not None
+    for option, is_given in asked.items():
+        if is_given:
+            raise request.error(f"is in memory and is read as a matrix, so {option}= cannot apply; {remedy}")
+    if is_frame(source):
+        names = {str(name).lower() for name in source.columns}
+        is_labelled_square = hasattr(source, "index") and list(source.index) == list(source.columns)
+        if not is_labelled_square and any(ends <= names for ends in _EDGE_ENDS):
+            raise request.error(f"has the columns of an edge list, but a data frame is read as a matrix; {remedy}")
 
 
 def open_file(preview: Preview, chosen: str | None) -> DenseSource | SparseSource:

@@ -42,8 +42,10 @@ def recognises(preview: Preview) -> bool:
     refuse_other_kinds(sample)
     if request.options.nodes is not None or drops:
         return True
-    if request.expected.is_graph and sample.width in (2, 3):
-        return False
+    if request.expected.is_graph and 1 < sample.width <= _WIDEST_EDGE:
+        is_square = _is_small_square(sample, request)
+        if is_square is not None or sample.width < _WIDEST_EDGE:
+            return bool(is_square)
     is_data = not (request.expected.is_hermitian or request.expected.is_graph)
     if is_data and _may_be_edges(sample):
         readings = [("--format table", "each line is a row of the matrix"), ("--format edges", "each line is an edge")]
@@ -78,6 +80,34 @@ def recognises(preview: Preview) -> bool:
             "pass --format table or --format edges"
         )
     request.note(f"it is read as {len(body)} edges, since as a table it would be unsymmetric (--format)")
+    return False
+
+
+def _is_small_square(sample: Sample, request: Request) -> bool | None:
+    """For text as narrow as an edge list, whose matrix need not be symmetric. None if it has not a square's shape."""
+    before, body = _split(sample)
+    size, labelled = len(body), len(body) == sample.width - 1
+    cells = [line.fields[labelled:] for line in body]
+    if not sample.complete or size < 2 or not all(len(row) == size and all(map(is_number, row)) for row in cells):
+        return None
+    nodes = [field for line in body for field in line.fields[:2]]
+    if any(is_number(field) and not float(field.replace(b",", b".")).is_integer() for field in nodes):
+        return True
+    if labelled:
+        header, names = before[-1].fields if before else [], [line.fields[0] for line in body]
+        return header[:1] == [b""] or sorted(header[-size:]) == sorted(names) or None
+    # Few edge lists have a fourth column without a header, more edges than nodes, or ids like 1.0.
+    is_symmetric = cells == [list(column) for column in zip(*cells, strict=True)]
+    if (
+        is_symmetric
+        or (size == _WIDEST_EDGE and not ends_with_times(sample))
+        or len(set(nodes)) < size
+        or not all(map(is_integer, nodes))
+    ):
+        raise request.error(
+            f"can be read as a {size}×{size} table or as {size} edges; pass --format table or --format edges"
+        )
+    request.note(f"it is read as {size} edges, not as a {size}×{size} table (--format)")
     return False
 
 

@@ -21,6 +21,7 @@ from ..storage.files import allocate
 from .link_layout import RemoteLinks, lay_out
 from .links import Links, sparse_panels
 from .reading import converted, read_panels
+from .square_names import require_aligned_names
 
 # The vectors that the leanest solver holds.
 _VECTORS = 6
@@ -110,6 +111,7 @@ def read_square(source: Any, request: Request, on_cluster: bool = False) -> Matr
             "is {:,} × {:,}, and this job needs a square matrix; ".format(*matrix.shape)
             + "for a bipartite graph or a table, use `oocpi svd`"
         )
+    require_aligned_names(matrix, request)
     return matrix
 
 

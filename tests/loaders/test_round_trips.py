@@ -82,7 +82,10 @@ def test_a_compressed_file_that_is_cut_short_is_refused(tmp_path, name):
         loaded(tmp_path / "a", tmp_path)
 
 
-UNDIRECTED = "some edges are listed in one direction only; the graph is read as undirected"
+UNDIRECTED = (
+    "some edges are listed in one direction only; the graph is read as undirected "
+    "(--general and `oocpi pagerank` keep the directions)"
+)
 
 
 def mutated(data, rng):
