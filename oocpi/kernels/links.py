@@ -89,7 +89,8 @@ def node_rates(block: LinkBlock, damping: float, rates: Floats, pivots: Floats) 
             rates[node], pivots[node] = 1.0, leaving
         else:
             rates[node] = damping / (leaving + loop) if leaving + loop else 0.0
-            pivots[node] = 1 - rates[node] * loop
+            # A sum that has overflowed must not pass for a node without links.
+            pivots[node] = 1 - rates[node] * loop if leaving + loop < np.inf else np.nan
 
 
 @compiled

@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -21,7 +21,8 @@ def read_teleport(given: Any, nodes: int, labels: Labels | None, request: Reques
     """Probabilities. Nodes without names are numbered from 1 in a file, and from 0 in a mapping."""
     if isinstance(given, str | os.PathLike):
         weights = _by_name(_listed(os.fspath(given), labels, request), nodes, labels, 1, request)
-    elif isinstance(given, Mapping):
+    elif hasattr(given, "items"):
+        # A pandas Series is no Mapping, but its index names the nodes all the same.
         weights = _by_name(
             {str(name): [(str(name), weight)] for name, weight in given.items()}, nodes, labels, 0, request
         )
@@ -94,5 +95,6 @@ def _by_name(
         own = f"its own are like {labels[0]!r}" if labels else f"they are numbered from {first} to {nodes - 1 + first}"
         raise request.error(
             f"lacks {len(unknown):,} of the nodes in --personalize, such as {printable(unknown[0][:60])!r}; {own}"
+            + ". The file takes no header" * (first == 1 and unknown == [next(iter(readings.values()))[0][0]])
         )
     return weights
