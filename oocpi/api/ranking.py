@@ -1,6 +1,7 @@
 """The jobs `pagerank` and `stationary`: the scores that a random walk leaves as they are."""
 
 import contextlib
+import dataclasses
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -23,13 +24,15 @@ from ..planning.plan import Plan
 from ..planning.planner import allocate_budget
 from ..planning.protocols import Configuration, Workload
 from ..planning.resources import release_memory
-from ..solvers.walks.chains import HELD_VECTORS, ChainRun
+from ..solvers.walks.chains import HELD_VECTORS, ChainRun, absorbed
+from ..solvers.walks.elimination import eliminate
 from ..solvers.walks.memory import WalkConfiguration, WalkMemory
 from ..solvers.walks.run import PASS_LIMIT, WalkRun
+from ..sources.chains import read_chain
 from ..sources.linear_operator import is_linear_operator
 from ..sources.link_layout import RemoteLinks
 from ..sources.teleport import kept_teleport, read_teleport
-from ..sources.walks import Graph, read_chain, read_graph
+from ..sources.walks import Graph, read_graph
 from ..storage.checksums import checksum
 from .driver import Driver, Job, run_job
 from .options import ComponentOptions, JobOptions, taking
@@ -241,7 +244,12 @@ class StationaryJob(_WalkJob):
 
     def _read(self, source: Any) -> Graph:
         self._other_vectors = HELD_VECTORS
-        return read_chain(source, self._request, self._options, bool(self._options.largest_component))
+        self._chain = read_chain(source, self._request, self._options, bool(self._options.largest_component))
+        return self._chain.graph
+
+    def plan(self, saved: Configuration | None) -> Plan:
+        plan = super().plan(saved)
+        return plan if self._chain.rates is None else dataclasses.replace(plan, method="elimination")
 
     def _driven(self, run: WalkRun) -> Run:
         def refuse(first: int, second: int) -> None:
@@ -251,7 +259,11 @@ class StationaryJob(_WalkJob):
                 "--largest-component for that of the largest class, or use `oocpi pagerank`, whose jumps join them"
             )
 
-        return ChainRun(run, self._options.seed, refuse)
+        if self._chain.rates is not None:
+            run.start = eliminate(self._chain.rates, refuse)
+        elif not self._chain.leaving.all():
+            run.start = absorbed(run.walk, self._chain.leaving, refuse)
+        return ChainRun(run, self._chain.leaving, self._options.seed, refuse) if run.start is None else run
 
 
 def _highest(scores: Floats) -> list[int]:

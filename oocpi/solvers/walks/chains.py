@@ -2,6 +2,9 @@
 
 Parts of a chain that hardly communicate keep the mass that the start gave them. So the chain is solved from two very
 different starts in turn, to ever smaller residuals, until the two agree.
+
+They must also agree on the flows, which are the scores times the rates of leaving. Where rates differ by many powers of
+ten, one slow state can take nearly all the mass from either start, and hide how the rest is shared.
 """
 
 import dataclasses
@@ -12,6 +15,7 @@ import numpy as np
 
 from ...core.arrays import Floats
 from ...engine.runs import CONVERGED, Estimate, Pairs, Snapshot, Status, nested, prefixed
+from ...operators.walks import WalkOperator
 from ..spectrum import random_stream
 from .run import ROUNDING, WalkRun
 
@@ -23,6 +27,8 @@ _START_STREAM = 17
 _AGREEMENT, _SHARE = 10, 0.05
 # If rounding keeps the residuals from falling further, this much disagreement still leaves about four digits.
 _FOUR_DIGITS = 3e-5
+# How far the flows may differ in all. Parts that keep what they were given differ by far more.
+_FLOW_AGREEMENT = 1e-5
 # States that are tried in turn as one that all others reach.
 _ATTEMPTS = 4
 _RUN = 2**16
@@ -41,9 +47,9 @@ class ChainRun:
 
     why_stagnant = WalkRun.why_stagnant
 
-    def __init__(self, run: WalkRun, seed: int, refuse: Callable[[int, int], None]) -> None:
+    def __init__(self, run: WalkRun, leaving: Floats, seed: int, refuse: Callable[[int, int], None]) -> None:
         self.run, self._seed, self._refuse, self._tolerance = run, seed, refuse, run.tolerance
-        self._other = np.zeros(run.walk.nodes)
+        self._leaving, self._other = leaving, np.zeros(run.walk.nodes)
         self.state = ChainState(target=run.tolerance)
         self.status: Status | None = None
 
@@ -72,30 +78,36 @@ class ChainRun:
             run.restart(self._other, state.target)
 
     def _draw_start(self) -> None:
-        """Heavy tails set each state apart, and a slope sets apart large parts, in which those would average out."""
+        """Heavy tails set each state apart, and a slope sets apart large parts, in which those would average out.
+
+        It is the flows that are drawn, as it is the scores that are even in the first start.
+        """
         other = self._other
         random_stream(self._seed, _START_STREAM).standard_normal(out=other)
         other *= 2
         for first in range(0, len(other), _RUN):
             run = other[first : first + _RUN]
             np.exp(run + np.arange(first, first + len(run)) / len(other), out=run)
+        other *= self._leaving.min()
+        other /= self._leaving
 
     def _compare(self, is_last: bool) -> None:
         state, ours, theirs = self.state, self.run.scores, self._other
-        state.distance = share = 0.0
-        for first in range(0, len(ours), _RUN):
-            a, b = ours[first : first + _RUN], theirs[first : first + _RUN]
-            state.distance += float((gaps := np.abs(a - b)).sum())
-            share = max(share, float((gaps / (a + b + 0.01 / len(ours))).max()))
+        state.distance, share = _difference(ours, theirs, np.broadcast_to(1.0, len(ours)))
+        flow_distance, flow_share = _difference(ours, theirs, self._leaving)
         allowed = _AGREEMENT * self._tolerance
         is_met = self.run.state.residual <= max(self._tolerance, 1e-12)
-        if is_met and state.distance <= max(allowed, _FOUR_DIGITS * is_last) and share <= max(_SHARE, allowed):
+        # A residual that is small beside the fastest rate may be all that enters the slowest state.
+        is_met &= self.run.state.residual / self.run.walk.unit <= max(allowed, _FOUR_DIGITS) * self._leaving.min()
+        is_met &= flow_distance <= max(allowed, _FLOW_AGREEMENT) and max(share, flow_share) <= max(_SHARE, allowed)
+        if is_met and state.distance <= max(allowed, _FOUR_DIGITS * is_last):
             self.status = CONVERGED
         elif is_last:
             self.status = Status(
                 "imprecise",
                 f"the chain is nearly reducible: two starts reach residuals at the level of rounding, yet differ by "
-                f"{state.distance:.1e} of the mass. Parts of it hardly communicate; solve each part alone",
+                f"{state.distance:.1e} of the mass and {flow_distance:.1e} of the flow. Parts of it hardly "
+                "communicate; solve each part alone",
             )
         else:
             state.target = self.run.tolerance * min(0.1, 0.3 * allowed / (state.distance or 1.0))
@@ -129,3 +141,28 @@ class ChainRun:
         snapshot["other"].load(self._other)
         self.run.tolerance = max(min(self.state.target, self._tolerance), ROUNDING)
         self.run.restore(nested("run", snapshot))
+
+
+def absorbed(walk: WalkOperator, leaving: Floats, refuse: Callable[[int, int], None]) -> Floats:
+    """The distribution of a chain with a state that is never left. All other states must reach that one."""
+    state = int(leaving.argmin())
+    if not (reaching := walk.reaching(state)).all():
+        refuse(*sorted((state, int(reaching.argmin()))))
+    scores = np.zeros(walk.nodes)
+    scores[state] = 1
+    return scores
+
+
+def _difference(ours: Floats, theirs: Floats, weights: Floats) -> tuple[float, float]:
+    """Of two weighted vectors, each scaled to sum to 1: the ℓ₁ distance, and the largest relative gap.
+
+    An entry counts as at least a hundredth of the mean.
+    """
+    runs = [slice(first, first + _RUN) for first in range(0, len(ours), _RUN)]
+    our_sum, their_sum = (sum(vector[run] @ weights[run] for run in runs) for vector in (ours, theirs))
+    distance = share = 0.0
+    for run in runs:
+        a, b = ours[run] * weights[run] / our_sum, theirs[run] * weights[run] / their_sum
+        distance += float((gaps := np.abs(a - b)).sum())
+        share = max(share, float((gaps / (a + b + 0.01 / len(ours))).max()))
+    return distance, share

@@ -12,6 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...core.arrays import Floats
+from ...core.errors import InputError
 from ...engine.runs import CONVERGED, STALLED, Estimate, Pairs, Snapshot, Status, nested, prefixed
 from ...linalg.algebra import Algebra
 from ...operators.walks import WalkOperator
@@ -47,13 +48,14 @@ class WalkState:
 
 
 class WalkRun:
-    """`tolerance` bounds the ℓ₁ norm of the residual. A chain starts from even scores."""
+    """`tolerance` bounds the ℓ₁ norm of the residual. A chain begins at `start`, or else at even scores."""
 
     why_stagnant = "as happens when parts of the chain hardly communicate"
 
     def __init__(self, walk: WalkOperator, configuration: WalkConfiguration, tolerance: float) -> None:
         self.walk, self.tolerance = walk, max(tolerance, ROUNDING)
         self._mix = Anderson(configuration.depth, walk.nodes, Algebra(configuration.threads))
+        self.start: Floats | None = None
         self.state = WalkState()
         self.status: Status | None = None
         # A block's own slow modes fade in about this many updates.
@@ -68,7 +70,8 @@ class WalkRun:
         return Estimate(1.0, self.state.residual, self.state.is_exact)
 
     def cost(self) -> float:
-        return 1.0 if self.state.phase == PRODUCT else 2.0
+        is_product = self.state.phase == PRODUCT or (self.state.phase == START and self.walk.damping == 1)
+        return 1.0 if is_product else 2.0
 
     def advance(self) -> None:
         try:
@@ -92,7 +95,7 @@ class WalkRun:
     def _start(self) -> None:
         scores, residuals = self._mix.spare()
         if self.walk.damping == 1:
-            scores[:] = 1
+            scores[:] = 1 if self.start is None else self.start
             return self._verify(scores, residuals)
         # With no scores yet, all that there is to pass on is one jump's worth.
         scores[:] = residuals[:] = 0
@@ -143,7 +146,9 @@ class WalkRun:
 
     def _norm(self, residuals: Floats) -> float:
         runs = (np.abs(residuals[first : first + _RUN]).sum() for first in range(0, len(residuals), _RUN))
-        return self.walk.unit * float(sum(runs))
+        if not math.isfinite(norm := self.walk.unit * float(sum(runs))):
+            raise InputError("some node's weights sum to more than 1e308 or less than 1e-308; scale them nearer to 1")
+        return norm
 
     @property
     def scores(self) -> Floats:

@@ -41,6 +41,7 @@ def test_it_is_the_pagerank_of_networkx():
     scores = oocpi.pagerank(matrix, personalize=jumps).scores
     assert distance(scores, [expected[node] for node in network]) < 1e-7
     assert scores.min() >= 0
+    np.testing.assert_array_equal(oocpi.pagerank(matrix, personalize=pd.Series(jumps)).scores, scores)
 
 
 @pytest.mark.parametrize("form", ["dense", "csc", "float32", "bool", "mtx", "npy", "npz", "store", "store of columns"])
@@ -84,6 +85,8 @@ def test_from_named_edges_to_a_table(cli, tmp_path):
     [
         (np.array([[0, 1.0], [-2, 0]]), {}, "negative weight, -2, from 2 to 1"),
         (np.array([[0, np.nan], [1, 0]]), {}, "(?i)nan|finite"),
+        (np.full((3, 3), 1e308), {}, "scale them"),
+        (np.full((3, 3), 1e-320), {}, "scale them"),
         (np.ones((3, 5)), {}, "3 × 5"),
         (np.ones((3, 3)), {"damping": 1}, "use stationary"),
         (np.ones((3, 3)), {"personalize": {7: 1}}, "lacks 1 of the nodes"),
