@@ -44,6 +44,9 @@ def load_array(array: Any, request: Request, origin: int = 0) -> DenseSource | S
     if is_frame(array):
         source = sliced_source(frame_values(array, request), request)
         source.labels = axis_labels(getattr(array, "index", None), request)
+        rows, columns = ([str(name) for name in getattr(array, side, ())] for side in ("index", "columns"))
+        if rows != columns and sorted(rows) == sorted(columns):
+            raise request.error("names its rows and its columns in different orders; sort them alike")
         return source
     if any(map(np.ma.is_masked, array if isinstance(array, list | tuple) else [array])):
         raise request.error("has masked entries; fill them in first")

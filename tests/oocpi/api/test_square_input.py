@@ -68,3 +68,8 @@ def test_edges_in_memory_are_refused():
 def test_a_complex_matrix_gets_no_hermitian_advice():
     with pytest.raises(oocpi.InputError, match="oocpi reads real matrices"):
         oocpi.pagerank(CHAIN * 1j)
+
+
+def test_a_symmetric_frame_with_shuffled_columns_is_refused():
+    with pytest.raises(oocpi.InputError, match="different orders"):
+        oocpi.eigsh(pd.DataFrame(CHAIN + CHAIN.T, list("abc"), list("cab")), k=1)
