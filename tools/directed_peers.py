@@ -53,8 +53,8 @@ def by_power_iteration(surfer: Surfer, tolerance: float) -> np.ndarray:
 def by_bicgstab(surfer: Surfer, tolerance: float) -> np.ndarray:
     """On the linear system, whose solution is a multiple of the scores. Its test is in ℓ₂, and ours in ℓ₁."""
     system, jumps = surfer.operator(lambda x: x - surfer.follow(x)), np.full(surfer.nodes, 1 / surfer.nodes)
-    # The solution sums to about 4, and the residual is uneven, so this meets the tolerance with little to spare.
-    solution, relative = None, 20 * tolerance
+    # A few hubs hold most of the residual in ℓ₂, so on a crawl this meets the tolerance with little to spare.
+    solution, relative = None, 1000 * tolerance
     while True:
         solution = bicgstab(system, jumps, solution, rtol=relative)[0]
         if (residual := surfer.residual(scores := solution / solution.sum())) <= tolerance:
