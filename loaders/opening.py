@@ -15,6 +15,7 @@ from .panel_readers import CompressedPanelReader, DensePanelReader, PackedPanelR
 from .panel_sources import CompressedSource, GenotypeSource, compressed
 from .raw import raw_source, spill_values
 from .sources import DenseSource, Request, SparseSource
+from .square_names import require_aligned_names
 
 
 def open_general(source: Any, request: Request) -> DenseSource | SparseSource:
@@ -23,6 +24,8 @@ def open_general(source: Any, request: Request) -> DenseSource | SparseSource:
     opened = open_source(source, request)
     if request.options.symmetrize and opened.rows != opened.columns:
         raise request.error("is not square, so --symmetrize cannot apply; drop it")
+    if request.options.symmetrize:
+        require_aligned_names(opened.labels, opened.column_labels, opened.rows, request)
     if isinstance(opened, SparseSource) and hasattr(source, "indptr") and source.format in ("csr", "csc"):
         arrays = source.indptr, source.indices[: source.nnz], source.data[: source.nnz]
         return compressed(opened, *arrays, by_columns=source.format == "csc")

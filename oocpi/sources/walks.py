@@ -13,6 +13,7 @@ from ..core.arrays import Array
 from ..core.errors import printable
 from ..loaders.opening import in_panels
 from ..loaders.sources import Entries, Request, SparseSource
+from ..loaders.square_names import require_aligned_names
 from ..matrix.labels import Labels
 from ..matrix.matrix import COLUMNS, Matrix
 from ..matrix.panels import PanelBlock, SparsePanel
@@ -20,7 +21,6 @@ from ..storage.files import allocate
 from .link_layout import RemoteLinks, lay_out
 from .links import Links, sparse_panels
 from .reading import converted, read_panels
-from .square_names import require_aligned_names
 
 # The vectors that the leanest solver holds.
 _VECTORS = 6
@@ -80,7 +80,7 @@ def read_square(source: Any, request: Request, on_cluster: bool = False) -> Matr
             "is {:,} × {:,}, and this job needs a square matrix; ".format(*matrix.shape)
             + "for a bipartite graph or a table, use `oocpi svd`"
         )
-    require_aligned_names(matrix, request)
+    require_aligned_names(matrix.labels, matrix.column_labels, matrix.shape[0], request)
     return matrix
 
 

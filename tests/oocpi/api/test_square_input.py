@@ -21,6 +21,8 @@ def test_names_that_do_not_line_up_are_refused(columns, tmp_path):
     for source in (frame, saved(frame, tmp_path)):
         with pytest.raises(oocpi.InputError, match="same names in the same order"):
             oocpi.stationary(source)
+        with pytest.raises(oocpi.InputError, match="same names in the same order"):
+            oocpi.pagerank(source, symmetrize="max")
 
 
 def test_shuffled_numbers_of_a_frame_are_refused():

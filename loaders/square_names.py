@@ -6,21 +6,19 @@ import numpy as np
 
 from ..core.arrays import bytes_of
 from ..core.errors import printable
-from ..loaders.sources import Request
 from ..matrix.labels import Labels
-from ..matrix.matrix import Matrix
+from .sources import Request
 
 
-def require_aligned_names(matrix: Matrix, request: Request) -> None:
+def require_aligned_names(rows: Labels | None, columns: Labels | None, size: int, request: Request) -> None:
     """Rows and columns that share no name, such as 1, 2, 3 and V1, V2, V3, are matched by position."""
-    rows, columns = matrix.labels, matrix.column_labels
     if rows is columns:
         return
     if rows is None or columns is None:
         # A frame's 0, 1, 2, ... are not kept as names, but they are names if the other side has them shuffled.
         if request.description.kind != "a data frame":
             return
-        counted = Labels.of(range(matrix.shape[0]))
+        counted = Labels.of(range(size))
         rows, columns = rows or counted, columns or counted
         if set(rows) != set(columns):
             return
