@@ -173,7 +173,8 @@ def main() -> int:
     for seed in range(arguments.first, arguments.first + arguments.cases):
         rng, kind = np.random.default_rng(seed), KINDS[seed % len(KINDS)]
         # Small matrices go to LAPACK, and larger ones to Krylov–Schur.
-        links = kind(rng, int(rng.integers(2, 40) if rng.random() < 0.4 else rng.integers(270, 330)))
+        # The larger sizes are beyond those that any job solves directly.
+        links = kind(rng, int(rng.integers(2, 40) if rng.random() < 0.4 else rng.integers(520, 560)))
         order = rng.permutation(len(links))
         for job in arguments.jobs.split(","):
             try:
