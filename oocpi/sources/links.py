@@ -77,7 +77,9 @@ class Links:
 
     @property
     def identity(self) -> str:
-        """It is that of the blocks too, on which the steps depend."""
+        """A store's holds under any budget. That of another source is its blocks', which depend on the budget."""
+        if self._matrix.identity:
+            return f"links of {self._matrix.identity}"
         return f"{checksum(np.array([self._places[n].digest for n in sorted(self._places)], np.uint64)):016x}"
 
     def sizes(self, whole: bool) -> Integers:

@@ -126,6 +126,16 @@ def test_a_checkpoint_resumes_to_the_same_bits(large, tmp_path):
     np.testing.assert_array_equal(oocpi.pagerank(large, checkpoint=saved).scores, whole.scores)
 
 
+def test_a_checkpoint_of_a_store_resumes_under_another_budget(large, tmp_path):
+    store, saved = make_store(large, tmp_path / "a.h5", general=True, block_rows=8192), tmp_path / "run.ckpt"
+    cut = oocpi.pagerank(store, checkpoint=saved, max_passes=4, memory=smallest_budget(store, job="pagerank"))
+    resumed = oocpi.pagerank(store, checkpoint=saved, memory="1G")
+    assert resumed.plan.blocks < cut.plan.blocks
+    assert distance(resumed.scores, step(large, resumed.scores)) <= 1e-8
+    with pytest.raises(oocpi.OocpiError, match="matrix"):
+        oocpi.pagerank(make_store(large.T.tocsr(), tmp_path / "b.h5", general=True), checkpoint=saved)
+
+
 @pytest.mark.slow
 def test_the_budget_holds(tmp_path):
     matrix = directed(1_000_000, degree=20)
