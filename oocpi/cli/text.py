@@ -93,7 +93,9 @@ def _describe_ranking(details: dict[str, Any]) -> str:
     elif distance is not None:
         text += f", and two starts differ by {distance:.1e}"
     outcome = "converged" if details["converged"] else "not converged"
-    work = f"{details['passes']:.4g} passes, with {details['updates']:.4g} updates within their visits"
+    work = f"{details['passes']:.4g} passes"
+    if details["updates"]:
+        work += f", with {details['updates']:.4g} updates within their visits"
     lines = [("residual", text), (details["method"], f"{outcome} after {work}")]
     lines.append(_cost(details["seconds"], details["bytes_read"], details["peak_memory"]))
     lines += _cluster(details)
