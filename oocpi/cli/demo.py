@@ -7,13 +7,13 @@ import numpy as np
 import oocpi
 
 from ..core.sizes import format_size, parse_size
-from ..planning.resources import peak_memory, scratch_folder
+from ..planning.resources import peak_memory, release_memory, scratch_folder
 from ..storage.staging import work_folder
 from .progress import reporting
 from .text import describe_result
 
 _ROWS, _MEMORY, _PLANTED = 12_288, "384M", 1.0
-_PAGES, _DAMPING, _TOLERANCE = 150_000, 0.85, 1e-8
+_PAGES, _DAMPING, _TOLERANCE = 80_000, 0.85, 1e-8
 _RUNS: tuple[tuple[str, dict[str, Any]], ...] = (
     ("The default method", {"tol": 1e-8}),
     (
@@ -53,6 +53,7 @@ def _rank_pages(quiet: bool, limits: dict[str, Any]) -> bool:
     """Where partial passes win. Power iteration runs beside them, for its count of passes and as a check."""
     from ..loaders.crawl import crawl
 
+    release_memory()
     graph = crawl(_PAGES)
     print(f"\nPageRank of a model crawl with {graph.nnz:,} links, by updates on one block at a time:")
     print(f"$ oocpi pagerank crawl.npz --memory {_MEMORY}", flush=True)
