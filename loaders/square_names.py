@@ -50,4 +50,4 @@ def _share_a_name(rows: Labels, columns: Labels, request: Request) -> bool:
     # Hashes take far less memory than sets of names.
     request.require(bytes_of(6 * len(rows)), "to compare the names of its rows and columns")
     hashes = [np.fromiter((hash(_plain(name)) for name in side), np.int64, len(side)) for side in (rows, columns)]
-    return bool(np.isin(*hashes).any())
+    return bool(np.isin(hashes[0], hashes[1]).any())
