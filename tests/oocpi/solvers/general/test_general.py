@@ -154,7 +154,8 @@ def test_products_on_a_cluster(tmp_path, left):
     distributed = pytest.importorskip("distributed")
     matrix = with_spectrum([3, 1 + 2j])
     oocpi.convert(sp.csr_array(matrix), tmp_path / "a.zarr", general=True, block_rows=100).close()
-    with distributed.Client(processes=False, n_workers=2, dashboard_address=None, protocol="inproc://") as client:
+    options = {"dashboard_address": None, "scheduler_kwargs": {"dashboard": False, "dashboard_address": "127.0.0.1:0"}}
+    with distributed.Client(processes=False, n_workers=2, protocol="inproc://", **options) as client:
         assert solved(matrix, [3, 1 + 2j, 1 - 2j], tmp_path / "a.zarr", client=client, left=left).cluster["workers"]
 
 
