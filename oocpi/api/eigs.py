@@ -1,7 +1,6 @@
 """A stand-in for `eigs` of `scipy.sparse.linalg`."""
 
 import warnings
-from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -9,23 +8,18 @@ import numpy as np
 from ..sources.linear_operator import is_linear_operator
 from .driver import run_job
 from .general import GeneralJob
-from .options import SolveOptions
-from .scipy_interface import ROUNDING_RESIDUAL, SINGLE_TOLERANCE, Unsupported, allowed_products, is_single, scipy_counts
+from .scipy_interface import (
+    ROUNDING_RESIDUAL,
+    SINGLE_TOLERANCE,
+    ScipyOptions,
+    Unsupported,
+    allowed_products,
+    is_single,
+    scipy_counts,
+)
 
 # SciPy's products do not include the search for missed values.
 _ROUNDS = 2
-
-
-@dataclass(frozen=True, kw_only=True)
-class _EigsOptions(SolveOptions):
-    """`allowed_products` is what SciPy's `maxiter` comes to."""
-
-    allowed_products: float | None = None
-    # SciPy's bare arrays could not say which nodes were kept.
-    largest_component: bool = field(default=False, init=False)
-
-    def pass_limit(self, default: float) -> float:
-        return self.max_passes or self.allowed_products or super().pass_limit(default)
 
 
 def eigs(
@@ -65,7 +59,7 @@ def eigs(
         k = len(A)
     tol = max(tol, SINGLE_TOLERANCE if is_linear_operator(A) and is_single(A) else 0)
     allowed = allowed_products(k, ncv, maxiter)
-    settings = _EigsOptions(
+    settings = ScipyOptions(
         general=True, k=k, which=which, tol=tol, start=v0, allowed_products=allowed and _ROUNDS * allowed, **options
     )
     result = run_job(GeneralJob, A, settings)

@@ -38,16 +38,20 @@ class Unsupported(InputError, NotImplementedError):
 
 
 @dataclass(frozen=True, kw_only=True)
-class _EigshOptions(SolveOptions):
+class ScipyOptions(SolveOptions):
     """`allowed_products` is what SciPy's `maxiter` comes to. It ends a run, but is no reason to spare passes."""
 
     allowed_products: float | None = None
-    general: bool = field(default=False, init=False)
     # SciPy's bare arrays could not say which nodes were kept.
     largest_component: bool = field(default=False, init=False)
 
     def pass_limit(self, default: float) -> float:
         return self.max_passes or self.allowed_products or super().pass_limit(default)
+
+
+@dataclass(frozen=True, kw_only=True)
+class _EigshOptions(ScipyOptions):
+    general: bool = field(default=False, init=False)
 
 
 @dataclass(frozen=True)
