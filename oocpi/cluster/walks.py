@@ -52,7 +52,7 @@ class ClusterWalk(WalkOperator):
         out[:] = 0
         self._round(RESIDUAL, scores, self._waiting, take, self._own_numbers(0, 0, 0))
         self._counters.passes += 1
-        self._add_jumps(out)
+        self.add_jumps(out)
 
     def sweep(self, scores: Floats, residuals: Floats, relaxation: float, most: int, share: float) -> float:
         arrived = np.zeros(len(self._blocks), bool)
@@ -69,7 +69,7 @@ class ClusterWalk(WalkOperator):
         self._round(SWEEP, residuals, patience, take, self._own_numbers(relaxation, most, share))
         self._missed = np.where(arrived, 0, self._missed + 1)
         self._counters.passes += float(arrived.mean())
-        self._add_jumps(residuals)
+        self.add_jumps(residuals)
         return sum(updates) / len(arrived)
 
     def reaching(self, node: int) -> Array:
@@ -104,10 +104,6 @@ class ClusterWalk(WalkOperator):
             take(blocks, part)
 
         self._rounds.run(kind, self._blocks, vector, patience, count_and_take, select)
-
-    def _add_jumps(self, residuals: Floats) -> None:
-        if self.damping < 1:
-            self.add_teleport(-float(residuals.sum()), residuals)
 
 
 def answer_task(kind: str, blocks: Integers, sent: Array, cache: BlockCache, threads: WorkerThreads) -> Array:

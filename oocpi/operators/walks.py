@@ -43,6 +43,11 @@ class WalkOperator(Protocol):
     def reaching(self, node: int) -> Array:
         """Marks the nodes from which the links lead to this one. Its reads are no passes."""
 
+    def add_jumps(self, residuals: Floats) -> None:
+        """Add what the links did not carry, so that the residuals sum to zero. A chain has no jumps."""
+        if self.damping < 1:
+            self.add_teleport(-float(residuals.sum()), residuals)
+
     def add_teleport(self, amount: float, out: Floats) -> None:
         if self.teleport is None:
             out += amount / self.nodes
@@ -108,8 +113,7 @@ class Walk(WalkOperator):
 
         self._run(work, self._order)
         self._counters.passes += 1
-        if self.damping < 1:
-            self.add_teleport(-float(residuals.sum()), residuals)
+        self.add_jumps(residuals)
         return float(updates.mean())
 
     def reaching(self, node: int) -> Array:
