@@ -38,7 +38,7 @@ from .driver import Driver, Job, run_job
 from .options import ComponentOptions, JobOptions, taking
 from .outputs import Contents
 from .plotting import plot_convergence
-from .results import SolverReport
+from .results import SolverReport, largest_in_runs
 
 _TOP = 10
 _RUN = 2**16
@@ -202,7 +202,9 @@ class _WalkJob(Job[Ranking]):
 
     def result(self, driver: Driver) -> Ranking:
         found, labels = self._found, self._graph.labels
-        top = _highest(scores := found.vectors[0])
+        scores = found.vectors[0]
+        runs = (scores[first : first + _RUN] for first in range(0, len(scores), _RUN))
+        top = [node for node, _ in largest_in_runs(runs, _TOP)]
         distance = float("nan") if found.errors is None else float(found.errors[0])
         return Ranking(
             scores=scores,
@@ -264,14 +266,3 @@ class StationaryJob(_WalkJob):
         elif not self._chain.leaving.all():
             run.start = absorbed(run.walk, self._chain.leaving, refuse)
         return ChainRun(run, self._chain.leaving, self._options.seed, refuse) if run.start is None else run
-
-
-def _highest(scores: Floats) -> list[int]:
-    """The nodes with the highest scores, the earlier first in a tie."""
-    top = np.arange(0)
-    for first in range(0, len(scores), _RUN):
-        run = scores[first : first + _RUN]
-        least = scores[top[-1]] if len(top) == _TOP else -np.inf
-        top = np.append(top, first + np.flatnonzero(run > least))
-        top = top[np.argsort(-scores[top], kind="stable")[:_TOP]]
-    return top.tolist()

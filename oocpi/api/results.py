@@ -145,7 +145,7 @@ class Result(SolverReport):
     def largest_entries(self, count: int = 5) -> list[tuple[int, float]]:
         """(row, value) for the entries of the first eigenvector with the largest magnitude."""
         runs = (fetch(self.eigenvectors[first : first + _RUN, 0]) for first in range(0, self.rows, _RUN))
-        return _largest_entries(runs, count)
+        return largest_in_runs(runs, count)
 
     def _contents(self) -> Contents:
         arrays = self._given("eigenvalues eigenvectors residuals error_bounds coordinates explained_variance_ratio")
@@ -272,7 +272,7 @@ class SvdResult(Decomposition):
         # A loose tolerance leaves small negative entries where the scores are zero.
         if any(sum(np.square(run[run < 0]).sum() for run in runs(side)) > 1e-3 for side in sides):
             return {}
-        return {"hubs": _largest_entries(runs(sides[0]), count), "authorities": _largest_entries(runs(sides[1]), count)}
+        return {"hubs": largest_in_runs(runs(sides[0]), count), "authorities": largest_in_runs(runs(sides[1]), count)}
 
     @property
     def left_vectors(self) -> Floats:
@@ -344,7 +344,7 @@ class Projection(DataReport):
         return self._vectors()["scores"].array()
 
 
-def _largest_entries(runs: Iterable[Floats], count: int) -> list[tuple[int, float]]:
+def largest_in_runs(runs: Iterable[Floats], count: int) -> list[tuple[int, float]]:
     """(row, value) for those of largest magnitude in a vector that comes in runs."""
     rows, entries, first = np.arange(0), np.empty(0), 0
     for run in runs:
